@@ -27,7 +27,8 @@ pub struct Source {
     /// The column of each expression that was asked for.
     places: Vec<usize>,
     condition: *mut ExprState,
-    computed: Vec<*mut ExprState>,
+    /// Each with its type's length, and whether that is passed by value.
+    computed: Vec<(*mut ExprState, i16, bool)>,
     /// Whether an expression reads a system column or the whole row, which only the tuple itself can give.
     needs_tuple: bool,
     /// Whether a wanted attribute may be stored out of line.
@@ -101,8 +102,12 @@ impl Source {
             // These expressions read the table's rows, and must not be compiled for the node's own scan slot.
             let was_fixed = std::mem::replace(&mut (*plan).scanopsfixed, false);
             let condition = pg_sys::ExecInitQual(list(conditions.iter().map(|expr| expr.0)), plan);
-            let computed: Vec<_> =
-                wanted.iter().filter(is_computed).map(|expr| pg_sys::ExecInitExpr(expr.0.cast(), plan)).collect();
+            let compile = |expr: &Expr<'_>| {
+                let (mut len, mut by_value) = (0, false);
+                pg_sys::get_typlenbyval(expr.value_type().oid, &mut len, &mut by_value);
+                (pg_sys::ExecInitExpr(expr.0.cast(), plan), len, by_value)
+            };
+            let computed: Vec<_> = wanted.iter().filter(is_computed).map(compile).collect();
             (*plan).scanopsfixed = was_fixed;
             let deformer = Deformer::new(descriptor, &attributes);
             Self {
@@ -216,7 +221,10 @@ impl Source {
                 }
                 for &row in self.passed.iter().filter(|_| !self.computed.is_empty()) {
                     load(row.into());
-                    self.computed.iter().zip(computed.iter_mut()).for_each(|(&expr, column)| column.push(run(expr)));
+                    for (&(expr, len, by_value), column) in self.computed.iter().zip(computed.iter_mut()) {
+                        // An expression may free or overwrite its result when it is next evaluated.
+                        column.push(run(expr).map(|datum| unguarded::datumCopy(datum, by_value, len.into())));
+                    }
                     unguarded::check_interrupts();
                 }
             });
@@ -240,7 +248,7 @@ impl Source {
 /// Calls whose errors jump, for use inside one `protect`. pgrx's wrappers would panic there instead,
 /// and a panic must not cross it.
 mod unguarded {
-    use pgrx::pg_sys::{self, Buffer, HeapTuple, MemoryContext, TupleTableSlot};
+    use pgrx::pg_sys::{self, Buffer, Datum, HeapTuple, MemoryContext, TupleTableSlot};
 
     unsafe extern "C-unwind" {
         pub fn ExecStoreBufferHeapTuple(
@@ -248,6 +256,7 @@ mod unguarded {
             slot: *mut TupleTableSlot,
             buffer: Buffer,
         ) -> *mut TupleTableSlot;
+        pub fn datumCopy(datum: Datum, by_value: bool, len: i32) -> Datum;
         fn MemoryContextReset(memory: MemoryContext);
         fn ProcessInterrupts();
     }
