@@ -141,6 +141,9 @@ impl<'a> Grouping<'a> {
         unsafe {
             let (root, number) = (self.root, (*table.rel).relid);
             let entry = &**(*root).simple_rte_array.add(number as usize);
+            if !(is_postgres_own((*table.rel).pathlist) && is_postgres_own((*table.rel).partial_pathlist)) {
+                return None;
+            }
             if !entry.inh {
                 let stored = [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_MATVIEW].contains(&(entry.relkind as u8));
                 return (stored && entry.tablesample.is_null() && super::heap::is_heap(entry.relid))
@@ -194,6 +197,31 @@ impl<'a> Grouping<'a> {
                 pg_sys::max_parallel_workers_per_gather,
             )
         }
+    }
+}
+
+/// Whether PostgreSQL's own scans give all the rows of these paths. Another extension's scan may find rows that are
+/// not in the heap, as TimescaleDB's does in a compressed chunk.
+///
+/// # Safety
+/// The list holds paths.
+unsafe fn is_postgres_own(paths: *mut List) -> bool {
+    // SAFETY: each cast follows the node's tag.
+    unsafe {
+        let above = |path| is_postgres_own(list([path]));
+        items::<pg_sys::Path>(paths).iter().all(|&path| match (*path).type_ {
+            NodeTag::T_Path => (*path).pathtype == NodeTag::T_SeqScan,
+            NodeTag::T_IndexPath | NodeTag::T_BitmapHeapPath | NodeTag::T_TidPath => true,
+            #[cfg(not(feature = "pg13"))]
+            NodeTag::T_TidRangePath => true,
+            NodeTag::T_AppendPath => is_postgres_own((*path.cast::<pg_sys::AppendPath>()).subpaths),
+            NodeTag::T_MergeAppendPath => is_postgres_own((*path.cast::<pg_sys::MergeAppendPath>()).subpaths),
+            NodeTag::T_ProjectionPath => above((*path.cast::<pg_sys::ProjectionPath>()).subpath),
+            NodeTag::T_SortPath | NodeTag::T_IncrementalSortPath => above((*path.cast::<pg_sys::SortPath>()).subpath),
+            NodeTag::T_GatherPath => above((*path.cast::<pg_sys::GatherPath>()).subpath),
+            NodeTag::T_GatherMergePath => above((*path.cast::<pg_sys::GatherMergePath>()).subpath),
+            _ => false,
+        })
     }
 }
 
