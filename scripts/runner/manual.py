@@ -13,7 +13,7 @@ _TOKEN = re.compile(
     r"""
       ^(?P<indent>[ ]*)```(?P<language>\w*)[^\n]*\n(?P<body>.*?)^(?P=indent)```$
     | ^(?P<heading>\#+)[ ]
-    | run\s+by\s+`(?P<test>tests/\w+\.py::\w+)`
+    | run\s+by\s+`(?P<test>tests/[\w/]+\.py::\w+)`
     """,
     re.MULTILINE | re.DOTALL | re.VERBOSE,
 )

@@ -1,5 +1,5 @@
 -- The hash of a value is stored data. A change to the expected output breaks every stored sketch.
--- tests/test_values.py checks that output against an independent implementation of docs/hashing.md.
+-- tests/values/test_values.py checks that output against an independent implementation of docs/hashing.md.
 \set ECHO none
 \pset format unaligned
 \pset fieldsep ' '

@@ -1,0 +1,124 @@
+"""Large sketches, written in their stored forms: adding that many values would take minutes."""
+
+import struct
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from runner import Connection
+from support import calls
+
+Maker: TypeAlias = Callable[[int, np.random.Generator], bytes]
+"""Makes about that many bytes. The number is a power of two."""
+
+EXPLICIT, SPARSE, FULL = 2, 3, 4
+XXH3 = 1
+
+
+def header(
+    representation: int, log2m: int, regwidth: int, cutoff: int, family: int = XXH3
+) -> bytes:
+    """Of version 2 with sparseon, and with integer keys where the family records their kind."""
+    shape = [(regwidth - 1) << 5 | log2m, 64 | cutoff]
+    return bytes([0x20 | representation, *shape, family, family == XXH3])
+
+
+def ascending(count: int, span: int, generator: np.random.Generator) -> np.ndarray:
+    step = span // count
+    return np.arange(count) * step + generator.integers(step, size=count)
+
+
+def full(size: int, generator: np.random.Generator, family: int = XXH3) -> bytes:
+    ranks = np.frombuffer(generator.bytes(size), np.uint8) % 16
+    return header(FULL, size.bit_length() - 1, 8, 0, family) + ranks.tobytes()
+
+
+def one_bit_registers(size: int, generator: np.random.Generator) -> bytes:
+    return header(FULL, size.bit_length() + 2, 1, 0) + generator.bytes(size)
+
+
+def sparse(size: int, generator: np.random.Generator) -> bytes:
+    words = ascending(size // 4, 1 << 30, generator) << 2 | 1
+    return header(SPARSE, 30, 2, 0) + words.astype(">u4").tobytes()
+
+
+def unsorted_sparse(size: int, generator: np.random.Generator) -> bytes:
+    return header(SPARSE, 30, 2, 0) + generator.bytes(size)
+
+
+def explicit(size: int, generator: np.random.Generator) -> bytes:
+    """Its expthresh is 2^61, which only another writer could choose."""
+    return (
+        header(EXPLICIT, 30, 5, 62)
+        + ascending(size // 8, 1 << 62, generator).astype(">i8").tobytes()
+    )
+
+
+def cms(size: int, generator: np.random.Generator) -> bytes:
+    """One byte for each counter, in two equal rows. A sketch has at most 2^25 counters."""
+    row = np.frombuffer(generator.bytes(min(size, 1 << 24) // 2), np.uint8) % 200
+    top_k = len(row) // 512
+    hashes = ascending(4 * top_k, 1 << 62, generator)
+    start = struct.pack(
+        "<4B2IQ2B2I", 0xC1, XXH3, 1, 2, len(row), top_k, row.sum(), 8, 8, 0, len(hashes)
+    )
+    return start + 2 * row.tobytes() + b"".join(struct.pack("<QH4s", h, 4, b"item") for h in hashes)
+
+
+MAKERS: dict[str, tuple[Maker, list[calls.Call]]] = {
+    "full": (full, calls.HLL),
+    "one_bit_registers": (one_bit_registers, calls.HLL),
+    "sparse": (sparse, calls.HLL),
+    "unsorted_sparse": (unsorted_sparse, calls.HLL),
+    "explicit": (explicit, calls.HLL),
+    "cms": (cms, calls.CMS),
+}
+
+# The formats whose sketches can be large: the number of the family, and its highest log2m.
+FOREIGN = {"datasketches": (3, 21), "bigquery": (4, 24), "barebones": (6, 28)}
+
+# Over an array of numbers, and the same as jsonb.
+ON_VALUES = [
+    "hll_insert_all(hll_empty(24), a)",
+    "hll_insert(NULL, (a, b))",
+    "cms_add(NULL, b)",
+    "(SELECT hll_add_agg(v, 24) FROM unnest(a) AS v)",
+    "(SELECT cms_add_agg(v, 1, 1e-5, 0.01, 10000) FROM unnest(a) AS v)",
+    "(SELECT hll_add_agg(v, 24) OVER (ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING)"
+    " FROM unnest(a) AS v OFFSET 1 LIMIT 1)",
+]
+
+KINDS = [*MAKERS, *FOREIGN, "values"]
+
+
+def load(connection: Connection, kind: str, size: int) -> list[str]:
+    """Makes the table `pair` of two such things, and returns the queries that work on it."""
+    generator = np.random.default_rng(1)
+    if kind == "values":
+        connection.execute(f"""
+            CREATE UNLOGGED TABLE pair AS SELECT array_agg(i) AS a, jsonb_agg(i) AS b
+            FROM generate_series(1, {size // 8}) AS i""")
+        expressions = ON_VALUES
+    elif kind in FOREIGN:
+        family, log2m = FOREIGN[kind]
+        connection.execute("CREATE UNLOGGED TABLE pair (a bytea, b hll)")
+        connection.execute("ALTER TABLE pair ALTER a SET STORAGE external")
+        connection.execute(
+            f"INSERT INTO pair SELECT hll_export(b, '{kind}'), b FROM CAST(%b AS hll) AS b",
+            [full(min(size, 1 << log2m), generator, family)],
+        )
+        expressions = [calls.IMPORTS[kind].sql, f"hll_export(b, '{kind}')"]
+    else:
+        make, usable = MAKERS[kind]
+        sql_type = usable[0].argument
+        connection.execute(f"CREATE UNLOGGED TABLE pair (a {sql_type}, b {sql_type})")
+        connection.execute(
+            "ALTER TABLE pair ALTER a SET STORAGE external, ALTER b SET STORAGE external"
+        )
+        connection.execute(
+            f"INSERT INTO pair VALUES (%b::{sql_type}, %b::{sql_type})",
+            [make(size, generator), make(size, generator)],
+        )
+        expressions = [call.sql for call in usable]
+    return [f"SELECT pg_column_size({sql}) FROM pair" for sql in expressions]
