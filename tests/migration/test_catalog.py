@@ -26,7 +26,7 @@ def test_every_object_of_postgresql_hll_is_here_with_the_same_definition(
         key: new for key, new in catalog.changes(theirs, ours).items() if key[1] not in ignored
     }
     assert changes == {
-        ("extension hll", "extversion"): "3.0.0",
+        ("extension hll", "extversion"): catalog.CURRENT,
         ("extension hll", "extrelocatable"): True,
         ("type hll_hashval", "typreceive"): "hll_hashval_recv",
         ("type hll_hashval", "typsend"): "hll_hashval_send",

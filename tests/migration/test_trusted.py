@@ -155,7 +155,7 @@ def test_only_a_superuser_runs_the_scripts_of_postgresql_hll(own_server: Server)
             "SELECT version, trusted FROM pg_available_extension_versions WHERE name = 'hll'"
         )
         versions = dict(outcome(db, available))
-        assert versions.pop("3.0.0") is True
+        assert versions.pop("3.0.0") is versions.pop(catalog.CURRENT) is True
         assert versions == dict.fromkeys([*VERSIONS[:8], "2.x"], False)
         for version in versions:
             assert outcome(db, f"CREATE EXTENSION hll VERSION '{version}'") == "42501"

@@ -304,7 +304,7 @@ def test_a_users_object_in_the_way_is_reported_and_never_taken_over(
     refusal(old, sqlstate)
     old.execute(drop)
     old.execute(UPDATE)
-    assert outcome(old, VERSION) == "3.0.0"
+    assert outcome(old, VERSION) == catalog.CURRENT
 
 
 TOOLKIT = """
@@ -383,7 +383,7 @@ def test_dumps_restore_in_both_directions(peer_database: Database, server: Serve
     peer_database.psql(APPLICATION + "ALTER TABLE app.daily DROP estimate")
     ours = server.create_database(extension=False)
     copy(peer_database, ours)
-    assert ours.psql(VERSION) == "3.0.0"
+    assert ours.psql(VERSION) == catalog.CURRENT
     assert ours.psql(STORED) == peer_database.psql(STORED)
 
     more = "UPDATE app.daily SET users = users || hll_hash_integer(-day), wide = wide || last"

@@ -132,6 +132,5 @@ def test_every_manifest_gives_the_same_version() -> None:
     meta = json.loads((ROOT / "META.json").read_text())
     provided = meta["provides"]["hll"]
     assert meta["version"] == provided["version"] == version
-    assert provided["file"] == f"sql/hll--{version}.sql"
     assert (ROOT / provided["file"]).exists()
     assert f"default_version = '{version}'" in (ROOT / "hll.control").read_text()

@@ -1,10 +1,13 @@
 """All that a database's catalog holds beyond PostgreSQL's own objects, free of OIDs."""
 
+import tomllib
 from typing import Any
 
-from runner import Database
+from runner import ROOT, Database
 
 FIRST_USER_OID = 16384
+# The version that a plain CREATE EXTENSION installs.
+CURRENT: str = tomllib.loads((ROOT / "hll.control").read_text())["default_version"]
 
 # What each row says. Node trees hold positions in the script, so defaults are read back as text.
 _ROWS = {
