@@ -55,8 +55,19 @@ def test_each_count_becomes_the_estimate(events: Connection, query: str) -> None
 
 def test_other_aggregates_stay_exact(events: Connection) -> None:
     events.execute("SET hll.approximate_count_distinct = on")
-    query = "SELECT count(id), sum(DISTINCT g), count(DISTINCT g ORDER BY g) FROM events"
-    assert rows(events, query) == [(60000, 6, 4)]
+    query = "SELECT count(id), count(id ORDER BY id), sum(DISTINCT id) FROM events"
+    assert rows(events, query) == [(60000, 60000, sum(range(50000)))]
+    assert "approx_count_distinct" not in explain(events, query, "VERBOSE")
+
+
+@pytest.mark.parametrize("order", ["id", "id DESC NULLS LAST"])
+def test_a_count_with_an_order_becomes_the_estimate_too(events: Connection, order: str) -> None:
+    query = f"SELECT count(DISTINCT id ORDER BY {order}) FROM events"
+    assert value(events, query) == 50000
+    events.execute("SET hll.approximate_count_distinct = on")
+    estimate = value(events, "SELECT approx_count_distinct(id) FROM events")
+    assert value(events, query) == estimate != 50000
+    assert "ORDER BY" not in explain(events, query, "VERBOSE")
 
 
 @pytest.mark.parametrize("counted", ["hll_hash_integer(id)", "hll_empty() || id::hll_hashval", "r"])
