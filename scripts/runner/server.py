@@ -31,7 +31,10 @@ _PATIENCE_SECONDS = 120
 
 
 class Server:
-    """Made by `Tree.server`. Changes to `tree`, `settings` and `env` apply at the next start."""
+    """Made by `Tree.server`.
+
+    Changes to `tree`, `settings`, `env` and `launcher` apply at the next start.
+    """
 
     user = "postgres"
     # There is no TCP: the number only names the socket, in a folder of this server's own.
@@ -48,6 +51,8 @@ class Server:
         self.settings = dict(settings)
         self.env = dict(env)
         self.memory_limit = memory_limit
+        # A program that runs the server, such as Valgrind, with its arguments.
+        self.launcher: list[str] = []
         self.directory = scratch_directory("server")
         self.host = str(self.directory)
         self.data_dir = self.directory / "data"
@@ -74,7 +79,7 @@ class Server:
         settings = {"fsync": False, "timezone": "UTC", **self.settings}
         settings |= {"listen_addresses": "", "unix_socket_directories": self.host}
         settings |= {"port": self.port}
-        command = [str(self.tree.program("postgres")), "-D", str(self.data_dir)]
+        command = [*self.launcher, str(self.tree.program("postgres")), "-D", str(self.data_dir)]
         command += [f"--{name}={value}" for name, value in settings.items()]
         if self.memory_limit:
             command = ["prlimit", f"--as={self.memory_limit}", *command]

@@ -1,0 +1,15 @@
+"""Generates tables and queries from a seed, and compares `hll.fused_scan` on and off.
+
+    scripts/python -m tests.scan.generator --seed 3 --count 20000
+    scripts/python -m tests.scan.generator --seed 3 --only 1234
+
+The seed and the version of PostgreSQL decide the tables. With a query's number they decide the
+query and its settings, whatever ran before it.
+
+| Job | Files |
+| --- | --- |
+| The data | `datatypes`, `tables`, `prelude.sql` |
+| The parts of a query | `grammar`, `expressions`, `aggregates`, `buckets`, `conditions` |
+| Whole queries | `draft`, `families`, `modes` |
+| The comparison | `session`, `judge`, `memcheck`, `campaign` |
+"""
