@@ -39,6 +39,29 @@ def sketch(draft: Draft, value: Expression | None = None) -> Output:
     return Output(f"approx_count_distinct({value.sql}{dice.choice(['', ', 0.05'])})")
 
 
+def parameterized(draft: Draft) -> Output:
+    """A sketch whose parameters are the same in all rows, but are not constants."""
+    unknown = draft.dice.choice([draft.parameter, draft.outer_column])(TYPES["int"])
+    log2m = f"(6 + coalesce(abs({unknown} % 5), 0))"
+    log2m = draft.dice.choice([log2m, log2m, "(SELECT 9)", "(7 + t.id * 0)"])
+    forms = ["hll_add_agg({}, {})", "hll_add_agg(hll_hash_any({}, 100 * {}))"]
+    return Output(draft.dice.choice(forms).format(draft.column().sql, log2m))
+
+
+def misused(draft: Draft) -> Output:
+    """A sketch that fails as soon as a row reaches it, which may be never."""
+    state, call = draft.dice.choice(
+        [
+            ("22023", "hll_add_agg(t.id, 99)"),
+            ("22023", "approx_count_distinct(t.id, 0)"),
+            ("22023", "cms_add_agg(t.id, -1)"),
+            ("42883", "approx_count_distinct(point(t.id, 0))"),
+        ]
+    )
+    draft.raises.add(state)
+    return filtered(Output(call), f"t.id % 500 = {draft.dice.choice([10, 499, 500])}")
+
+
 def count(draft: Draft) -> Output:
     return Output(f"count({draft.dice.choice(['*', draft.column().sql])})")
 

@@ -24,7 +24,8 @@ WITH changes AS (
     UNION SELECT zone, at + step FROM changes, unnest('{{-1 h, -30 min, 1 h}}'::interval[]) step
     UNION SELECT zone, date_trunc('day', at + step, zone)
           FROM changes, unnest('{{-24 h, 0, 24 h}}'::interval[]) step
-    UNION SELECT zone, date_trunc(unit, at, zone) FROM changes, unnest('{{week, month}}'::text[]) unit
+    UNION SELECT zone, date_trunc(unit, at, zone)
+          FROM changes, unnest('{{week, month}}'::text[]) unit
     UNION SELECT zone, timezone(zone, day)
           FROM (SELECT DISTINCT zone FROM changes UNION SELECT 'UTC') zones,
                unnest('{{2000-01-01, 2001-01-01, 1970-01-01, 2024-02-29, 2026-04-01, 0001-01-01,

@@ -15,7 +15,7 @@ from . import families, grammar, tables
 from .draft import Query
 from .judge import Verdict, judge
 from .memcheck import Memcheck
-from .session import ConnectionLostError, Session, settings_sql, statements
+from .session import ConnectionLostError, Session, opening, statements
 
 _SETTINGS = {
     "autovacuum": False,
@@ -23,15 +23,12 @@ _SETTINGS = {
     "jit_inline_above_cost": -1,
     "jit_optimize_above_cost": -1,
     "log_min_error_statement": "panic",
-    "statement_timeout": "120s",
 }
 
 
 def script(query: Query) -> str:
     prepare, steps = statements(query)
-    return (
-        "\n".join(filter(None, [f"BEGIN; {settings_sql(query)}", prepare, ";\n".join(steps)])) + ";"
-    )
+    return "\n".join(filter(None, [opening(query), prepare, ";\n".join(steps)])) + ";"
 
 
 @dataclass(frozen=True)
@@ -62,6 +59,8 @@ class Report:
     seconds: Counter[str] = field(default_factory=Counter)
     # How many queries had the node under each of `CIRCUMSTANCES`.
     circumstances: Counter[str] = field(default_factory=Counter)
+    # Those of `SIGNS` that were seen.
+    signs: set[str] = field(default_factory=set)
     # The pairs of a kind of node and a position that were seen in a plan.
     nodes: set[tuple[str, str]] = field(default_factory=set)
 
@@ -79,12 +78,14 @@ class Report:
             f" {1000 * self.seconds[name] / count:8.0f}"
             for name, count in sorted(self.queries.items())
         ]
+        missing = sorted(self.missing_nodes())
         kinds = dict(Counter(failure.kind for failure in self.failures))
         return "\n".join(
             [
                 *lines,
                 f"With the node: {dict(sorted(self.circumstances.items()))}",
-                f"Kinds of node not seen in a position: {len(self.missing_nodes())}",
+                f"Not seen: {sorted(SIGNS - self.signs)}",
+                f"Nodes not seen in a position: {len(missing)} {missing[:5]}",
                 f"{self.queries.total()} queries, {len(self.failures)} failures {kinds or ''}",
             ]
         )
@@ -98,10 +99,20 @@ CIRCUMSTANCES: dict[str, Callable[[Query, Verdict], object]] = {
     "JIT": lambda query, _: "jit" in query.settings,
     "row security": lambda query, _: "role" in query.settings,
     "error": lambda _, verdict: verdict.expected[0].sqlstate,
-    "crowded": lambda query, verdict: (
-        query.settings["work_mem"] == "64kB" and len(verdict.expected[0].rows) > 200
-    ),
 }
+
+# What only a run of the plan can show: which queries to look at, which plan, and what to look for.
+_SIGNS: dict[str, tuple[Callable[[Query, Verdict], object], bool, str]] = {
+    "workers": (CIRCUMSTANCES["parallel"], True, "Workers Launched: [1-9]"),
+    "spilled": (
+        lambda _, verdict: verdict.fused and len(verdict.expected[0].rows) > 200,
+        True,
+        "temp (read|written)",
+    ),
+    "exact bitmap": (lambda query, _: query.family == "ranges", False, "Heap Blocks: exact"),
+    "lossy bitmap": (lambda query, _: " sparse " in query.sql, False, "Heap Blocks: .*lossy"),
+}
+SIGNS = set(_SIGNS)
 
 
 def numbers(count: int, wanted: Collection[str] = families.FAMILIES) -> Iterable[int]:
@@ -127,7 +138,7 @@ class Campaign:
 
     def run(self, which: Iterable[int], tell: Callable[[Failure], None] = lambda _: None) -> Report:
         report = Report(self.version)
-        with closing(Session(self.database)) as session:
+        with closing(Session(self.database, 3600 if self.memcheck else 120)) as session:
             for query in map(self.query, which):
                 start = time.monotonic()
                 report.queries[query.family] += 1
@@ -165,7 +176,14 @@ class Campaign:
             report.circumstances.update(
                 n for n, holds in CIRCUMSTANCES.items() if holds(query, verdict)
             )
-        if not failed and (unseen := query.nodes - report.nodes):
+        if failed or verdict.fault:
+            return
+        for sign, (likely, fused, pattern) in _SIGNS.items():
+            if sign not in report.signs and likely(query, verdict):
+                with session.transaction(query):
+                    if re.search(pattern, session.explain(query, fused, "ANALYZE, BUFFERS")):
+                        report.signs.add(sign)
+        if unseen := query.nodes - report.nodes:
             with session.transaction(query):
                 tree = session.plan_tree(query)
             kept = {kind.name for kind in grammar.KINDS if re.search(kind.pattern, tree)}

@@ -57,7 +57,8 @@ def comparison(draft: Draft, column: Expression | None = None) -> str:
         return f"({sql} {dice.choice(['= ANY', '<> ALL', '< ANY'])} ({array}::{datatype.sql}[]))"
     if roll < 0.4:
         return f"({sql} BETWEEN {_comparand(draft, datatype)} AND {_comparand(draft, datatype)})"
-    other = draft.column(datatype.name).sql if roll < 0.44 else _comparand(draft, datatype)
+    two_columns = roll < 0.44 and draft.table.of_type(datatype.name)
+    other = draft.column(datatype.name).sql if two_columns else _comparand(draft, datatype)
     equalities = ["=", "<>"] * (5 if datatype.name in _TEXTS else 1)
     operator = dice.choice([*equalities, "<", "<=", ">", ">=", "IS DISTINCT FROM"])
     return f"({sql} {operator} {other})" if draft.chance(0.8) else f"({other} {operator} {sql})"

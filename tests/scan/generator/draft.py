@@ -29,6 +29,8 @@ class Query:
     parameter_types: list[str]
     arguments: list[list[str]]
     settings: dict[str, str]
+    # Statements that come first in its transaction.
+    before: list[str]
     # The SQLSTATEs that it was written to raise.
     raises: frozenset[str]
     # Whether a condition on rows may fail, which an index may spare them.
@@ -90,13 +92,18 @@ class Draft:
     def _sql(self) -> str:
         outputs = [Output(key.sql, key.type.canonical) for key in self.keys] + self.outputs
         named = ", ".join(f"{output.sql} AS v{n}" for n, output in enumerate(outputs))
-        sql = f"SELECT {named}\nFROM {self.table.name} t"
+        only = "ONLY " * (self.table.name == "parent" and self.chance(0.15))
+        sql = f"SELECT {named}\nFROM {only}{self.table.name} t"
         if self.where:
             sql += "\nWHERE " + " AND ".join(self.where)
         if grouping := self.grouping or ", ".join(str(n + 1) for n in range(len(self.keys))):
             sql += f"\nGROUP BY {grouping}"
         if self.having:
             sql += "\nHAVING " + " AND ".join(self.having)
+        # The limit may leave the node before its end. It would also hide errors in later groups.
+        if self.keys and not self.grouping and not self.raises and self.chance(0.08):
+            order = [f"{n + 1} {self.dice.choice(['', 'DESC'])}" for n in range(len(self.keys))]
+            sql += f"\nORDER BY {', '.join(order)} LIMIT {self.dice.choice([1, 3, 40])}"
 
         shown = ", ".join(out.shown.replace("{}", f"v{n}") for n, out in enumerate(outputs))
         if self.outer:
@@ -124,6 +131,7 @@ class Draft:
             [datatype.sql for datatype in self.parameters],
             [list(map(self.constant, self.parameters)) for _ in executions],
             self.settings,
+            [f"DELETE FROM {self.table.name} WHERE id % 7 = 3;"] * self.chance(0.03),
             frozenset(self.raises),
             self.where_raises,
             frozenset(self.nodes),

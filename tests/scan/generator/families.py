@@ -66,12 +66,23 @@ def _place(draft: Draft, position: str, kind: grammar.Kind | None = None) -> Non
 
 
 _COUNTS = ["count", "approx_count_distinct"]
+_OVER_SKETCHES = [
+    "hll_cardinality({}) + count(*)",
+    "hll_union_agg({}) OVER ()",
+    "rank() OVER (ORDER BY hll_cardinality({}))",
+    "(SELECT hll_count({}))",
+    "unnest(ARRAY[{}, NULL])",
+]
 
 
 def columns(draft: Draft) -> None:
     draft.read()
     _complete(draft, 0, 1, 1, 2, 3)
     draft.outputs += [sketch(draft) for _ in draft.times(0, 0, 1, 3, 9)]
+    draft.where += ["random() < 2"] * draft.chance(0.1)
+    if draft.chance(0.3):
+        form = draft.dice.choice(_OVER_SKETCHES)
+        draft.outputs.append(Output(form.format(f"hll_add_agg({draft.column().sql}, 8)")))
 
 
 def expressions(draft: Draft) -> None:
@@ -97,6 +108,8 @@ def arguments(draft: Draft) -> None:
     kinds = grammar.kinds(draft.version)
     _complete(draft, 0, 1)
     _place(draft, "argument", kinds[draft.turn % len(kinds)])
+    if draft.chance(0.15):
+        draft.outputs.append(aggregates.parameterized(draft))
     if draft.chance(0.2):
         row = f"({draft.column().sql}, {draft.column().sql})"
         draft.outputs.append(Output(f"approx_count_distinct({row})"))
@@ -169,6 +182,8 @@ def failing_arguments(draft: Draft) -> None:
     _complete(draft, 0, 0, 1)
     if draft.chance(0.3):
         draft.outputs.append(aggregates.overflowing(draft))
+    if draft.chance(0.15):
+        draft.outputs.append(aggregates.misused(draft))
     if draft.chance(0.85):
         _set_traps(draft, ["key", "WHERE", "FILTER", "argument", "argument", "companion"])
 

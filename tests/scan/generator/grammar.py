@@ -2,8 +2,9 @@
 
 A form is `type: SQL`. In the SQL, `{int}` stands for any expression of that type, `{T}` for one of
 the form's own type, and `{U}` for one of some other type, the same throughout the form. After a
-colon comes what it must be: `const`, `param`, `outer` (a column of an outer query), or a `list` or
-`long` list of constants. The first plain one depends on the row, so the planner cannot fold the form.
+colon comes what it must be: `const`, `value` (a constant but not NULL), `param`, `outer` (a
+column of an outer query), or a `list` or `long` list of constants. The first plain one depends on
+the row, so the planner cannot fold the form away.
 """
 
 from dataclasses import dataclass

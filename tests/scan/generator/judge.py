@@ -39,7 +39,7 @@ def _order_is_open(query: Query, ordinary: str, fused: str) -> bool:
     return bool(
         re.search("Gather|Sort|GroupAggregate|Index (Only )?Scan( Backward)? using", ordinary)
         # With partitions aggregated apart, one's HAVING comes before the next one's rows.
-        or len(re.findall("Aggregate", ordinary)) > 1
+        or any(plan.count("Aggregate") > 1 for plan in (ordinary, fused))
         or re.search("Gather|Index (Only )?Scan( Backward)? using", fused)
         or (grouped and query.settings["work_mem"] != ROOMY)
     )

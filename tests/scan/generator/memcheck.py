@@ -25,7 +25,7 @@ class Memcheck:
             f"--log-file={self._folder}/valgrind.%p",
         ]
         # Each worker would else load and translate the library anew.
-        server.settings |= {"shared_preload_libraries": "hll", "statement_timeout": "1h"}
+        server.settings["shared_preload_libraries"] = "hll"
         server.restart()
 
     def new_errors(self) -> list[str]:

@@ -1,16 +1,18 @@
 """Runs a query with the node on or off, and keeps all that it gave."""
 
+import select
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import psycopg
 from psycopg.pq import DiagnosticField, ExecStatus
 from psycopg.pq.abc import PGresult
 
-from runner import Database
+from runner import Database, RunnerError
 from support.backend import Backend
 
 from .draft import Query
@@ -18,8 +20,13 @@ from .draft import Query
 Row = tuple[bytes | None, ...]
 
 
+_LOG_PLANS = """
+    RESET role; SET LOCAL debug_print_plan = on; SET LOCAL debug_pretty_print = off;
+    SET LOCAL client_min_messages = log; SET LOCAL log_min_messages = panic;"""
+
+
 class ConnectionLostError(Exception):
-    pass
+    """The backend crashed, or hung and was killed."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +46,9 @@ def _outcome(result: PGresult) -> Outcome:
     return Outcome(Counter(tuple([value(r, c) for c in columns]) for r in range(result.ntuples)))
 
 
-def settings_sql(query: Query) -> str:
-    return " ".join(f"SET LOCAL {name} = '{value}';" for name, value in query.settings.items())
+def opening(query: Query) -> str:
+    settings = [f"SET LOCAL {name} = '{value}';" for name, value in query.settings.items()]
+    return " ".join(["BEGIN;", *query.before, *settings])
 
 
 def statements(query: Query) -> tuple[str, list[str]]:
@@ -52,8 +60,9 @@ def statements(query: Query) -> tuple[str, list[str]]:
 
 
 class Session:
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, database: Database, patience: int) -> None:
+        """A statement that takes more seconds than `patience` counts as hung."""
+        self._database, self._patience = database, patience
         self._connect()
 
     def _connect(self) -> None:
@@ -68,14 +77,14 @@ class Session:
     def renew(self) -> None:
         """Takes a new backend, once the server has recovered from any crash."""
         self.close()
-        deadline = time.monotonic() + 120
-        while True:
-            try:
-                return self._connect()
-            except (psycopg.OperationalError, ConnectionLostError, FileNotFoundError):
-                if time.monotonic() > deadline:
-                    raise
-                time.sleep(0.1)
+        deadline = time.monotonic() + self._patience
+        while time.monotonic() < deadline:
+            # The postmaster learns of a crash as it collects the process.
+            if not Path(f"/proc/{self.backend.pid}").exists():
+                with suppress(psycopg.OperationalError):
+                    return self._connect()
+            time.sleep(0.003)
+        raise RunnerError(f"the server is gone:\n{self._database.server.log()[-2000:]}")
 
     def peak(self) -> int:
         """The most bytes that the backend has ever mapped."""
@@ -87,15 +96,15 @@ class Session:
     @contextmanager
     def transaction(self, query: Query) -> Iterator[None]:
         """Both plans run in one, so that `now()` is the same for them."""
-        self._command(f"BEGIN; {settings_sql(query)} SAVEPOINT start")
+        self._command(f"{opening(query)} SAVEPOINT start")
         yield
         self._command("ROLLBACK")
 
     def run(self, query: Query, fused: bool) -> list[Outcome]:
         return list(map(_outcome, self._execute(query, fused, "", statements(query)[1])))
 
-    def explain(self, query: Query, fused: bool) -> str:
-        [result] = self._execute(query, fused, "EXPLAIN (COSTS OFF) ", statements(query)[1][:1])
+    def explain(self, query: Query, fused: bool, options: str = "COSTS OFF") -> str:
+        [result] = self._execute(query, fused, f"EXPLAIN ({options}) ", statements(query)[1][:1])
         return b"\n".join(result.get_value(row, 0) or b"" for row in range(result.ntuples)).decode()
 
     def plan_tree(self, query: Query) -> str:
@@ -106,9 +115,7 @@ class Session:
             trees.append(notice.message_detail or "")
 
         self._db.add_notice_handler(keep)
-        logging = """RESET role; SET LOCAL client_min_messages = log; SET LOCAL debug_print_plan = on;
-                     SET LOCAL log_min_messages = panic; SET LOCAL debug_pretty_print = off; EXPLAIN """
-        self._execute(query, False, logging, statements(query)[1][:1])
+        self._execute(query, False, f"{_LOG_PLANS} EXPLAIN ", statements(query)[1][:1])
         self._db.remove_notice_handler(keep)
         return " ".join(" ".join(trees).split())
 
@@ -123,10 +130,24 @@ class Session:
         return results
 
     def _send(self, sql: str) -> PGresult:
-        result = self._db.pgconn.exec_(sql.encode())
-        if self._db.closed:
-            raise ConnectionLostError(result.get_error_message())
-        return result
+        """The result of the last statement that ran."""
+        connection, results = self._db.pgconn, []
+        try:
+            connection.send_query(sql.encode())
+            while connection.flush():
+                select.select([], [connection.socket], [])
+            while True:
+                while connection.is_busy():
+                    if not select.select([connection.socket], [], [], self._patience)[0]:
+                        self._database.server.kill_backend(self.backend.pid)
+                        raise ConnectionLostError(f"no answer in {self._patience} s")
+                    connection.consume_input()
+                if (result := connection.get_result()) is None:
+                    return results[-1]
+                results.append(result)
+        except psycopg.OperationalError as error:
+            said = [result.get_error_message() for result in results if result.error_message]
+            raise ConnectionLostError("\n".join([*said, str(error)])) from error
 
     def _command(self, sql: str) -> None:
         outcome = _outcome(self._send(sql))

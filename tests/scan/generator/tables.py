@@ -108,9 +108,8 @@ def _heap(dice: Random, table: Table, added: int) -> Table:
     table.script += [_insert(table.name, early, 1, half), *drops]
     for column in late:
         default = dice.choice(column.type.values + [None] * (not column.required))
-        table.script.append(
-            f"ALTER TABLE {table.name} ADD {column.definition} DEFAULT {column.type.literal(default)}"
-        )
+        definition = f"{column.definition} DEFAULT {column.type.literal(default)}"
+        table.script.append(f"ALTER TABLE {table.name} ADD {definition}")
     table.script.append(_insert(table.name, table.columns, half + 1, table.rows))
     return table
 
@@ -162,10 +161,10 @@ def _clock(dice: Random, name: str, extreme: bool) -> Table:
     table.columns += [Column(f"{kind}_t", TYPES[kind], value) for kind, value in times.items()]
     table.extreme = extreme
     salt = dice.randrange(10**9)
-    # Neighbours stay together, since each edge is taken with all the times around it.
+    stray = f"hashtext(at::text || {salt}) % {3 if extreme else 25} = 0"
+    order = f"{stray}, at {dice.choice(['ASC', 'ASC', 'DESC'])}, local"
     source = f"""(
-        SELECT row_number() OVER (ORDER BY hashtext(at::text || {salt}) % {3 if extreme else 25} = 0,
-                                           at {dice.choice(["ASC", "ASC", "DESC"])}, local)::int AS i, *
+        SELECT row_number() OVER (ORDER BY {order})::int AS i, *
         FROM (SELECT at, local, local::date AS day FROM moments
               WHERE NOT {extreme} OR hashtext(edge::text || {salt}) % 3 = 0
               UNION ALL VALUES (NULL::timestamptz, NULL::timestamp, NULL::date),
@@ -187,6 +186,14 @@ def _age(dice: Random, table: Table) -> None:
         f"VACUUM {name}",
     ]
     table.script += dice.sample(steps, dice.randint(3, 5))
+
+
+def _understate(table: Table) -> None:
+    """The planner will expect a few groups and so take the node, which then meets many."""
+    option = "SET (n_distinct = 4, n_distinct_inherited = 4)"
+    changes = ", ".join(f"ALTER {column.name} {option}" for column in table.columns)
+    created = [step.split()[2] for step in table.script if step.startswith("CREATE TABLE")]
+    table.script += [f"ALTER TABLE {name} {changes}" for name in created]
 
 
 def _index(table: Table, method: str, *kinds: str) -> None:
@@ -243,9 +250,11 @@ def generate(seed: int) -> dict[str, Table]:
     for table in tables.values():
         if table.name != "sliced":
             _age(dice, table)
+        if table.name not in ("fixed", "brin"):
+            _understate(table)
         table.script.append(f"ANALYZE {table.name}")
     tables["parent"].script.append("ANALYZE parent_a, parent_b")
-    # The planner expects a few groups here, and the executor meets many.
+    # Its statistics know nothing of this.
     tables["stale"].script.append("UPDATE stale SET g = id * 7 % 1100")
     return tables
 
