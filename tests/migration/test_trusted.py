@@ -127,6 +127,28 @@ def test_the_update_runs_nothing_that_another_role_planted(
         assert_independent_of_tenant(database)
 
 
+def test_an_old_version_installs_without_running_what_another_role_planted(server: Server) -> None:
+    server.database().psql("CREATE ROLE tenant LOGIN")
+    database = server.create_database(extension=False)
+    with as_tenant(database) as db:
+        surround(db)
+        assert outcome(db, f"CREATE EXTENSION hll VERSION '{VERSIONS[-1]}'") == "42501"
+    database.psql(f"CREATE EXTENSION hll SCHEMA public VERSION '{VERSIONS[-1]}'")
+    assert_independent_of_tenant(database)
+    database.drop()
+    server.database().psql("DROP ROLE tenant")
+
+
+def test_the_role_that_installed_a_release_updates_it(own_server: Server) -> None:
+    database = own_server.create_database(extension=False)
+    with as_tenant(database) as db:
+        db.execute("CREATE EXTENSION hll VERSION '3.0.0'")
+        surround(db)
+        db.execute("ALTER EXTENSION hll UPDATE")
+    assert_independent_of_tenant(database)
+    assert database.psql(catalog.VERSION) == catalog.CURRENT
+
+
 def test_the_traps_catch_a_script_that_keeps_the_search_path(own_server: Server) -> None:
     script = own_server.tree.extension_dir / "hll--3.0.0.sql"
     original = script.read_text()
@@ -156,7 +178,7 @@ def test_only_a_superuser_runs_the_scripts_of_postgresql_hll(own_server: Server)
         )
         versions = dict(outcome(db, available))
         assert versions.pop("3.0.0") is versions.pop(catalog.CURRENT) is True
-        assert versions == dict.fromkeys([*VERSIONS[:8], "2.x"], False)
+        assert versions == dict.fromkeys([*VERSIONS, "2.x"], False)
         for version in versions:
             assert outcome(db, f"CREATE EXTENSION hll VERSION '{version}'") == "42501"
 
@@ -179,6 +201,9 @@ def test_only_a_superuser_updates_even_where_another_role_owns_the_extension(
         database.psql("ALTER ROLE former NOSUPERUSER")
         for target in ("", "TO '2.16'", "TO '2.x'"):
             assert outcome(db, f"ALTER EXTENSION hll UPDATE {target}") == "42501"
+        # The role still owns the types that postgresql-hll made.
+        database.psql("ALTER EXTENSION hll UPDATE TO '3.0.0'")
+        assert outcome(db, "ALTER EXTENSION hll UPDATE") == "42501"
         database.psql("ALTER EXTENSION hll UPDATE")
         assert outcome(db, "SELECT hll_count(hll_add_agg(7))") == 1
         db.execute("DROP EXTENSION hll")

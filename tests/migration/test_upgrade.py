@@ -4,7 +4,6 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any
 
 import psycopg
 import pytest
@@ -12,10 +11,10 @@ import pytest
 from runner import ROOT, Connection, Database, Server, Tree, manual
 from runner.process import run
 from support import catalog
+from support.catalog import VERSION
 from support.peer import VERSIONS, old_database, outcome, swapped_server, warnings
 
 UPDATE = "ALTER EXTENSION hll UPDATE"
-VERSION = "SELECT extversion FROM pg_extension WHERE extname = 'hll'"
 
 # The sizes give every representation, and the last column is TOASTed.
 APPLICATION = """
@@ -75,20 +74,6 @@ def old(swapped: Server) -> Iterator[Connection]:
         yield db
 
 
-def fresh_catalog(server: Server, schema: str = "public") -> dict[str, Any]:
-    database = server.create_database(extension=False)
-    database.psql(f"CREATE SCHEMA IF NOT EXISTS {schema}; CREATE EXTENSION hll SCHEMA {schema}")
-    snapshot = catalog.snapshot(database)
-    database.drop()
-    return snapshot
-
-
-def assert_catalog(database: Database, expected: dict[str, Any]) -> None:
-    actual = catalog.snapshot(database)
-    assert actual.keys() == expected.keys()
-    assert catalog.changes(expected, actual) == {}
-
-
 def refusal(db: Connection, sqlstate: str) -> psycopg.errors.Diagnostic:
     """Why the update fails. It must leave the old version in place."""
     before = outcome(db, VERSION)
@@ -117,7 +102,7 @@ def test_each_version_survives_the_swap_and_updates_to_a_fresh_catalog() -> None
         tree.install_ours()
         server.start()
 
-        fresh = fresh_catalog(server)
+        fresh = catalog.fresh(server)
         for database in databases:
             assert database.psql(STORED) == stored
             assert database.psql(ESTIMATED) == estimated
@@ -135,7 +120,7 @@ def test_each_version_survives_the_swap_and_updates_to_a_fresh_catalog() -> None
                 assert outcome(db, "TABLE app.estimates") == (new, new)
                 assert float(estimated.split("|")[0]) == classic != new
                 db.execute("DROP SCHEMA app CASCADE")
-            assert_catalog(database, fresh)
+            catalog.assert_equals(database, fresh)
 
 
 @pytest.mark.parametrize(("version", "schema"), [("2.10", "public"), ("2.16", '"Odd $$ name"')])
@@ -144,13 +129,7 @@ def test_the_update_works_beside_old_scripts_and_in_any_schema(
 ) -> None:
     with old_database(swapped, version, schema) as database:
         database.psql(UPDATE)
-        assert_catalog(database, fresh_catalog(swapped, schema))
-
-
-def test_no_update_path_runs_a_script_of_postgresql_hll(old: Connection) -> None:
-    paths = "SELECT source, path FROM pg_extension_update_paths('hll') WHERE target = '3.0.0'"
-    expected = {version: f"{version}--2.x--3.0.0" for version in VERSIONS}
-    assert dict(outcome(old, paths)) == expected | {"2.x": "2.x--3.0.0"}
+        catalog.assert_equals(database, catalog.fresh(swapped, schema))
 
 
 @pytest.mark.parametrize(("version", "is_parallel"), [("2.10", False), ("2.16", True)])

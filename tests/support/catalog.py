@@ -3,11 +3,12 @@
 import tomllib
 from typing import Any
 
-from runner import ROOT, Database
+from runner import ROOT, Database, Server
 
 FIRST_USER_OID = 16384
 # The version that a plain CREATE EXTENSION installs.
 CURRENT: str = tomllib.loads((ROOT / "hll.control").read_text())["default_version"]
+VERSION = "SELECT extversion FROM pg_extension WHERE extname = 'hll'"
 
 # What each row says. Node trees hold positions in the script, so defaults are read back as text.
 _ROWS = {
@@ -49,6 +50,21 @@ def snapshot(database: Database) -> dict[str, dict[str, Any]]:
         return names.get(value, value) if isinstance(value, str) else value
 
     return {name: {key: named(value) for key, value in row.items()} for _, name, row in rows}
+
+
+def fresh(server: Server, schema: str = "public") -> dict[str, Any]:
+    """The snapshot after a plain CREATE EXTENSION."""
+    database = server.create_database(extension=False)
+    database.psql(f"CREATE SCHEMA IF NOT EXISTS {schema}; CREATE EXTENSION hll SCHEMA {schema}")
+    installed = snapshot(database)
+    database.drop()
+    return installed
+
+
+def assert_equals(database: Database, expected: dict[str, Any]) -> None:
+    actual = snapshot(database)
+    assert actual.keys() == expected.keys(), actual.keys() ^ expected.keys()
+    assert not changes(expected, actual), changes(expected, actual)
 
 
 def changes(before: dict[str, Any], after: dict[str, Any]) -> dict[tuple[str, str], Any]:

@@ -70,7 +70,7 @@ def literal(sketch: bytes) -> str:
 
 @contextmanager
 def swapped_server(peer_tree: Tree) -> Iterator[Server]:
-    """A server with our files, beside which postgresql-hll's scripts still lie."""
+    """A server with our files, but with postgresql-hll's scripts for the versions that it has."""
     tree = Tree.ours()
     for script in peer_tree.extension_dir.glob("hll--*.sql"):
         shutil.copy(script, tree.extension_dir)
