@@ -1,7 +1,12 @@
 """Each way of installing gives an extension that runs the README, away from the checkout."""
 
+import getpass
 import json
+import os
+import re
+import shutil
 import tomllib
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -9,6 +14,7 @@ import pytest
 from runner import ROOT, Postgres, RunnerError, Tree, manual, regress, scratch_directory
 from runner.process import run
 from runner.tree import peer_package
+from support.peer import VERSIONS
 
 
 def make(*args: str, tree: Tree, checkout: Path = ROOT, env: dict[str, str] | None = None) -> str:
@@ -29,7 +35,11 @@ def installed(tree: Tree) -> set[str]:
 
 
 def shipped() -> set[str]:
-    return {"hll.so", "hll.control", *(file.name for file in ROOT.glob("sql/*"))}
+    controls = [f"hll--{version}.control" for version in [*VERSIONS, "2.x"]]
+    steps = [*pairwise(VERSIONS), *((version, "2.x") for version in VERSIONS)]
+    updates = [f"hll--{old}--{new}.sql" for old, new in steps]
+    scripts = [file.name for file in ROOT.glob("sql/*")]
+    return {"hll.so", "hll.control", *controls, *updates, *scripts}
 
 
 def assert_runs_the_readme(tree: Tree) -> None:
@@ -44,11 +54,21 @@ def bare() -> Tree:
     return Tree(Postgres.system())
 
 
+def make_package(env: dict[str, str]) -> dict[str, Path]:
+    """Copies of what `make package` wrote, by suffix. The builder has no settings but `env`."""
+    blank = dict.fromkeys(["DEBFULLNAME", "DEBEMAIL", "EMAIL"], "") | {"GIT_CONFIG": os.devnull}
+    printed = run("make", "--silent", "package", cwd=ROOT, env=blank | env).stdout
+    folder = scratch_directory()
+    return {Path(line).suffix: Path(shutil.copy(line, folder)) for line in printed.splitlines()}
+
+
+def maintainer(packages: dict[str, Path]) -> str:
+    return run("dpkg-deb", "--field", packages[".deb"], "Maintainer").stdout.strip()
+
+
 @pytest.fixture(scope="module")
 def packages() -> dict[str, Path]:
-    """What `make package` wrote, by suffix."""
-    printed = run("make", "--silent", "package", cwd=ROOT).stdout
-    return {Path(line).suffix: Path(line) for line in printed.splitlines()}
+    return make_package({})
 
 
 @pytest.fixture
@@ -110,6 +130,62 @@ def test_the_tarball_refuses_another_major_version(bare: Tree, unpacked_tarball:
     with pytest.raises(RunnerError, match="this package is for PostgreSQL 1, but"):
         run(unpacked_tarball / "install", env={"DESTDIR": str(bare.root)})
     assert installed(bare) == set()
+
+
+def test_both_packages_carry_the_notice_of_each_crate_in_the_library(
+    packages: dict[str, Path], unpacked_tarball: Path
+) -> None:
+    folder = scratch_directory()
+    run("dpkg-deb", "--extract", packages[".deb"], folder)
+    (docs,) = folder.glob("usr/share/doc/*")
+    # A panic names its source file, so the library itself tells some of what is linked.
+    library = (unpacked_tarball / "hll.so").read_text("latin-1")
+    crates = set(re.findall(r"/registry/src/[^/]+/([\w-]+?)-(\d+\.\d+\.\d+)/src/", library))
+    assert "pgrx" in dict(crates)
+
+    for place, apache in (
+        (unpacked_tarball, "the file LICENSE"),
+        (docs, "/usr/share/common-licenses/Apache-2.0"),
+    ):
+        introduction, *parts = re.split(
+            r"\n(.+)\n=+\n\n(?=Licence: )", (place / "copyright").read_text()
+        )
+        notices = dict(zip(parts[::2], parts[1::2], strict=True))
+        assert apache in introduction
+        assert {" ".join(crate) for crate in crates} <= notices.keys()
+        assert all("\n--- " in text or "no licence file" in text for text in notices.values())
+        by_name = {heading.split()[0]: text for heading, text in notices.items()}
+        assert "PgCentral Foundation" in by_name["pgrx"]
+        assert "Boost Software License" in by_name["xxhash-rust"]
+        assert "bindgen" not in by_name
+        assert "Rust Standard Library" in (place / "copyright-rust.html").read_text()
+
+
+def test_a_builder_without_settings_is_named_by_the_account(packages: dict[str, Path]) -> None:
+    assert re.fullmatch(f"{getpass.getuser()} <{getpass.getuser()}@[^ ]+>", maintainer(packages))
+
+
+@pytest.mark.parametrize(
+    ("env", "expected"),
+    [
+        ({"DEBEMAIL": "deb@example.org"}, "From Git <deb@example.org>"),
+        pytest.param({}, "From Git <git@example.org>", marks=pytest.mark.slow),
+        pytest.param({"DEBFULLNAME": "Dé B"}, "Dé B <git@example.org>", marks=pytest.mark.slow),
+        pytest.param(
+            {"DEBEMAIL": "D B <d@example.org>"}, "D B <d@example.org>", marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_the_maintainer_is_the_builder(env: dict[str, str], expected: str) -> None:
+    config = scratch_directory() / "gitconfig"
+    config.write_text("[user]\nname = From Git\nemail = git@example.org\n")
+    assert maintainer(make_package({"GIT_CONFIG": str(config), **env})) == expected
+
+
+@pytest.mark.slow
+def test_a_maintainer_that_would_break_the_control_file_is_refused() -> None:
+    with pytest.raises(RunnerError, match="cannot write a maintainer"):
+        make_package({"DEBFULLNAME": "Two\nLines"})
 
 
 @pytest.mark.slow
