@@ -8,10 +8,13 @@ from dataclasses import dataclass, replace
 import psycopg
 import pytest
 
-from runner import ROOT, Connection, Database, Tree, manual
+from hosts.recipes import recipe
+from runner import Connection, Database, Tree, manual
 from support import modules
 
-ON_MACHINES, ON_COORDINATOR, *QUERIES = manual.examples(ROOT / "docs/scaling.md")
+ON_MACHINES, ON_COORDINATOR, *QUERIES = recipe(
+    "docs/scaling.md", "test_shards.py::test_the_recipe_in_the_manual"
+)
 SHARDS, MACHINES = 20, 3
 
 
