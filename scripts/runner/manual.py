@@ -1,4 +1,4 @@
-"""The SQL examples of the manual: finding them, and running them as a reader would."""
+"""The examples of the manual: finding them, and running its SQL as a reader would."""
 
 import re
 import subprocess
@@ -12,8 +12,8 @@ from .server import Database
 _TOKEN = re.compile(
     r"""
       ^(?P<indent>[ ]*)```(?P<language>\w*)[^\n]*\n(?P<body>.*?)^(?P=indent)```$
-    | ^(?P<heading>\#+)[ ]
-    | run\s+by\s+`(?P<test>tests/[\w/]+\.py::\w+)`
+    | ^(?P<heading>\#+)[ ](?P<title>[^\n]*)
+    | <!--\s+run\s+by\s+`(?P<test>tests/[\w/]+\.py::\w+)`\s+-->
     """,
     re.MULTILINE | re.DOTALL | re.VERBOSE,
 )
@@ -27,7 +27,7 @@ class Example:
     output: str | None = None
     """The `text` block that directly follows, if one does."""
     test: str | None = None
-    """The test that its section names in "run by `tests/file.py::test`", if it names one."""
+    """The test that its section names in <!-- run by `tests/file.py::test` -->, if any."""
 
 
 def pages() -> list[Path]:
@@ -56,6 +56,19 @@ def examples(page: Path) -> list[Example]:
                 token["language"] == "text" and sql_end and text[sql_end : token.start()].isspace()
             ):
                 found[-1].output = body
+    return found
+
+
+def programs(page: Path) -> dict[str, str]:
+    """A page's programs in other languages than SQL, each by the heading above it."""
+    found: dict[str, str] = {}
+    title = ""
+    for token in _TOKEN.finditer(page.read_text()):
+        if token["heading"]:
+            title = token["title"]
+        elif token["language"] not in (None, "sql", "text"):
+            assert title not in found, f"{page.name} has two programs under {title}"
+            found[title] = token["body"]
     return found
 
 

@@ -1,7 +1,7 @@
 """Every `sql` block in the manual runs, and prints the `text` block that directly follows it.
 
-A section whose examples need more than one server says that they are "run by
-`tests/file.py::test_name`". That test then runs them in place of this file.
+A section whose examples need more than one server has a comment that readers do not see,
+<!-- run by `tests/file.py::test_name` -->. That test then runs them in place of this file.
 """
 
 import re
@@ -12,6 +12,7 @@ import pytest
 from runner import ROOT, Server, manual
 
 each_page = pytest.mark.parametrize("page", manual.pages(), ids=lambda page: page.name)
+FOR_CONTRIBUTORS = {"CONTRIBUTING.md", "architecture.md"}
 
 
 @each_page
@@ -30,3 +31,14 @@ def test_a_test_that_a_page_names_exists_and_reads_that_page(page: Path) -> None
         source = (ROOT / file).read_text()
         assert f"def {name}(" in source
         assert page.name in source
+
+
+def test_no_guide_for_users_shows_the_name_of_a_test() -> None:
+    naming = [
+        f"{page.name}: {line}"
+        for page in manual.pages()
+        if page.name not in FOR_CONTRIBUTORS
+        for line in re.sub(r"(?s)<!--.*?-->", "", page.read_text()).splitlines()
+        if re.search(r"\bpytest\b|\btests/\S+\.(py|sql)\b|\btest_\w+", line)
+    ]
+    assert naming == []

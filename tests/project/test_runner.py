@@ -76,10 +76,11 @@ def test_the_memory_limit_binds(tree: Tree) -> None:
         ("```sql\nSELECT 1 AS a;\n```\n\n```text\n a\n---\n 2\n(1 row)\n```\n", "but prints"),
         ("1. Step\n\n   ```sql\n   SELECT nonsense;\n   ```\n", "nonsense"),
         (
-            "## A\nAs run by `tests/a.py::test_a`.\n### B\n```sql\nSELECT 1 / 0;\n```\n"
+            "## A\n<!-- run by `tests/a.py::test_a` -->\n### B\n```sql\nSELECT 1 / 0;\n```\n"
             "## C\n```sql\nSELECT nonsense;\n```\n",
             r"\Aline 8 failed",
         ),
+        ("As run by `tests/a.py::test_a`.\n```sql\nSELECT 1 / 0;\n```\n", "division by zero"),
     ],
 )
 def test_a_wrong_example_fails(
