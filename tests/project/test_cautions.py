@@ -77,6 +77,19 @@ def test_the_array_upsert_keeps_any_rows_precision(db: Connection, log2m: int) -
     )
 
 
+def test_a_sketch_is_no_number_and_no_array(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE t AS SELECT n, hll_add_agg(i) AS users
+        FROM unnest(ARRAY[3, 40, 500]) AS n, generate_series(1, n) AS i GROUP BY n""")
+    for tried in ("users || 42", "sum(users)"):
+        with pytest.raises(psycopg.errors.UndefinedFunction, match="does not exist"):
+            db.execute(f"SELECT {tried} FROM t")
+    order = "SELECT array_agg(n ORDER BY {}) FROM t"
+    assert value(db, order.format("users")) == value(db, order.format("users::bytea"))
+    assert value(db, order.format("users")) != [3, 40, 500]
+    assert value(db, order.format("hll_count(users)")) == [3, 40, 500]
+
+
 def test_a_large_sketch_still_tells_who_is_not_in_it(db: Connection) -> None:
     db.execute("CREATE TABLE t AS SELECT hll_add_agg(i, 8) AS s FROM generate_series(1, 300) AS i")
     matches = "SELECT count(*) FROM t, generate_series({}, {}) AS i WHERE hll_insert(s, i) = s"
