@@ -11,7 +11,13 @@ pytestmark = pytest.mark.slow
 
 # One expected file serves all versions, so passing tests/sql/pinned_hashes.sql on each shows that
 # their hashes are equal.
-ON_EVERY_VERSION = ["tests/sql/test_regress.py", "tests/scan/test_fused_scan.py"]
+ON_EVERY_VERSION = [
+    "tests/sql/test_regress.py",
+    "tests/scan/test_fused_scan.py",
+    "tests/scan/test_scan_faults.py",
+    "tests/scan/test_generated.py",
+    "--deselect=tests/scan/test_generated.py::test_valgrind_finds_no_bad_access",
+]
 
 # Sizes that give every representation, and values large enough to be TOASTed.
 SIZES = "unnest(ARRAY[0, 1, 50, 400, 3000, 100000]) AS n"

@@ -10,7 +10,7 @@ from runner import ROOT, Postgres, RunnerError, Tree
 # pytest does this for the tests.
 sys.path.append(str(ROOT / "tests"))
 
-from .campaign import campaign, numbers, script
+from .campaign import campaign, script
 from .families import FAMILIES
 
 
@@ -32,12 +32,13 @@ def main() -> int:
     if args.library:
         shutil.copyfile(args.library, tree.lib_dir / "hll.so")
     with campaign(tree, args.seed, args.valgrind) as running:
-        for number in args.only or []:
-            print(script(running.query(number)), end="\n\n", flush=True)
+        chosen = [running.query(number) for number in args.only or []]
+        for query in chosen:
+            print(script(query), end="\n\n", flush=True)
         if args.psql:
             return running.database.interact()
-        which = args.only or numbers(args.count, args.families)
-        report = running.run(which, lambda failure: print(failure, flush=True))
+        queries = chosen or running.first(args.count, args.families)
+        report = running.run(queries, lambda failure: print(failure, flush=True))
     print(report)
     return bool(report.failures)
 

@@ -28,7 +28,7 @@ def sketch(draft: Draft, value: Expression | None = None) -> Output:
         return Output(f"hll_add_agg({draft.column('hash').sql}{dice.choice(_SHAPES)})")
     value = value or draft.column()
     kind, roll = value.type.name, dice.random()
-    if roll < 0.3:
+    if roll < 0.3 and kind != "row":
         function = dice.choice([*_HASHES.get(kind, []) * 2, "hll_hash_any"])
         seed = dice.choice(["", "", ", 12345"])
         return Output(f"hll_add_agg({function}({value.sql}{seed}){dice.choice(_SHAPES)})")

@@ -115,19 +115,14 @@ _SIGNS: dict[str, tuple[Callable[[Query, Verdict], object], bool, str]] = {
 SIGNS = set(_SIGNS)
 
 
-def numbers(count: int, wanted: Collection[str] = families.FAMILIES) -> Iterable[int]:
-    """The first so many queries of those families."""
-    return itertools.islice(
-        (n for n in itertools.count() if families.family_of(n) in wanted), count
-    )
-
-
 @dataclass
 class Campaign:
     seed: int
     database: Database
     tables: dict[str, tables.Table]
     memcheck: Memcheck | None
+    # The seconds after which a statement counts as hung.
+    patience: int
 
     @property
     def version(self) -> int:
@@ -136,10 +131,38 @@ class Campaign:
     def query(self, number: int) -> Query:
         return families.generate(self.seed, number, self.version, self.tables)
 
-    def run(self, which: Iterable[int], tell: Callable[[Failure], None] = lambda _: None) -> Report:
-        report = Report(self.version)
-        with closing(Session(self.database, 3600 if self.memcheck else 120)) as session:
-            for query in map(self.query, which):
+    def first(self, count: int, wanted: Collection[str] = families.FAMILIES) -> Iterator[Query]:
+        """The first so many queries of those families."""
+        numbers = (n for n in itertools.count() if families.family_of(n) in wanted)
+        return map(self.query, itertools.islice(numbers, count))
+
+    def run(
+        self, queries: Iterable[Query], tell: Callable[[Failure], None] = lambda _: None
+    ) -> Report:
+        return self._run(queries, Report(self.version), tell)
+
+    def run_thoroughly(self, count: int) -> Report:
+        """Runs the first so many queries, and then later ones that may show what those did not.
+
+        The planner sometimes folds away the very thing that a query was written for.
+        """
+        report = self.run(self.first(count))
+
+        def later() -> Iterator[Query]:
+            for query in map(self.query, range(count, count + 5000)):
+                missing, unseen = report.missing_nodes(), SIGNS - report.signs
+                if not missing and not unseen:
+                    return
+                if query.nodes & missing or (unseen and query.family in ("ranges", "memory")):
+                    yield query
+
+        return self._run(later(), report, lambda _: None)
+
+    def _run(
+        self, queries: Iterable[Query], report: Report, tell: Callable[[Failure], None]
+    ) -> Report:
+        with closing(Session(self.database, self.patience)) as session:
+            for query in queries:
                 start = time.monotonic()
                 report.queries[query.family] += 1
                 for kind, details in self._faults(session, query, report):
@@ -197,7 +220,8 @@ def campaign(tree: Tree, seed: int, valgrind: bool = False) -> Iterator[Campaign
         generated = tables.generate(seed)
         database = server.create_database()
         database.psql(tables.script(generated))
-        yield Campaign(seed, database, generated, Memcheck(server) if valgrind else None)
+        memcheck = Memcheck(server) if valgrind else None
+        yield Campaign(seed, database, generated, memcheck, patience=3600 if valgrind else 120)
     finally:
         # It complains of crashes, and each has been reported with its query.
         with suppress(RunnerError):

@@ -3,7 +3,7 @@
 import re
 
 from . import grammar
-from .datatypes import TYPES, Type
+from .datatypes import STORED, TYPES, Type
 from .draft import Draft, Expression
 
 _HOLE = re.compile(r"\{([A-Za-z]\w*)(?::(\w+))?\}")
@@ -85,6 +85,28 @@ class Writer:
     def _expand(self, kind: grammar.Kind, form: str, result: Type, depth: int) -> str:
         self.draft.nodes.add((kind.name, self.position))
         return self.fill(form, depth - 1, result)
+
+
+# These give values that lie in memory of their own, which their next call frees or overwrites.
+_LENDERS = [
+    *["correlated SubPlan", "correlated SubPlan", "ARRAY SubPlan", "system column", "SQL function"],
+    *["expanded array", "expanded record", "FieldSelect", "ArrayCoerceExpr", "ConvertRowtypeExpr"],
+]
+_BY_REFERENCE = ["text", "big", "num", "uuid", "tid", "ints", "texts", "pair", "jsonb", "interval"]
+# These hand a value on as it is.
+_CONDUITS = ["{}", "{}", "{}", "coalesce({}, NULL)", "CASE WHEN t.id % 3 > 0 THEN {} END"]
+
+
+def borrowed(draft: Draft, position: str) -> Expression:
+    """A value that must be copied if it is to outlive its row."""
+    dice, writer = draft.dice, Writer(draft, position)
+    if draft.chance(0.1) and not draft.table.of_type(*STORED):
+        return Expression("t", Type("row", draft.table.name, ""))
+    name = dice.choice(_LENDERS)
+    [kind] = [kind for kind in grammar.KINDS if kind.name == name]
+    result, form = dice.choice([pair for pair in kind.forms if pair[0] in [*_BY_REFERENCE, "T"]])
+    datatype = draft.column(*_BY_REFERENCE).type if result == "T" else TYPES[result]
+    return Expression(dice.choice(_CONDUITS).format(writer.fill(form, 0, datatype)), datatype)
 
 
 # Integers that raise the SQLSTATE where `{}` holds.

@@ -9,7 +9,7 @@ from .buckets import ZONES, bucket
 from .conditions import comparison, condition, index_range
 from .datatypes import TYPES
 from .draft import Draft, Expression, Output, Query
-from .expressions import Writer, bulky, traps
+from .expressions import Writer, borrowed, bulky, traps
 from .tables import Table
 
 _INT = TYPES["int"]
@@ -118,6 +118,23 @@ def arguments(draft: Draft) -> None:
         value = Writer(draft, "argument").any()
         draft.outputs += [sketch(draft, value), filtered(sketch(draft, value), comparison(draft))]
         draft.keys += [value] * draft.chance(0.3)
+
+
+def borrowed_keys(draft: Draft) -> None:
+    draft.read()
+    draft.keys += [borrowed(draft, "key") for _ in draft.times(1, 1, 2)]
+    _complete(draft, 0, 0, 0, 1)
+
+
+def borrowed_arguments(draft: Draft) -> None:
+    """The same values in sketches, and in aggregates that keep one as their state."""
+    draft.read()
+    _complete(draft, 0, 1)
+    for value in [borrowed(draft, "argument") for _ in draft.times(1, 2)]:
+        if draft.chance(0.3) and value.type.name != "row":
+            draft.outputs.append(Output(f"largest({value.sql})", value.type.canonical))
+        else:
+            draft.outputs.append(sketch(draft, value))
 
 
 def carried(draft: Draft) -> None:
@@ -282,14 +299,16 @@ def cases(draft: Draft) -> None:
 def ranges(draft: Draft) -> None:
     draft.read("btree", "btree", "brin", "brin", "sparse", "sparse", "parted", "guarded")
     tests = [index_range(draft) for _ in draft.times(1, 1, 1, 2)]
+    if draft.table.name == "sparse" and draft.chance(0.5):
+        # So many pages that the bitmap keeps no rows for some of them.
+        tests = [f"t.id > {draft.dice.randrange(100)}"]
+        draft.settings["work_mem"] = "64kB"
     draft.where.append(f"({draft.dice.choice([' AND ', ' OR ']).join(tests)})")
     draft.where += [comparison(draft) for _ in draft.times(0, 0, 1)]
     draft.outputs.append(Output("hll_add_agg(t.id)"))
     _complete(draft, 0, 1)
     if draft.chance(0.8):
         draft.settings |= {"enable_seqscan": "off", "enable_indexscan": "off"}
-    if draft.table.name == "sparse" and draft.chance(0.7):
-        draft.settings["work_mem"] = "64kB"
 
 
 def _group_in_sets(draft: Draft) -> None:
@@ -344,7 +363,8 @@ def mixed(draft: Draft) -> None:
 _ROTA: list[Callable[[Draft], None]] = [
     *[expressions, columns, buckets, companions, failures, expressions, conditions, arguments],
     *[ranges, expressions, grouping_sets, carried, buckets, failing_arguments, expressions],
-    *[conditions, companions, cases, mixed, expressions, memory],
+    *[conditions, companions, cases, mixed, expressions, memory, borrowed_keys],
+    borrowed_arguments,
 ]
 FAMILIES = sorted({family.__name__ for family in _ROTA})
 

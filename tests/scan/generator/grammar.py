@@ -49,7 +49,7 @@ KINDS = [
     _kind(
         "exec Param",
         ":paramkind 1",
-        "int: ({int} % 5 + {int:outer})",
+        "int: ({int} % 5 + {int:outer} % 9)",
         "bool: ({int} % 4 < {int:outer})",
         "text: ({text} || {text:outer})",
         "T: CASE WHEN {bool} THEN {T:outer} END",

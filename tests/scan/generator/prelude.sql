@@ -22,16 +22,20 @@ CREATE TABLE dim AS
 SELECT i AS id, CASE i WHEN 3 THEN noise(i, 100) WHEN 5 THEN NULL ELSE 'name-' || i END AS name,
        ARRAY[i, i % 2] AS list
 FROM generate_series(0, 6) i;
+ANALYZE dim;
+-- A subquery on it must not seem so dear that the choice of the scan no longer matters.
+UPDATE pg_class SET reltuples = 1 WHERE oid = 'dim'::regclass;
 
--- The planner inlines the first two, and calls the others.
+-- The planner inlines the first two, and calls the others. With JIT forced, it would compile those
+-- anew for each row.
 CREATE FUNCTION sql_inlined(int) RETURNS int LANGUAGE sql IMMUTABLE PARALLEL SAFE
     AS 'SELECT $1 % 5';
 CREATE FUNCTION sql_joined(text, int) RETURNS text LANGUAGE sql STABLE PARALLEL SAFE
     AS 'SELECT left($1, 4) || $2 % 3';
 CREATE FUNCTION sql_same(anyelement) RETURNS anyelement LANGUAGE sql STABLE PARALLEL SAFE COST 1
-    AS 'SELECT $1 OFFSET 0';
+    SET jit = off AS 'SELECT $1';
 CREATE FUNCTION sql_name(int) RETURNS text LANGUAGE sql STABLE PARALLEL SAFE COST 1
-    AS 'SELECT name FROM dim WHERE id = $1 % 8';
+    SET jit = off AS 'SELECT name FROM dim WHERE id = $1 % 8';
 
 CREATE FUNCTION pl_same(anyelement) RETURNS anyelement LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE
     COST 1 AS 'BEGIN RETURN $1; END';
@@ -82,9 +86,9 @@ CREATE AGGREGATE tally(int) (
 );
 
 CREATE FUNCTION best_step(state pair, n int, s text) RETURNS pair LANGUAGE sql IMMUTABLE PARALLEL SAFE
-    AS 'SELECT ROW(greatest(state.n, n), least(state.s, s))::pair';
+    SET jit = off AS 'SELECT ROW(greatest(state.n, n), least(state.s, s))::pair';
 CREATE FUNCTION best_both(a pair, b pair) RETURNS pair LANGUAGE sql IMMUTABLE PARALLEL SAFE
-    AS 'SELECT best_step(a, b.n, b.s)';
+    SET jit = off AS 'SELECT best_step(a, b.n, b.s)';
 CREATE AGGREGATE best(int, text) (
     SFUNC = best_step, STYPE = pair, COMBINEFUNC = best_both, PARALLEL = SAFE
 );
@@ -97,9 +101,9 @@ CREATE AGGREGATE largest(anyelement) (
 
 -- A strict function that returns NULL ends the aggregate for good.
 CREATE FUNCTION sum_or_null(a int8, b int8) RETURNS int8 LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
-    AS 'SELECT CASE WHEN b % 97 <> 0 THEN a + b % 1000 END';
+    SET jit = off AS 'SELECT CASE WHEN b % 97 <> 0 THEN a + b % 1000 END';
 CREATE FUNCTION sum_both(a int8, b int8) RETURNS int8 LANGUAGE sql IMMUTABLE PARALLEL SAFE
-    AS 'SELECT a + b';
+    SET jit = off AS 'SELECT a + b';
 CREATE AGGREGATE spoilable(int8) (
     SFUNC = sum_or_null, STYPE = int8, COMBINEFUNC = sum_both, INITCOND = '0', PARALLEL = SAFE
 );

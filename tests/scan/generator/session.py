@@ -77,7 +77,7 @@ class Session:
     def renew(self) -> None:
         """Takes a new backend, once the server has recovered from any crash."""
         self.close()
-        deadline = time.monotonic() + self._patience
+        deadline = time.monotonic() + max(self._patience, 120)
         while time.monotonic() < deadline:
             # The postmaster learns of a crash as it collects the process.
             if not Path(f"/proc/{self.backend.pid}").exists():
@@ -123,7 +123,10 @@ class Session:
         prepare, results = statements(query)[0], []
         for step in steps:
             sql = f"SET LOCAL hll.fused_scan = {fused}; {'' if results else prepare} {prefix}{step}"
-            results.append(self._send(sql))
+            try:
+                results.append(self._send(sql))
+            except ConnectionLostError as error:
+                raise ConnectionLostError(f"{'on' if fused else 'off'}: {error}") from error
             if results[-1].status == ExecStatus.FATAL_ERROR:
                 self._command("ROLLBACK TO start")
         self._command("ROLLBACK TO start; DEALLOCATE ALL")

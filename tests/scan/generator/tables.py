@@ -262,4 +262,4 @@ def generate(seed: int) -> dict[str, Table]:
 def script(tables: dict[str, Table]) -> str:
     statements = [MOMENTS, *(step for table in tables.values() for step in table.script)]
     prelude = Path(__file__).with_name("prelude.sql").read_text()
-    return prelude + ";\n".join([*statements, "ANALYZE dim", "CHECKPOINT;"])
+    return prelude + ";\n".join([*statements, "CHECKPOINT;"])
