@@ -102,6 +102,9 @@ def borrowed(draft: Draft, position: str) -> Expression:
     dice, writer = draft.dice, Writer(draft, position)
     if draft.chance(0.1) and not draft.table.of_type(*STORED):
         return Expression("t", Type("row", draft.table.name, ""))
+    if draft.chance(0.06):
+        # Valgrind sees a value being freed only if it is so large as to have a block of its own.
+        return Expression("(SELECT repeat(md5((t.id % 3)::text), 300))", TYPES["text"])
     name = dice.choice(_LENDERS)
     [kind] = [kind for kind in grammar.KINDS if kind.name == name]
     result, form = dice.choice([pair for pair in kind.forms if pair[0] in [*_BY_REFERENCE, "T"]])

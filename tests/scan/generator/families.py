@@ -351,8 +351,12 @@ def mixed(draft: Draft) -> None:
     if draft.table.of_type("tstz") and draft.chance(0.5):
         draft.keys.append(_bucket(draft))
     _complete(draft, 0, 1)
-    draft.outputs += [filtered(companion(draft, 1), condition(draft)) for _ in draft.times(0, 1, 2)]
-    if draft.keys and draft.chance(0.2):
+    in_sets = bool(draft.keys) and draft.chance(0.2)
+    # PostgreSQL itself crashes where a PL/pgSQL aggregate gets an expanded record for several sets.
+    depth = 0 if in_sets else 1
+    for _ in draft.times(0, 1, 2):
+        draft.outputs.append(filtered(companion(draft, depth), condition(draft)))
+    if in_sets:
         _group_in_sets(draft)
     positions = ["argument", "FILTER", "WHERE"] if draft.grouping else grammar.POSITIONS
     for position in draft.dice.sample(positions, draft.dice.randint(1, 3)):
