@@ -140,6 +140,12 @@ def sliding(rows: int) -> Query:
     )
 
 
+def sliding_count(rows: int) -> Query:
+    call = f"approx_count_distinct(id, 0.002) OVER (ROWS {rows} PRECEDING)"
+    source = first(100_000, "events")
+    return Query(f"SELECT count(r) FROM (SELECT {call} AS r FROM {source}) results", settings=ROOMY)
+
+
 def against_count(
     name: str, call: str, count: str, source: str, at_most: float, **settings: str
 ) -> Workload:
@@ -171,6 +177,13 @@ EXACT = Query("SELECT count(DISTINCT id) FROM events")
 
 POSTGRESQL = [
     Workload("window of 720 dense sketches, against 24", sliding(720), sliding(24), at_most=1.5),
+    Workload(
+        "count over a window of 20,000 values, against 200",
+        sliding_count(20_000),
+        sliding_count(200),
+        at_most=2,
+        scales=False,
+    ),
     against_count("approx_count_distinct / count, bigint", APPROXIMATE, "count(id)", "events", 1.2),
     against_count(
         "approx_count_distinct / count, text",
