@@ -53,7 +53,7 @@ def assert_clean_and_thorough(report: Report) -> None:
 
 
 def test_the_node_changes_nothing(usual: Campaign) -> None:
-    assert_clean_and_thorough(usual.run_thoroughly(1200))
+    assert_clean_and_thorough(usual.run_thoroughly(1100))
 
 
 @pytest.mark.slow

@@ -35,11 +35,12 @@ SELECT edge, edge + step AS at, timezone(zone, edge + step) AS local
 FROM edges, unnest('{{-1 us, 0, 1 us, 17 min}}'::interval[]) step"""
 
 # A timestamptz, a timestamp and a date in each row.
-EXTREMES = """
-    ('4714-11-24 00:00+00 BC', '4714-11-24 00:00 BC', '4714-11-24 BC'),
-    ('4714-11-25 12:00+00 BC', '4714-11-25 12:00 BC', '4714-11-25 BC'),
-    ('294276-12-30 12:00+00', '294276-12-30 12:00', '294276-12-31'),
-    ('294276-12-31 23:59:59.999999+00', '294276-12-31 23:59:59.999999', '5874897-12-31')"""
+EXTREMES = [
+    ("4714-11-24 00:00+00 BC", "4714-11-24 00:00 BC", "4714-11-24 BC"),
+    ("4714-11-25 12:00+00 BC", "4714-11-25 12:00 BC", "4714-11-25 BC"),
+    ("294276-12-30 12:00+00", "294276-12-30 12:00", "294276-12-31"),
+    ("294276-12-31 23:59:59.999999+00", "294276-12-31 23:59:59.999999", "5874897-12-31"),
+]
 
 _DAY_UNITS = ["day", "week", "month", "quarter", "year", "decade", "century", "millennium"]
 _UNITS = ["microseconds", "milliseconds", "second", "minute", "hour", "hour", "day", "DAY", "days"]
@@ -97,6 +98,8 @@ def bucket(dice: Random, version: int, column: str, kind: str) -> tuple[str, str
             break
         result, step = dice.choice(steps)
         kind = {"same": kind, "other": "ts" if kind == "tstz" else "tstz"}.get(result, result)
+        # Before 14, extract gives a float.
+        kind = "f8" if kind == "num" and version < 14 else kind
         sql = step.format(
             sql,
             unit=dice.choice(_UNITS + _DAY_UNITS),

@@ -188,8 +188,8 @@ class Campaign:
             for outcome in verdict.expected:
                 if outcome.sqlstate and outcome.sqlstate not in query.raises:
                     yield "unintended error", f"off: {outcome.sqlstate} {outcome.message}"
-        if self.memcheck:
-            yield from (("Valgrind", error) for error in self.memcheck.new_errors())
+        if self.memcheck and (errors := self.memcheck.new_errors()):
+            yield "Valgrind", "".join(errors[:3])
 
     def _record(self, session: Session, query: Query, verdict: Verdict, report: Report) -> None:
         failed = bool(verdict.expected[0].sqlstate)

@@ -48,8 +48,9 @@ _TIMES = (
     f"{_DAYS}|1999-12-31 23:59:59.999999|2026-03-08 02:30|2026-01-20 12:00:00.000001"
     "|2011-12-30 12:00|2018-11-04 00:30|2026-04-05 01:45"
 )
-_NOW_AND_THEN = "CASE WHEN {h} % 20 = 0 THEN now() - {h} % 999 * interval '1 h' ELSE %s END"
-_INSTANT = _NOW_AND_THEN.replace("%s", "timestamptz '2026-01-01' + {i} * interval '127 min'")
+# Mostly in the order of the rows. A few are recent, for the sake of comparisons with now().
+_INSTANT = """CASE WHEN {h} % 20 = 0 THEN current_date - {h} % 999 * interval '1 h'
+              ELSE timestamp '2026-01-01' + {i} * interval '127 min' END"""
 
 # `big` is text that may be compressed or lie out of line.
 _BIG = """CASE {h} % 60 WHEN 0 THEN noise({h} % 7, 90) WHEN 1 THEN repeat('squeeze' || {h} % 7, 500)

@@ -5,7 +5,7 @@ from random import Random
 
 from . import aggregates, grammar, modes
 from .aggregates import companion, filtered, sketch
-from .buckets import ZONES, bucket
+from .buckets import EXTREMES, ZONES, bucket
 from .conditions import comparison, condition, index_range
 from .datatypes import TYPES
 from .draft import Draft, Expression, Output, Query
@@ -265,7 +265,9 @@ def buckets(draft: Draft) -> None:
     draft.outputs.append(Output("hll_add_agg(t.id)"))
     if draft.table.extreme:
         draft.raises.add("22008")
-        draft.where_raises = bool(draft.where)
+        # Most buckets fail on one of these rows, and would else never be compared on the others.
+        spared = [f"'{day}'" for _, _, day in EXTREMES if draft.chance(0.6)]
+        draft.where += [f"t.date_t NOT IN ({', '.join(spared)})"] * bool(spared)
 
 
 def conditions(draft: Draft) -> None:

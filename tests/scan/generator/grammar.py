@@ -113,7 +113,7 @@ KINDS = [
     _kind("BoolExpr", "{BOOLEXPR ", "bool: ({bool} OR {bool})", "bool: (NOT ({bool} AND {bool}))"),
     _kind(
         "correlated SubPlan",
-        "{SUBPLAN :subLinkType [0-4] ",
+        r":parParam \(i",
         "text: (SELECT name FROM dim WHERE dim.id = {int} % 8)",
         "ints: (SELECT list FROM dim WHERE dim.id = {int} % 8)",
         "T: (SELECT {T})",
@@ -133,7 +133,7 @@ KINDS = [
     ),
     _kind(
         "InitPlan",
-        r":initPlan \( ?{SUBPLAN",
+        r"initPlan \( ?{SUBPLAN",
         "T: coalesce({T}, (SELECT {T:const}))",
         "bool: ({int} > (SELECT count(*) FROM dim))",
         "text: CASE WHEN {bool} THEN (SELECT name FROM dim WHERE id = 3) END",

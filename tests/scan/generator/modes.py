@@ -10,16 +10,19 @@ ROOMY = "32MB"
 
 
 def choose(draft: Draft) -> dict[str, str]:
-    """What the query's family has set already stays."""
+    """What the query's family has set already stays. A parallel plan may get one more condition."""
     dice = draft.dice
     # With tuples this dear, the planner takes the node wherever it is offered.
     chosen = {"cpu_tuple_cost": dice.choice(["1", "1", "1", "100", "100", "0.01"]), **SERIAL}
     chosen["work_mem"] = dice.choice([ROOMY, ROOMY, ROOMY, "64kB", "64kB", "256kB", "1MB"])
     chosen["hash_mem_multiplier"] = dice.choice(["1", "1", "2"])
-    if draft.chance(0.15):
+    if draft.chance(0.2):
         chosen |= PARALLEL | {"max_parallel_workers_per_gather": dice.choice(["1", "2"])}
-        # On so small a table, the leader would else be done before a worker has started.
-        chosen["parallel_leader_participation"] = dice.choice(["on", "off", "off"])
+        # On so small a table, one process would be done before the next has started. So the leader
+        # stays out, or whoever reads the table is held up now and then.
+        chosen["parallel_leader_participation"] = dice.choice(["on", "off"])
+        if chosen["parallel_leader_participation"] == "on" or draft.chance(0.3):
+            draft.where.insert(0, f"(t.id % {draft.table.rows // 4} <> 5 OR pl_pause(t.id))")
         chosen["enable_parallel_append"] = dice.choice(["on", "on", "off"])
     for name, value, probability in [
         ("enable_sort", "off", 0.3),

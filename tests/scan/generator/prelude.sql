@@ -1,6 +1,11 @@
 -- The types, functions, aggregates and small tables that generated queries refer to.
 
-CREATE COLLATION ci (provider = icu, locale = '@colStrength=secondary', deterministic = false);
+DO $$ BEGIN
+    CREATE COLLATION ci (provider = icu, locale = '@colStrength=secondary', deterministic = false);
+EXCEPTION WHEN feature_not_supported THEN
+    -- A build without ICU, such as conda-forge's of 13, has no nondeterministic collations.
+    CREATE COLLATION ci FROM "C";
+END $$;
 CREATE TYPE mood AS ENUM ('sad', 'glad');
 ALTER TYPE mood ADD VALUE 'fine' BEFORE 'glad';
 CREATE TYPE pair AS (n int, s text);
@@ -50,6 +55,9 @@ CREATE FUNCTION pl_raise(fails bool, code text) RETURNS bool LANGUAGE plpgsql IM
     PARALLEL SAFE COST 1
     AS $$ BEGIN IF fails THEN RAISE 'refused' USING ERRCODE = code; END IF; RETURN true; END $$;
 
+CREATE FUNCTION pl_pause(int) RETURNS bool LANGUAGE plpgsql STABLE PARALLEL SAFE COST 1
+    AS 'BEGIN PERFORM pg_sleep(0.003); RETURN true; END';
+
 -- These return expanded objects, which the caller may change in place or free.
 CREATE FUNCTION pl_list(n int) RETURNS int[] LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE COST 1
     AS 'DECLARE a int[] := ARRAY[1]; BEGIN a[2] := n % 4; RETURN a; END';
@@ -87,7 +95,7 @@ CREATE AGGREGATE tally(int) (
 
 CREATE FUNCTION best_step(state pair, n int, s text) RETURNS pair LANGUAGE sql IMMUTABLE PARALLEL SAFE
     SET jit = off AS 'SELECT ROW(greatest(state.n, n), least(state.s, s))::pair';
-CREATE FUNCTION best_both(a pair, b pair) RETURNS pair LANGUAGE sql IMMUTABLE PARALLEL SAFE
+CREATE FUNCTION best_both(a pair, b pair) RETURNS pair LANGUAGE sql IMMUTABLE STRICT PARALLEL SAFE
     SET jit = off AS 'SELECT best_step(a, b.n, b.s)';
 CREATE AGGREGATE best(int, text) (
     SFUNC = best_step, STYPE = pair, COMBINEFUNC = best_both, PARALLEL = SAFE

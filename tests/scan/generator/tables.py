@@ -156,7 +156,7 @@ def _sliced(dice: Random, table: Table, slices: int) -> Table:
 
 def _clock(dice: Random, name: str, extreme: bool) -> Table:
     """Times around clock changes and the edges of buckets: mostly in order, with some strays."""
-    table = _table(dice, name, 1500, ["int8", "text"], 0)
+    table = _table(dice, name, 600, ["int8", "text"], 0)
     times = {"tstz": "at", "ts": "local", "date": "day"}
     table.columns += [Column(f"{kind}_t", TYPES[kind], value) for kind, value in times.items()]
     table.extreme = extreme
@@ -166,10 +166,10 @@ def _clock(dice: Random, name: str, extreme: bool) -> Table:
     source = f"""(
         SELECT row_number() OVER (ORDER BY {order})::int AS i, *
         FROM (SELECT at, local, local::date AS day FROM moments
-              WHERE NOT {extreme} OR hashtext(edge::text || {salt}) % 3 = 0
+              WHERE NOT {extreme} OR hashtext(edge::text || {salt}) % 3 <> 0
               UNION ALL VALUES (NULL::timestamptz, NULL::timestamp, NULL::date),
                   ('infinity', 'infinity', 'infinity'), ('-infinity', '-infinity', '-infinity')
-                  {f", {EXTREMES}" * extreme}) chosen) numbered ORDER BY i"""
+                  {"".join(f", {row}" for row in EXTREMES * extreme)}) chosen) numbered ORDER BY i"""
     insert = _insert(name, table.columns, 0, 0).replace("generate_series(0, 0) i", source)
     table.script += [*_create(dice, name, table.columns), insert]
     return table
