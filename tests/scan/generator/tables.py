@@ -163,13 +163,14 @@ def _clock(dice: Random, name: str, extreme: bool) -> Table:
     salt = dice.randrange(10**9)
     stray = f"hashtext(at::text || {salt}) % {3 if extreme else 25} = 0"
     order = f"{stray}, at {dice.choice(['ASC', 'ASC', 'DESC'])}, local"
+    extremes = "".join(f", {row}" for row in EXTREMES * extreme)
     source = f"""(
         SELECT row_number() OVER (ORDER BY {order})::int AS i, *
         FROM (SELECT at, local, local::date AS day FROM moments
               WHERE NOT {extreme} OR hashtext(edge::text || {salt}) % 3 <> 0
               UNION ALL VALUES (NULL::timestamptz, NULL::timestamp, NULL::date),
                   ('infinity', 'infinity', 'infinity'), ('-infinity', '-infinity', '-infinity')
-                  {"".join(f", {row}" for row in EXTREMES * extreme)}) chosen) numbered ORDER BY i"""
+                  {extremes}) chosen) numbered ORDER BY i"""
     insert = _insert(name, table.columns, 0, 0).replace("generate_series(0, 0) i", source)
     table.script += [*_create(dice, name, table.columns), insert]
     return table
