@@ -16,7 +16,8 @@ from support.backend import MIB, Backend
 Vector = dict[str, Any]
 
 VECTORS: dict[str, Vector] = {
-    f"{path.stem}-{case['name']}": case | {"format": path.stem, "bytes": bytes.fromhex(case["hex"])}
+    f"{path.stem}-{case['name']}": case
+    | {"format": path.stem.partition("-")[0], "bytes": bytes.fromhex(case["hex"])}
     for path in sorted((ROOT / "tests/vectors").glob("*.json"))
     for case in json.loads(path.read_text())["cases"]
 }

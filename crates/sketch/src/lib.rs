@@ -7,6 +7,7 @@ pub mod host;
 pub mod interop;
 pub mod key;
 pub mod memory;
+mod names;
 pub mod simd;
 pub mod statistics;
 

@@ -5,7 +5,7 @@
 //! be read in constant time. The sparse form has no fields: it lists the counters that are not 0, with their numbers.
 
 use super::{Defect, Header, Shape};
-use crate::hll::Family;
+use crate::hash::XXH3_NUMBER;
 use crate::key::KeyKind;
 
 pub const VERSION: u8 = 1;
@@ -37,7 +37,7 @@ impl Layout {
         let bytes: &[u8; HEADER] =
             bytes.first_chunk().ok_or(Defect::Short { expected: HEADER, actual: bytes.len() })?;
         let word = |at: usize| u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]]);
-        if bytes[1] != Family::Xxh3 as u8 {
+        if bytes[1] != XXH3_NUMBER {
             return Err(Defect::Family(bytes[1]));
         }
         let kind = KeyKind::from_byte(bytes[2]).ok_or(Defect::Kind(bytes[2]))?;
@@ -67,7 +67,7 @@ impl Layout {
 
     pub(super) fn write(&self, bytes: &mut [u8]) {
         let Header { shape, kind, total } = self.header;
-        bytes[..4].copy_from_slice(&[FORMAT, Family::Xxh3 as u8, kind as u8, shape.depth() as u8]);
+        bytes[..4].copy_from_slice(&[FORMAT, XXH3_NUMBER, kind as u8, shape.depth() as u8]);
         bytes[12..20].copy_from_slice(&total.to_le_bytes());
         bytes[20..22].copy_from_slice(&[self.small_bits as u8, self.count_bits as u8]);
         for (at, word) in [(4, shape.width()), (8, shape.top_k()), (22, self.listed), (26, self.candidates)] {

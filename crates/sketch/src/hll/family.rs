@@ -3,7 +3,12 @@
 //! Some systems take the index from the hash's high bits. We keep their register i at i with its bits reversed,
 //! so that in every family a fold to a lower precision sends register i to i mod 2^p′.
 
+use std::sync::LazyLock;
+
 use super::{Error, Expthresh, Log2m, Result, Shape};
+use crate::{hash, names};
+
+static HASH_NAMES: LazyLock<String> = LazyLock::new(|| names::list(Family::names()));
 
 /// Who hashed a sketch's values. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -11,7 +16,7 @@ use super::{Error, Expthresh, Log2m, Result, Shape};
 pub enum Family {
     /// Storage version 1, which has no byte for the family.
     Murmur3 = 0,
-    Xxh3 = 1,
+    Xxh3 = hash::XXH3_NUMBER,
     Redis = 2,
     /// Its hash has 128 bits. [`Family::datasketches_hash`] keeps the 64 that matter.
     DataSketches = 3,
@@ -24,22 +29,33 @@ impl Family {
     pub const ALL: [Self; 7] =
         [Self::Murmur3, Self::Xxh3, Self::Redis, Self::DataSketches, Self::BigQuery, Self::Trino, Self::BareBones];
 
+    /// The names of systems that hash and write as a family does that is named after another.
+    const OTHER_NAMES: [(&str, Self); 5] = [
+        ("valkey", Self::Redis),
+        ("spark", Self::DataSketches),
+        ("databricks", Self::DataSketches),
+        ("presto", Self::Trino),
+        ("athena", Self::Trino),
+    ];
+
+    /// Each family's own name, and then its others.
+    pub(crate) fn names() -> impl Iterator<Item = (&'static str, Self)> {
+        Self::ALL.into_iter().flat_map(|family| {
+            let others = Self::OTHER_NAMES.into_iter().filter(move |&(_, other)| other == family);
+            [(family.name(), family)].into_iter().chain(others)
+        })
+    }
+
     /// The family of this name, in any letter case.
     pub fn from_name(name: &[u8]) -> Result<Self> {
-        let names = Self::ALL.iter().map(|&family| (family.name(), family));
-        names
-            .chain([("spark", Self::DataSketches)])
-            .find_map(|(known, family)| name.eq_ignore_ascii_case(known.as_bytes()).then_some(family))
-            .ok_or_else(|| {
-                let valid = "xxh3, murmur3, redis, datasketches, spark, bigquery, trino or barebones";
-                Error::parameter("hash", valid, format_args!("\"{}\"", name[..name.len().min(64)].escape_ascii()))
-            })
+        names::find(Self::names(), name)
+            .ok_or_else(|| Error::parameter("hash", &HASH_NAMES, format_args!("\"{}\"", names::shown(name))))
     }
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Murmur3 => "murmur3",
-            Self::Xxh3 => "xxh3",
+            Self::Xxh3 => hash::XXH3_NAME,
             Self::Redis => "redis",
             Self::DataSketches => "datasketches",
             Self::BigQuery => "bigquery",

@@ -7,8 +7,8 @@
 //! after 12 bytes of cached sums. A sparse one is 32-bit entries: the hash's high log2m + 4 bits, zeros, and the rank.
 
 use super::cursor::Cursor;
-use super::export::Outgoing;
-use super::import::Incoming;
+use super::incoming::Incoming;
+use super::outgoing::Outgoing;
 use super::{Defect, Format, ranks};
 use crate::hll::{Regwidth, Shape, Sketch};
 use crate::memory::{self, Buffer, Global};

@@ -6,12 +6,12 @@
 //! index, and 6 bits for the rest of the rank.
 
 use super::cursor::Cursor;
-use super::export::{Outgoing, concat};
-use super::import::Incoming;
+use super::incoming::Incoming;
+use super::outgoing::{Outgoing, concat};
 use super::protobuf::{self, Head};
 use super::{BigQueryType, Defect, Format};
-use crate::hll::{Histogram, Sketch};
-use crate::memory::Buffer;
+use crate::hll::{Family, Header, Histogram, Sketch};
+use crate::memory::{Buffer, Global};
 
 // The fields of the outer message.
 const AGGREGATOR: u64 = 1;
@@ -32,6 +32,10 @@ const CURRENT_VERSION: u64 = 2;
 const MAX_SPARSE_PRECISION: u64 = 25;
 
 pub fn read(bytes: &[u8]) -> Result<Sketch, Defect> {
+    // Beam's sketch of no values is no bytes.
+    if bytes.is_empty() {
+        return Ok(Sketch::new(Header::new(Family::BigQuery, Family::BigQuery.default_shape()), Global));
+    }
     let ([aggregator, values, version, value_type], [state]) =
         protobuf::read(bytes, [AGGREGATOR, VALUES, VERSION, VALUE_TYPE], [HLL_PLUS_PLUS])?;
     match aggregator.ok_or(Defect::Other("the type of aggregator is missing"))? {

@@ -10,15 +10,15 @@
 //! | 7 | 2 bits for the width of a register, above 2 for the mode: list, set or array |
 //!
 //! A *coupon* is a rank above 26 bits of hash. Lists and sets are tables of coupons, and so are the exceptions
-//! to 4-bit registers. A compact table has no free slots. An array's header goes on with three doubles and two
+//! to 4-bit registers. A compact table has as many slots as its count says. An array's header goes on with three doubles and two
 //! counts, which a reader can work out again but for the last: the number of exceptions.
 
 use super::cursor::Cursor;
-use super::export::{Outgoing, concat};
-use super::import::Incoming;
+use super::incoming::Incoming;
+use super::outgoing::{Outgoing, concat};
 use super::{Defect, Format, ranks};
 use crate::hll::Sketch;
-use crate::memory::Buffer;
+use crate::memory::{self, Buffer};
 
 const VERSION: u8 = 1;
 const KIND_HLL: u8 = 7;
@@ -104,15 +104,15 @@ impl Table {
         };
         let slots = cursor.rest(4 * slots, "the coupons")?.as_chunks().0;
         let coupons = slots.iter().map(|&slot| u32::from_le_bytes(slot)).filter(|&coupon| coupon != 0);
-        Defect::check_count("coupons", self.count.into(), coupons.clone().count())?;
         Ok(coupons.map(move |coupon| (coupon & (registers as u32 - 1), (coupon >> 26) as u8)))
     }
 }
 
 fn read_coupons(sketch: Incoming, table: Table, cursor: Cursor<'_>) -> Result<Sketch, Defect> {
-    let count = table.count as usize;
+    let count = table.count;
     let mut coupons = table.read(cursor, sketch.registers())?;
-    let mut entries = sketch.sparse(count);
+    Defect::check_count("coupons", count.into(), coupons.clone().count())?;
+    let mut entries = sketch.sparse(count as usize);
     coupons.try_for_each(|(index, rank)| entries.add(index, rank))?;
     Ok(entries.finish())
 }
@@ -120,23 +120,28 @@ fn read_coupons(sketch: Incoming, table: Table, cursor: Cursor<'_>) -> Result<Sk
 fn read_nibbles(sketch: Incoming, base: u8, mut table: Table, mut cursor: Cursor<'_>) -> Result<Sketch, Defect> {
     Format::DataSketches.check_rank(base, sketch.log2m())?;
     let mut ranks = ranks::from_nibbles::<false>(cursor.take(sketch.registers() / 2, "the registers")?, base);
-    // A table that was never used is written without its size. It has at least 4 slots.
-    if table.log2_slots == Some(0) {
-        table.log2_slots = Some((cursor.0.len() / 4).max(4).ilog2() as u8);
+    match table.log2_slots {
+        // A table that was never used is written without its size. It has at least 4 slots.
+        Some(0) => table.log2_slots = Some((cursor.0.len() / 4).max(4).ilog2() as u8),
+        // One that was given up is left out, though its count may be there still.
+        None if cursor.0.is_empty() => table.count = 0,
+        _ => {}
     }
-    let exceptions = table.read(cursor, ranks.len())?;
 
-    // Each exception clears one marked register, and none may be left.
+    // Off the heap, Java leaves an exception in the table when the base has risen to take it in, and never lowers
+    // their count. So the nibbles decide: only a marked register has an exception, and each must have one.
     let marked = base + EXCEPTION;
-    for (index, rank) in exceptions.clone() {
-        if std::mem::take(&mut ranks[index as usize]) != marked || rank < marked {
-            return Err(Defect::Other("an exception does not match its register"));
+    let mut used = memory::Vec::new();
+    for (index, rank) in table.read(cursor, ranks.len())? {
+        if rank >= marked && ranks[index as usize] == marked {
+            ranks[index as usize] = 0;
+            memory::push(&mut used, (index, rank));
         }
     }
     if ranks::highest(&ranks) == marked {
         return Err(Defect::Other("a register's exception is missing"));
     }
-    exceptions.for_each(|(index, rank)| ranks[index as usize] = rank);
+    used.into_iter().for_each(|(index, rank)| ranks[index as usize] = rank);
     sketch.dense(&ranks)
 }
 

@@ -1,14 +1,14 @@
 //! What can go wrong on the way in or out.
 
 use super::{Format, Mistake};
-use crate::MAX_STORED_BYTES;
 use crate::hll::{Family, Log2m};
+use crate::{MAX_STORED_BYTES, names};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Error {
-    #[error("format must be {}, not \"{}\"", format_names(), .0)]
+    #[error("format must be {}, not \"{}\"", names::list(Format::names()), .0)]
     UnknownFormat(String),
     #[error("invalid {format} sketch: {defect}")]
     Malformed { format: Format, defect: Defect, mistake: Option<Mistake> },
@@ -66,11 +66,6 @@ pub enum Obstacle {
 pub struct ImpossibleRank {
     pub rank: u8,
     pub highest: u8,
-}
-
-fn format_names() -> String {
-    let [names @ .., last] = Format::NAMES.map(|(name, _)| name);
-    format!("{} or {last}", names.join(", "))
 }
 
 impl Format {

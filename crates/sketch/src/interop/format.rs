@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use super::{Error, Result, ranks};
 use crate::hll::{Family, Log2m};
+use crate::names;
 
 /// Another system's way to write a sketch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,23 +29,25 @@ impl Format {
     /// One format for each foreign family.
     pub const ALL: [Self; 5] = [Self::Redis, Self::DataSketches, Self::BigQuery(None), Self::Trino, Self::BareBones];
 
-    pub(super) const NAMES: [(&str, Self); 8] = [
-        ("redis", Self::Redis),
-        ("datasketches", Self::DataSketches),
-        ("spark", Self::DataSketches),
-        ("bigquery", Self::BigQuery(None)),
+    /// The names that are no hash's. Druid hashes text as UTF-16, unless it is told otherwise.
+    const OWN_NAMES: [(&str, Self); 3] = [
+        ("druid", Self::DataSketches),
         ("bigquery_int64", Self::BigQuery(Some(BigQueryType::Int64))),
         ("bigquery_string", Self::BigQuery(Some(BigQueryType::String))),
-        ("trino", Self::Trino),
-        ("barebones", Self::BareBones),
     ];
+
+    /// For each family, all of its names and then those that only its formats have.
+    pub(super) fn names() -> impl Iterator<Item = (&'static str, Self)> {
+        Self::ALL.into_iter().flat_map(|format| {
+            let of_family = Family::names().filter(move |&(_, family)| family == format.family());
+            let own = Self::OWN_NAMES.into_iter().filter(move |(_, own)| own.family() == format.family());
+            of_family.map(move |(name, _)| (name, format)).chain(own)
+        })
+    }
 
     /// The format of this name, in any letter case.
     pub fn from_name(name: &[u8]) -> Result<Self> {
-        Self::NAMES
-            .into_iter()
-            .find_map(|(known, format)| name.eq_ignore_ascii_case(known.as_bytes()).then_some(format))
-            .ok_or_else(|| Error::UnknownFormat(name[..name.len().min(64)].escape_ascii().to_string()))
+        names::find(Self::names(), name).ok_or_else(|| Error::UnknownFormat(names::shown(name)))
     }
 
     /// The hash of the sketches in this format.

@@ -1,6 +1,5 @@
 //! What bytes that failed to import most likely are, so that the error can say what to do.
 
-use super::import::read;
 use super::{Format, redis};
 use crate::hll::HllRef;
 
@@ -40,12 +39,15 @@ pub enum Encoding {
 impl Mistake {
     /// `bytes` are not a sketch of `format`.
     #[cold]
-    pub(super) fn find(bytes: &[u8], format: Format) -> Option<Self> {
+    pub(super) fn find(bytes: &[u8], format: Format, is_valid: fn(&[u8], Format) -> bool) -> Option<Self> {
         let sample = &bytes[..bytes.len().min(SAMPLE)];
         let has = |bytes: &[u8], part: &[u8]| bytes.windows(part.len()).any(|window| window == part);
-        let is_valid_without = |end: &[u8]| bytes.strip_suffix(end).is_some_and(|rest| read(rest, format).is_ok());
-        if let Some(other) =
-            Format::ALL.into_iter().find(|other| other.family() != format.family() && read(bytes, *other).is_ok())
+        let is_valid_without = |end: &[u8]| bytes.strip_suffix(end).is_some_and(|rest| is_valid(rest, format));
+        // Nothing is no sign of Beam, though that is how it writes an empty sketch.
+        if bytes.trim_ascii().is_empty() {
+            Some(Self::Nothing)
+        } else if let Some(other) =
+            Format::ALL.into_iter().find(|other| other.family() != format.family() && is_valid(bytes, *other))
         {
             Some(Self::OtherFormat(other))
         } else if is_valid_without(b"\n") || is_valid_without(b"\r\n") {

@@ -1,6 +1,7 @@
 //! Other systems' sketches: their formats, and how they hash values.
 //!
-//! Each format has a file with its reader and its writer. `import` and `export` hold what those share.
+//! Each format has a file with its reader and its writer. `import` and `export` call them, and `incoming` and
+//! `outgoing` hold what they share.
 
 mod barebones;
 mod bigquery;
@@ -10,11 +11,14 @@ mod error;
 mod export;
 mod format;
 mod import;
+mod incoming;
 mod mistake;
+mod outgoing;
 mod protobuf;
 mod ranks;
 mod redis;
 mod trino;
+mod twin;
 mod value;
 
 pub use error::{Defect, Error, ImpossibleRank, Obstacle, Result};
@@ -22,4 +26,5 @@ pub use export::export;
 pub use format::{BigQueryType, Format};
 pub use import::import;
 pub use mistake::{Encoding, Mistake};
+pub use twin::{integer_twin, spelled_integer};
 pub use value::{ForeignValue, hash_value, hashes_doubles};

@@ -10,8 +10,8 @@
 //! | `1rrrrrnn` | n + 1 registers of rank r + 1 |
 
 use super::cursor::Cursor;
-use super::export::{Outgoing, concat};
-use super::import::Incoming;
+use super::incoming::Incoming;
+use super::outgoing::{Outgoing, concat};
 use super::{Defect, Format, ranks};
 use crate::hll::Sketch;
 use crate::memory::{self, Buffer, Global, Vec};

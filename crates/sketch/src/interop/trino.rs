@@ -5,8 +5,8 @@
 //! each register, high nibble first. What a register exceeds the base and a full nibble by is its *overflow*.
 
 use super::cursor::Cursor;
-use super::export::{Outgoing, concat};
-use super::import::Incoming;
+use super::incoming::Incoming;
+use super::outgoing::{Outgoing, concat};
 use super::{Defect, Format, ranks};
 use crate::hll::Sketch;
 use crate::memory::{self, Buffer, Global};

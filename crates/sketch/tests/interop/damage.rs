@@ -19,7 +19,10 @@ fn a_truncated_vector_is_refused() {
         for len in (0..bytes.len()).filter(|&len| len < 100 || len + 100 > bytes.len() || len % 97 == 0) {
             // The size of an unused table of exceptions is not written, so a smaller one is as valid.
             let unused_table = name.ends_with("hll4_updatable") && [32, 48].contains(&(bytes.len() - len));
-            assert_eq!(import(&bytes[..len], format).is_ok(), unused_table, "{name} cut to {len} bytes");
+            // Java may leave out a compact table of exceptions that no register needs, and Beam writes no bytes.
+            let stale_table = name.ends_with("offheap_copy_compact") && len + 4 == bytes.len();
+            let is_valid = unused_table || stale_table || len == 0 && format == Format::BigQuery(None);
+            assert_eq!(import(&bytes[..len], format).is_ok(), is_valid, "{name} cut to {len} bytes");
         }
     }
 }
@@ -28,7 +31,9 @@ fn a_truncated_vector_is_refused() {
 fn a_padded_vector_is_refused() {
     for vectors::Vector { format, name, bytes, .. } in vectors::all() {
         for padding in [&[0][..], &[0; 2], &[0; 4], &[0; 8], b" ", b"  ", &[0xff; 4], &bytes] {
-            assert!(import(&[&bytes, padding].concat(), format).is_err(), "{name} and {} bytes", padding.len());
+            let is_its_table = name.ends_with("without_table") && padding.len() == 4 * usize::from(bytes[36]);
+            let result = import(&[&bytes, padding].concat(), format);
+            assert_eq!(result.is_ok(), is_its_table, "{name} and {} bytes", padding.len());
         }
         for line_break in [&b"\n"[..], b"\r\n"] {
             assert_eq!(mistake(&[&bytes, line_break].concat(), format), Some(Mistake::LineBreak), "{name}");
@@ -117,8 +122,10 @@ fn each_defect_is_named() {
         ("spark", "0301070c05080009 ffffffff".into(), "it ends within the coupons, after 0 of 17179869180 bytes"),
         ("spark", "0301070cff000009 00000000".into(), "log2 of the slots must be at most 21, not 255"),
         ("spark", hll4(0, "0f00000000000000"), "a register's exception is missing"),
-        ("spark", hll4(1, "0f00000000000000 01000050"), "an exception does not match its register"),
-        ("spark", hll4(2, "ff00000000000000 00000050 00000050"), "an exception does not match its register"),
+        ("spark", hll4(1, "0f00000000000000 01000050"), "a register's exception is missing"),
+        ("spark", hll4(2, "ff00000000000000 00000050 00000050"), "a register's exception is missing"),
+        ("spark", hll4(1, "0f00000000000000 00000038"), "a register's exception is missing"),
+        ("spark", hll4(1, "0f00000000000000"), "a register's exception is missing"),
         ("bigquery", "0864 1000 1802".into(), "the type of aggregator must be 112 (HyperLogLog++), not 100"),
         ("bigquery", "0870 1802".into(), "the number of values is missing"),
         ("bigquery", "0870 1000 1801".into(), "the encoding version must be 2, not 1"),

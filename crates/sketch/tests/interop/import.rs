@@ -37,6 +37,22 @@ fn the_sketch_that_bigquery_published_holds_its_two_customers() {
 }
 
 #[test]
+fn beams_sketch_of_no_bytes_is_empty() {
+    assert_eq!(imported(&[], Format::BigQuery(None)), stored(&build(Family::BigQuery, &[], &[])));
+}
+
+#[test]
+fn a_system_is_known_by_its_own_name() {
+    let names = [("Presto", "trino"), ("athena", "trino"), ("DATABRICKS", "datasketches"), ("valkey", "redis")];
+    for (name, family) in names {
+        assert_eq!(Family::from_name(name.as_bytes()).unwrap().name(), family);
+        assert_eq!(Format::from_name(name.as_bytes()).unwrap().family().name(), family);
+    }
+    assert_eq!(Format::from_name(b"druid"), Ok(Format::DataSketches));
+    assert!(Family::from_name(b"druid").is_err());
+}
+
+#[test]
 fn unknown_bigquery_fields_are_skipped() {
     let bytes = vectors::named("bigquery p15_text3_sparse");
     // Fields 9 to 12: a varint, 8 bytes, a string and 4 bytes.

@@ -3,6 +3,7 @@
 mod damage;
 mod export;
 mod import;
+mod twin;
 mod vectors;
 
 use sketch::hll::{Family, Header, Log2m, Sketch, Sparsity};

@@ -12,8 +12,8 @@ pub struct Vector {
 }
 
 pub fn all() -> Vec<Vector> {
-    let of_format = |format: Format| {
-        let path = format!("{}/../../tests/vectors/{format}.json", env!("CARGO_MANIFEST_DIR"));
+    let of_file = |(format, stem): (Format, String)| {
+        let path = format!("{}/../../tests/vectors/{stem}.json", env!("CARGO_MANIFEST_DIR"));
         let file: Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
         let cases = file["cases"].as_array().unwrap().clone();
         assert!(!cases.is_empty());
@@ -24,7 +24,8 @@ pub fn all() -> Vec<Vector> {
             case,
         })
     };
-    Format::ALL.into_iter().flat_map(of_format).collect()
+    let files = Format::ALL.map(|format| (format, format.to_string()));
+    files.into_iter().chain([(Format::DataSketches, "datasketches-offheap".into())]).flat_map(of_file).collect()
 }
 
 pub fn named(name: &str) -> Vec<u8> {

@@ -1,0 +1,76 @@
+//! Text that was meant as an integer, on its way into a sketch that records no kind of key.
+//!
+//! A driver's untyped parameter arrives as text, so 2 and "2" look alike, and most families hash them apart. Text
+//! of digits is also a fair key, so only the sketch can tell which was meant, and only where it shows beyond
+//! doubt that it holds the integer.
+
+use super::{ForeignValue, hash_value};
+use crate::hll::{Contents, Family, HllRef, Registers};
+use crate::host;
+use crate::memory::Global;
+
+/// The most often that a sketch of anything else may seem to hold an integer.
+const DOUBT: f64 = 1e-9;
+/// The longest run of integers that is tried. It tells up to about 25 values for each register.
+const LONGEST_RUN: i32 = 1 << 10;
+
+/// The integer that a text spells, as a driver would print it.
+pub fn spelled_integer(text: &[u8]) -> Option<i64> {
+    let integer = str::from_utf8(&text[..text.len().min(20)]).ok()?.parse().ok()?;
+    (itoa::Buffer::new().format(integer).as_bytes() == text).then_some(integer)
+}
+
+/// The first of these integers that the sketch of a foreign family holds, and whose text it would count again.
+pub fn integer_twin(sketch: HllRef<'_>, integers: &[i64]) -> Option<i64> {
+    let header = sketch.header();
+    let family = header.family;
+    if integers.is_empty() || !family.is_foreign() || family == Family::Redis {
+        return None;
+    }
+    let hash = |value: ForeignValue<'_>| hash_value(family, value).expect("only empty text is skipped");
+    let as_integer = |integer| hash(ForeignValue::Integer(integer));
+    let as_text = |integer: i64| hash(ForeignValue::Text(itoa::Buffer::new().format(integer).as_bytes()));
+    let first = |is_twin: &dyn Fn(i64) -> bool| {
+        let mut each = integers.iter().enumerate().inspect(|&(step, _)| host::poll(step));
+        each.find_map(|(_, &integer)| is_twin(integer).then_some(integer))
+    };
+    match sketch.contents() {
+        Contents::Undefined | Contents::Empty => None,
+        Contents::Hashes(hashes) => {
+            let hashes = hashes.sorted();
+            let holds = |hash: u64| hashes.binary_search(&(hash as i64)).is_ok();
+            first(&|integer| holds(as_integer(integer)) && !holds(as_text(integer)))
+        }
+        Contents::Registers(stored) => {
+            let run = telling_run(&stored.counts(), header.shape.regwidth.max_rank())?;
+            let mut registers = Registers::with_capacity(header.shape.log2m, stored.filled_at_most(), Global);
+            registers.raise_all(stored);
+            let covers = |hash| {
+                let (index, rank) = header.place(hash);
+                registers.get(index) >= rank
+            };
+            first(&|integer| {
+                let reach = |direction: i64| {
+                    let beside = (1..run).map(|step| integer.wrapping_add(direction * i64::from(step)));
+                    beside.take_while(|&other| covers(as_integer(other))).count() as i32
+                };
+                covers(as_integer(integer)) && !covers(as_text(integer)) && reach(-1) + 1 + reach(1) >= run
+            })
+        }
+    }
+}
+
+/// How many consecutive integers the registers must cover to leave no doubt, if that is not too many to try.
+///
+/// Registers *cover* a hash that would not change them. They cover each value that they hold, and any other with
+/// a chance c, so a given integer lies in a covered run of n with a chance of at most n·c^n.
+fn telling_run(counts: &[u32], max_rank: u8) -> Option<i32> {
+    let ranks = || counts.iter().map(|&count| f64::from(count)).zip(0..);
+    let uncovered: f64 = ranks().take(max_rank.into()).map(|(count, rank)| count * 0.5f64.powi(rank)).sum();
+    let chance = 1.0 - uncovered / ranks().map(|(count, _)| count).sum::<f64>();
+    let mut of_run = 1.0;
+    (1..=LONGEST_RUN).find(|&run| {
+        of_run *= chance;
+        f64::from(run) * of_run <= DOUBT
+    })
+}

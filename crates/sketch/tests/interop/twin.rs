@@ -1,0 +1,64 @@
+//! A sketch tells that text was meant as an integer only where it holds that integer.
+
+use sketch::hll::Family;
+use sketch::interop::{ForeignValue, hash_value, integer_twin, spelled_integer};
+
+use crate::{build, integers};
+
+const FAMILIES: [Family; 4] = [Family::DataSketches, Family::BigQuery, Family::Trino, Family::BareBones];
+
+fn texts(family: Family, numbers: impl Iterator<Item = i64>) -> Vec<u64> {
+    numbers.filter_map(|n| hash_value(family, ForeignValue::Text(n.to_string().as_bytes()))).collect()
+}
+
+#[test]
+fn only_a_drivers_spelling_is_an_integer() {
+    for integer in [0, 2, -17, i64::MIN, i64::MAX] {
+        assert_eq!(spelled_integer(integer.to_string().as_bytes()), Some(integer));
+    }
+    for text in ["", "02", "+2", "-0", "2 ", "2.0", "9223372036854775808", "-92233720368547758080", "two"] {
+        assert_eq!(spelled_integer(text.as_bytes()), None, "{text}");
+    }
+}
+
+#[test]
+fn serial_ids_are_told_wherever_their_text_would_change_the_sketch() {
+    for family in FAMILIES {
+        for count in [4, 10, 1000, 50_000] {
+            let sketch = build(family, &[], &integers(family, count));
+            let mut told = 0;
+            for id in (1..=count).step_by(count as usize / 300 + 1) {
+                let mut with_text = sketch.as_ref().fold(sketch.header().shape.log2m).unwrap();
+                with_text.add_all(&texts(family, id..=id));
+                let changes = crate::stored(&with_text) != crate::stored(&sketch);
+                assert_eq!(integer_twin(sketch.as_ref(), &[id]), changes.then_some(id), "{family:?} of {count}");
+                told += usize::from(changes);
+            }
+            assert!(told >= 4);
+        }
+    }
+}
+
+#[test]
+fn a_sketch_of_text_takes_any_digits() {
+    let others: Vec<i64> = (-20_000..20_000).collect();
+    for family in FAMILIES {
+        for (log2m, count) in [(4, 1), (4, 100), (12, 1), (12, 3), (12, 100), (12, 5000), (12, 80_000)] {
+            let sketch = build(family, &[log2m], &texts(family, 1..=count));
+            assert_eq!(integer_twin(sketch.as_ref(), &others), None, "{family:?} of {count}");
+        }
+    }
+}
+
+#[test]
+fn exact_hashes_tell_a_single_integer() {
+    for family in FAMILIES {
+        let sketch = build(family, &[12, 6, -1], &[integers(family, 2), texts(family, 1..=1)].concat());
+        assert_eq!(integer_twin(sketch.as_ref(), &[3, 1, 2]), Some(2));
+    }
+}
+
+#[test]
+fn redis_has_no_twins() {
+    assert_eq!(integer_twin(build(Family::Redis, &[], &integers(Family::Redis, 10)).as_ref(), &[2]), None);
+}
