@@ -17,6 +17,7 @@ pub struct Histogram {
 
 impl Histogram {
     /// From the number of registers at each value, which sum to 2^log2m.
+    #[inline]
     pub fn new(shape: Shape, by_value: &Counts) -> Result<Self> {
         let log2m = shape.log2m;
         if log2m < Log2m::MIN {
@@ -55,15 +56,19 @@ impl Histogram {
 
     /// The number of distinct values. It is always finite.
     pub fn estimate(&self) -> f64 {
-        let (mut counts, q) = (self.counts, self.q);
+        let (counts, q) = (&self.counts, self.q);
         if self.is_saturated() {
             // The likelihood has no maximum. Give the highest estimate that this shape can make.
-            counts[q + 1] -= 1;
-            counts[q] += 1;
+            let mut nearly = self.clone();
+            nearly.counts[q + 1] -= 1;
+            nearly.counts[q] += 1;
+            return nearly.estimate();
         }
         let m = self.log2m.registers() as f64;
         let saturated = m * tau(1.0 - f64::from(counts[q + 1]) / m);
-        let exact = counts[1..=q].iter().rev().fold(saturated, |z, &count| 0.5 * (z + f64::from(count)));
+        // Until a register adds to it, the sum stays 0. Each step waits for the last, so skipping those is worth it.
+        let top = if saturated == 0.0 { counts[..=q].iter().rposition(|&count| count > 0).unwrap_or(0) } else { q };
+        let exact = counts[1..=top].iter().rev().fold(saturated, |z, &count| 0.5 * (z + f64::from(count)));
         let z = exact + m * sigma(f64::from(counts[0]) / m);
         // The last factor removes the first-order bias of few registers.
         let estimate = m * m / (2.0 * LN_2 * z) / (1.0 + (3.0 * LN_2 - 1.0) / m);

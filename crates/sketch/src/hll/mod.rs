@@ -1,7 +1,8 @@
 //! HyperLogLog.
 //!
 //! [`HllRef`] borrows a sketch, from stored bytes or from memory, and everything that only reads takes one.
-//! [`Sketch`] owns one and grows with its content. [`Accumulator`] and [`Window`] are the states of aggregates.
+//! [`Sketch`] owns one and grows with its content. [`Accumulator`], [`Window`] and [`WindowCount`] are the
+//! states of aggregates.
 
 mod accumulator;
 mod bits;
@@ -32,4 +33,4 @@ pub use registers::Registers;
 pub use shape::{Expthresh, Header, Log2m, Regwidth, Shape};
 pub use sketch::Sketch;
 pub use view::{Contents, HashesRef, HllRef, RegistersRef, Representation};
-pub use window::Window;
+pub use window::{Window, WindowCount};

@@ -12,6 +12,19 @@ use crate::memory::{self, Memory, Vec};
 /// Entries come from users' bytes. With a secret in the slot function, they cannot be chosen to collide.
 static SECRET: LazyLock<u64> = LazyLock::new(|| RandomState::new().hash_one(0));
 
+/// A seed for [`scatter`].
+pub fn secret() -> u64 {
+    *SECRET
+}
+
+/// Bits whose lowest choose the slot of a key.
+#[inline]
+pub fn scatter(key: u64, seed: u64) -> usize {
+    let product = u128::from(key ^ seed) * 0x9e37_79b9_7f4a_7c15;
+    let mixed = (product as u64 ^ (product >> 64) as u64).wrapping_mul(0xd6e8_feb8_6659_fd93);
+    (mixed >> 32) as usize
+}
+
 /// Open addressing with linear probing. An entry is its key above `VALUE_BITS` bits of value; 0 is a free slot.
 pub struct Table<A: Memory, const VALUE_BITS: u32> {
     slots: Vec<u64, A>,
@@ -61,9 +74,7 @@ impl<A: Memory, const VALUE_BITS: u32> Table<A, VALUE_BITS> {
     /// The first slot that `key` may be in.
     #[inline]
     fn home(&self, key: u64) -> usize {
-        let product = u128::from(key ^ self.seed) * 0x9e37_79b9_7f4a_7c15;
-        let mixed = (product as u64 ^ (product >> 64) as u64).wrapping_mul(0xd6e8_feb8_6659_fd93);
-        (mixed >> 32) as usize & (self.slots.len() - 1)
+        scatter(key, self.seed) & (self.slots.len() - 1)
     }
 
     /// Reads that slot.

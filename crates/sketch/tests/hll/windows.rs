@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use proptest::prelude::*;
 use sketch::hash::xxh3;
-use sketch::hll::{Accumulator, Family, HllRef, Rule, Sketch, Sparsity, Window};
+use sketch::hll::{Accumulator, Error, Family, HllRef, Rule, Sketch, Sparsity, Window, WindowCount};
 use sketch::memory::Global;
 
 use crate::model::stored;
@@ -66,6 +66,44 @@ proptest! {
                 prop_assert_eq!(read(&mut window, Rule::Identical), Some(Some(stored(header, frame))));
             }
         }
+    }
+
+    /// Values repeat or are NULL, and the frame jumps, so it passes between exact and estimated in both directions.
+    #[test]
+    fn a_window_count_equals_the_estimate_of_its_frame(
+        header in any_header(4..=9),
+        hashes in any_hashes(10),
+        rows in prop::collection::vec((any::<prop::sample::Index>(), 0..20u8, 0..400usize), 1..1200),
+        longest in 1..500usize,
+    ) {
+        let (mut window, mut frame) = (WindowCount::new(header, Global), VecDeque::new());
+        for (value, choice, jump) in rows {
+            let hash = (choice != 0 && !hashes.is_empty()).then(|| *value.get(&hashes));
+            window.push(header, hash);
+            frame.push_back(hash);
+            while frame.len() > if jump < 3 { jump * usize::from(choice) } else { longest } {
+                frame.pop_front();
+                window.pop();
+            }
+            if choice % 4 != 1 {
+                let mut plain = Sketch::new(header, Global);
+                frame.iter().flatten().for_each(|&hash| plain.add(hash));
+                prop_assert_eq!(window.estimate().map(Some), plain.as_ref().estimate());
+            }
+        }
+    }
+}
+
+#[test]
+fn a_window_count_refuses_other_parameters_for_as_long_as_their_rows_stay() {
+    let [first, second] = [10, 12].map(|log2m| header(Family::Xxh3, shape([log2m, 5, -1, 1])));
+    let mut window = WindowCount::new(first, Global);
+    for (header, hash) in [(first, Some(1)), (first, None), (second, Some(1)), (second, Some(2))] {
+        window.push(header, hash);
+    }
+    for expected in [Err(Error::VaryingParameters), Err(Error::VaryingParameters), Ok(2.0), Ok(1.0), Ok(0.0)] {
+        assert_eq!(window.estimate(), expected);
+        window.pop();
     }
 }
 

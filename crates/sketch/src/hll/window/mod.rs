@@ -1,12 +1,15 @@
-//! The union over a sliding frame, at a cost per row that does not grow with the frame.
+//! The union over a sliding frame, at a cost per row that follows the size of the result and not that of the frame.
 //!
 //! Rows are numbered from 1 as they enter, and leave in the same order. Nothing is kept for a row as such: only
 //! the hashes and ranks that no later row outdoes, each with its row's number. So memory follows the sketch's
 //! size and the logarithm of the frame's, and the aggregate never has to start a frame again.
 
+mod count;
+mod journal;
 mod queue;
 mod recent;
 
+pub use self::count::WindowCount;
 use self::queue::RegisterQueue;
 use self::recent::RecentHashes;
 use super::{Accumulator, Contents, HashesRef, Header, HllRef, Result, Rule};
