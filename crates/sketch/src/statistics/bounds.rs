@@ -4,19 +4,26 @@ use std::f64::consts::SQRT_2;
 
 use statrs::function::erf::erf_inv;
 
+use super::collisions::Collisions;
 use crate::hll::{Contents, Error, Histogram, HllRef, Result, Shape};
+
+/// The share of the allowed misses that either end of a small count's interval may take. Its ends are whole numbers,
+/// and most take much less than they may: at one half, the interval would be wider than its confidence asks.
+const SHARE_OF_AN_END: f64 = 0.7;
 
 /// How often an interval is to hold the true count.
 #[derive(Clone, Copy, Debug)]
 pub struct Confidence {
     /// The interval's reach to each side, in standard errors.
     z: f64,
+    /// How often it may miss.
+    miss: f64,
 }
 
 impl Confidence {
     pub fn new(level: f64) -> Result<Self> {
         if level > 0.0 && level < 1.0 {
-            return Ok(Self { z: SQRT_2 * erf_inv(level) });
+            return Ok(Self { z: SQRT_2 * erf_inv(level), miss: 1.0 - level });
         }
         Err(Error::parameter("confidence", "above 0 and below 1", format_args!("{level:?}")))
     }
@@ -47,8 +54,26 @@ impl Bounds {
         })
     }
 
-    /// The logarithm of an estimate is close to normal, so the interval is symmetric in it.
-    fn around(histogram: &Histogram, shape: Shape, Confidence { z }: Confidence) -> Self {
+    /// The bounds of registers that have this shape.
+    pub fn around(histogram: &Histogram, shape: Shape, confidence: Confidence) -> Self {
+        let normal = Self::normal(histogram, shape, confidence.z);
+        let (filled, m) = (histogram.filled(), shape.log2m.registers());
+        // The count is at least the values that set these registers, and short of those that would set another.
+        let Some((fewest, most)) =
+            filled.checked_sub(1).and_then(|f| Collisions::after(f, m).zip(Collisions::after(filled, m)))
+        else {
+            return normal;
+        };
+        let miss = SHARE_OF_AN_END * confidence.miss;
+        Self {
+            lower: normal.lower.min(filled as i64 + fewest.quantile(miss)),
+            upper: normal.upper.max(filled as i64 + most.quantile(1.0 - miss)),
+            ..normal
+        }
+    }
+
+    /// Unless a count is small, the logarithm of its estimate is close to normal. This interval is symmetric in it.
+    fn normal(histogram: &Histogram, shape: Shape, z: f64) -> Self {
         let whole = |count: f64| count.round() as i64;
         let count = histogram.estimate();
         let factor = (z * relative_error(count, shape)).exp();

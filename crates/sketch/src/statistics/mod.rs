@@ -1,6 +1,7 @@
 //! What HyperLogLog sketches say beyond a count: how far off it may be, and how their sets overlap.
 
 mod bounds;
+mod collisions;
 mod likelihood;
 mod operand;
 mod overlap;

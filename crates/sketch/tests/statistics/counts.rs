@@ -7,6 +7,7 @@ use sketch::hll::{Header, Histogram, Sketch};
 use sketch::memory::Global;
 use sketch::statistics::{Bounds, Confidence};
 
+use crate::coverage::misses;
 use crate::simulation::{Outcome, add_integers, geometric, header, sweep};
 use crate::{any_ranks, seeded, with_ranks};
 
@@ -115,6 +116,51 @@ fn other_confidences_cover_their_share() {
     for confidence in [0.5, 0.8, 0.99] {
         for cell in Cell::of(header(8, 5), &[1000, 1_000_000], 4000, confidence) {
             cell.assert_coverage(confidence, [confidence - 0.005, confidence + 0.005]);
+        }
+    }
+}
+
+/// The chance of each number of set registers is known exactly. While those are few, their ranks hardly move the
+/// estimate, and a typical mix of ranks stands for all.
+#[test]
+fn a_small_count_is_missed_at_most_140_percent_as_often_as_the_confidence_allows() {
+    let levels = (0..=40).map(|step| 1.0 - 0.2 * 0.005f64.powf(f64::from(step) / 40.0));
+    for (log2m, last) in [(8, 64), (9, 128), (10, 256), (12, 600), (14, 900), (17, 1500), (20, 2500)] {
+        let (shape, m) = (header(log2m, 5).shape, 1usize << log2m);
+        let with_filled = |filled: usize| {
+            let above = |rank: usize| if rank == 0 { m } else { filled >> (rank - 1).min(32) } as u32;
+            Histogram::new(shape, &std::array::from_fn(|rank| above(rank) - above(rank + 1))).unwrap()
+        };
+        for level in levels.clone() {
+            let confidence = Confidence::new(level).unwrap();
+            let bounds: Vec<_> = (0..=last).map(|f| Bounds::around(&with_filled(f), shape, confidence)).collect();
+            // By the number of collisions. A hundred are too unlikely to matter.
+            let mut chances = [0.0; 100];
+            chances[0] = 1.0;
+            for count in 1..=last {
+                for collisions in (0..count.min(chances.len())).rev() {
+                    let filled = count - collisions;
+                    let collided = collisions.checked_sub(1).map_or(0.0, |fewer| chances[fewer] * filled as f64);
+                    chances[collisions] = (chances[collisions] * (m - filled + 1) as f64 + collided) / m as f64;
+                }
+                let holds = |bounds: &Bounds| (bounds.lower..=bounds.upper).contains(&(count as i64));
+                let outcomes = bounds[..=count].iter().rev().zip(chances);
+                let missed = 1.0 - outcomes.filter(|(bounds, _)| holds(bounds)).map(|(_, chance)| chance).sum::<f64>();
+                assert!(missed <= 1.4 * (1.0 - level), "{level} misses {missed} of {count} values in {shape}");
+            }
+        }
+    }
+}
+
+#[test]
+fn simulated_counts_are_missed_no_more_often() {
+    const LEVELS: [f64; 4] = [0.8, 0.95, 0.99, 0.999];
+    for (log2m, counts, trials) in [(8, geometric(4, 1000, 8), 100_000), (12, vec![14, 30], 100_000)] {
+        for (count, ratios) in counts.iter().zip(misses(header(log2m, 5), &counts, LEVELS, trials)) {
+            for (level, ratio) in LEVELS.into_iter().zip(ratios) {
+                let standard_error = (f64::from(trials) * (1.0 - level)).powf(-0.5);
+                assert!(ratio <= 1.4 + standard_error, "{level}: {ratio} for {count} values at log2m {log2m}");
+            }
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The statistical promises: the error of a count, the coverage of its bounds, and the overlap of sets.
 
 mod counts;
+mod coverage;
 mod overlaps;
 mod simulation;
 
