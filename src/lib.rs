@@ -1,16 +1,18 @@
 //! The `hll` extension: the glue between PostgreSQL and the `sketch` crate.
 
+mod approximate;
 mod cms;
 mod error;
 mod hll;
 #[allow(unsafe_code)]
 mod pg;
-mod plan;
+mod scan;
+mod sketch_type;
 mod value;
 
-/// Runs once in each process, when the library is loaded.
-fn load() {
+pg::on_load! {
     hll::settings::define();
-    plan::install();
+    scan::install();
+    approximate::install();
     pg::settings::reserve_prefix();
 }

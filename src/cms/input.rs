@@ -1,13 +1,12 @@
 //! What a call gives a sketch: a value of any type, its weight, and parameters.
 
 use sketch::cms::{Shape, Sketch, Weight};
-use sketch::hll::Family;
 use sketch::memory::{Memory, Vec};
 
 use crate::error::{Result, SqlError};
 use crate::pg::output::Printer;
 use crate::pg::value::text::Encoding;
-use crate::pg::{Call, Value};
+use crate::pg::{Arguments, Value};
 use crate::value::Hasher;
 
 /// The position of the value, which follows the sketch or the state in every function.
@@ -23,8 +22,8 @@ pub fn shape(parameters: Parameters) -> Result<Shape> {
     }
 }
 
-pub fn hasher(call: Call<'_>) -> Result<Hasher> {
-    Hasher::new(call.value_type(VALUE)?, Family::Xxh3)
+pub fn hasher(arguments: Arguments<'_>) -> Result<Hasher> {
+    Hasher::own(arguments.value_type(VALUE)?)
 }
 
 /// Counts the values of one call in a query.
@@ -36,11 +35,8 @@ pub struct Input {
 }
 
 impl Input {
-    #[inline(always)]
-    pub fn of(call: Call<'_>) -> Result<&mut Self> {
-        call.cached(move || {
-            Ok(Self { hasher: hasher(call)?, printer: Printer::new(call.value_type(VALUE)?), last: None })
-        })
+    pub fn new(arguments: Arguments<'_>) -> Result<Self> {
+        Ok(Self { hasher: hasher(arguments)?, printer: Printer::new(arguments.value_type(VALUE)?), last: None })
     }
 
     #[inline(always)]

@@ -1,32 +1,40 @@
-//! The ways in and out of `cms`. Every way in validates, and the ways out do not read the bytes.
+//! The ways in and out of `cms`.
 
-use std::ffi::CStr;
-
-use sketch::cms::CmsRef;
+use sketch::cms::{CmsRef, Sketch};
 
 use crate::error::Result;
-use crate::pg::builtin::{self, ByteaText, Message};
-use crate::pg::{Output, Varlena, sql_function};
+use crate::pg::{Context, Output, Resident, Varlena};
+use crate::sketch_type::{SketchType, sketch_functions};
 
-fn checked(sketch: Output<'_>) -> Result<Output<'_>> {
-    CmsRef::parse(sketch.read()?)?;
-    Ok(sketch)
+pub enum Cms {}
+
+impl Resident for Cms {
+    type In<'m> = Sketch<Context<'m>>;
 }
 
-sql_function! {
-    fn cms_in(text: &CStr) -> Result<Output<'_>> {
-        checked(builtin::bytea_in(text).into())
+impl SketchType for Cms {
+    fn validate(sketch: Output<'_>, _modifier: Option<i32>) -> Result<()> {
+        Ok(CmsRef::parse(sketch.bytes()).map(drop)?)
     }
 
-    fn cms_out(sketch: Output<'_>) -> ByteaText<'_> {
-        ByteaText(sketch)
+    fn empty_like<'m>(other: &Self::In<'_>, memory: Context<'m>) -> Self::In<'m> {
+        Sketch::new(other.header().shape, memory)
     }
 
-    fn cms_recv(message: Message<'_>) -> Result<Output<'_>> {
-        checked(Varlena::copy_of(message.0).into())
+    fn serialize(state: &Self::In<'_>) -> Result<Varlena> {
+        Ok(state.serialize())
     }
 
-    fn cms_from_bytea(bytes: Output<'_>) -> Result<Output<'_>> {
-        checked(bytes)
+    fn deserialize<'m>(bytes: &[u8], memory: Context<'m>) -> Result<Self::In<'m>> {
+        Ok(Sketch::deserialize(bytes, memory)?)
     }
 }
+
+sketch_functions!(Cms {
+    input: cms_in,
+    output: cms_out,
+    receive: cms_recv,
+    cast: cms_from_bytea,
+    serialize: cms_serialize,
+    deserialize: cms_deserialize,
+});

@@ -3,14 +3,14 @@
 use serde_json::json;
 use sketch::cms::format::{self, Layout};
 use sketch::cms::{CmsRef, Error, Lookup};
-use sketch::hll::Family;
 use sketch::key::KeyKind;
 
 use super::input;
 use crate::error::Result;
 use crate::pg::reuse::Detoasted;
 use crate::pg::rows::Rows;
-use crate::pg::{Call, Output, Value, Varlena, output, sql_function};
+use crate::pg::{Any, Output, Site, Varlena, output, sql_function};
+use crate::value::Hasher;
 
 /// The header of a sketch, and its size. No more of it is fetched.
 fn header(sketch: Output<'_>) -> Result<(Layout, usize), Error> {
@@ -20,9 +20,9 @@ fn header(sketch: Output<'_>) -> Result<(Layout, usize), Error> {
 
 sql_function! {
     /// `cms_estimate(cms, value)`: a sketch is fetched once for all rows, and then read in place.
-    fn cms_estimate<'a>(call: Call<'a>, sketch: Output<'a>, value: Value<'a>) -> Result<i64> {
-        let (hasher, sketches) = call.cached(move || Ok((input::hasher(call)?, Detoasted::default())))?;
-        let Some(hash) = hasher.hash(value)? else { return Ok(0) };
+    fn cms_estimate<'a>(site: Site<'a, (Hasher, Detoasted)>, sketch: Output<'a>, value: Any) -> Result<i64> {
+        let ((hasher, sketches), arguments) = site.open(|arguments| Ok((input::hasher(arguments)?, Detoasted::default())))?;
+        let Some(hash) = hasher.hash(arguments.read(value))? else { return Ok(0) };
         Ok(Lookup::open(sketches.read(sketch))?.estimate(hasher.kind(), hash)? as i64)
     }
 
@@ -42,7 +42,7 @@ sql_function! {
         let (Layout { header, candidates, .. }, bytes) = header(sketch)?;
         Ok(json!({
             "version": format::VERSION,
-            "hash": Family::Xxh3.name(),
+            "hash": Hasher::own_name(),
             "key": (header.kind != KeyKind::None).then(|| header.kind.name()),
             "width": header.shape.width(),
             "depth": header.shape.depth(),

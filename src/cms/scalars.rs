@@ -5,7 +5,7 @@ use sketch::memory::Global;
 
 use super::input::{self, Input};
 use crate::error::Result;
-use crate::pg::{Call, Output, Stored, Value, Varlena, sql_function};
+use crate::pg::{Any, Output, Site, Stored, Varlena, sql_function};
 
 fn load(stored: Stored<'_>) -> Result<Sketch> {
     Ok(Sketch::load(CmsRef::parse(stored.bytes)?, Global))
@@ -18,15 +18,16 @@ sql_function! {
 
     /// `cms_add(cms, value, weight)`: a NULL sketch starts a new one, and a NULL value changes nothing.
     fn cms_add<'a>(
-        call: Call<'a>,
+        site: Site<'a, Input>,
         stored: Option<Stored<'a>>,
-        value: Option<Value<'a>>,
+        value: Option<Any>,
         weight: Option<i64>,
     ) -> Result<Option<Output<'a>>> {
         let weight = input::weight(weight)?;
         let Some(value) = value else { return Ok(stored.map(|stored| stored.original)) };
         let mut sketch = stored.map_or_else(|| Ok(Sketch::new(Shape::DEFAULT, Global)), load)?;
-        Input::of(call)?.count(&mut sketch, value, weight)?;
+        let (input, arguments) = site.open(Input::new)?;
+        input.count(&mut sketch, arguments.read(value), weight)?;
         let bytes: Varlena = sketch.encode();
         Ok(Some(match stored {
             Some(stored) => stored.replaced_by(bytes),

@@ -5,7 +5,7 @@
 
 use sketch::hll::{Error, HllRef};
 
-use super::aggregates::AggState;
+use super::aggregates::HllState;
 use crate::pg::sql_function;
 
 type Estimate<T> = Result<Option<T>, Error>;
@@ -15,12 +15,16 @@ pub fn count(sketch: HllRef<'_>, values: u64) -> Estimate<i64> {
     Ok(sketch.estimate()?.map(|estimate| (estimate.round() as u64).min(values).min(i64::MAX as u64) as i64))
 }
 
-fn of_state<'a, T>(
-    state: AggState<'a>,
-    estimator: fn(HllRef<'a>) -> Estimate<f64>,
-    round: fn(f64) -> T,
-) -> Estimate<T> {
-    Ok(state.get().map(|state| estimator(state.sketch())).transpose()?.flatten().map(round))
+fn of_state<T>(state: HllState<'_>, estimator: fn(HllRef<'_>) -> Estimate<f64>, round: fn(f64) -> T) -> Estimate<T> {
+    Ok(state.read(|state| estimator(state.sketch())).transpose()?.flatten().map(round))
+}
+
+fn current(sketch: HllRef<'_>) -> Estimate<f64> {
+    sketch.estimate()
+}
+
+fn legacy(sketch: HllRef<'_>) -> Estimate<f64> {
+    sketch.legacy_estimate()
 }
 
 /// postgresql-hll turns NaN into the lowest `bigint`.
@@ -44,35 +48,35 @@ sql_function! {
     }
 
     /// The final function of `approx_count_distinct`.
-    fn hll_count_unpacked(state: AggState<'_>) -> Estimate<i64> {
-        state.get().map_or(Ok(Some(0)), |state| count(state.sketch(), state.values()))
+    fn hll_count_unpacked(state: HllState<'_>) -> Estimate<i64> {
+        state.read(|state| count(state.sketch(), state.values())).unwrap_or(Ok(Some(0)))
     }
 
-    fn hll_estimate_unpacked(state: AggState<'_>) -> Estimate<f64> {
-        of_state(state, HllRef::estimate, |estimate| estimate)
+    fn hll_estimate_unpacked(state: HllState<'_>) -> Estimate<f64> {
+        of_state(state, current, |estimate| estimate)
     }
 
-    fn hll_floor_estimate_unpacked(state: AggState<'_>) -> Estimate<i64> {
-        of_state(state, HllRef::estimate, |estimate| estimate.floor() as i64)
+    fn hll_floor_estimate_unpacked(state: HllState<'_>) -> Estimate<i64> {
+        of_state(state, current, |estimate| estimate.floor() as i64)
     }
 
-    fn hll_ceil_estimate_unpacked(state: AggState<'_>) -> Estimate<i64> {
-        of_state(state, HllRef::estimate, |estimate| estimate.ceil() as i64)
+    fn hll_ceil_estimate_unpacked(state: HllState<'_>) -> Estimate<i64> {
+        of_state(state, current, |estimate| estimate.ceil() as i64)
     }
 
     fn hll_cardinality(sketch: HllRef<'_>) -> Estimate<f64> {
         sketch.legacy_estimate()
     }
 
-    fn hll_card_unpacked(state: AggState<'_>) -> Estimate<f64> {
-        of_state(state, HllRef::legacy_estimate, |estimate| estimate)
+    fn hll_card_unpacked(state: HllState<'_>) -> Estimate<f64> {
+        of_state(state, legacy, |estimate| estimate)
     }
 
-    fn hll_floor_card_unpacked(state: AggState<'_>) -> Estimate<i64> {
-        of_state(state, HllRef::legacy_estimate, |estimate| legacy_bigint(estimate.floor()))
+    fn hll_floor_card_unpacked(state: HllState<'_>) -> Estimate<i64> {
+        of_state(state, legacy, |estimate| legacy_bigint(estimate.floor()))
     }
 
-    fn hll_ceil_card_unpacked(state: AggState<'_>) -> Estimate<i64> {
-        of_state(state, HllRef::legacy_estimate, |estimate| legacy_bigint(estimate.ceil()))
+    fn hll_ceil_card_unpacked(state: HllState<'_>) -> Estimate<i64> {
+        of_state(state, legacy, |estimate| legacy_bigint(estimate.ceil()))
     }
 }

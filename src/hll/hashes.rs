@@ -6,7 +6,7 @@ use sketch::hash;
 
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::value::RawForm;
-use crate::pg::{Call, Value, builtin, guard, sql_function};
+use crate::pg::{Any, Site, builtin, guard, sql_function};
 
 #[inline(always)]
 fn murmur3(bytes: &[u8], seed: i32) -> u64 {
@@ -61,8 +61,8 @@ sql_function! {
         murmur3(value, seed)
     }
 
-    fn hll_hash_any(call: Call<'_>, value: Value<'_>, seed: i32) -> Result<u64> {
-        let form = call.cached(|| Ok(RawForm::of(call.value_type(0)?)))?;
-        Ok(form.with_bytes(value, |bytes| murmur3(bytes, seed)))
+    fn hll_hash_any(site: Site<'_, RawForm>, value: Any, seed: i32) -> Result<u64> {
+        let (form, arguments) = site.open(|arguments| Ok(RawForm::of(arguments.value_type(0)?)))?;
+        Ok(form.with_bytes(arguments.read(value), |bytes| murmur3(bytes, seed)))
     }
 }

@@ -8,7 +8,7 @@ use sketch::hll::{Error, Family, Header, Log2m, Shape};
 use super::settings;
 use crate::error::{Result, SqlError};
 use crate::pg::convert::ShapeArgs;
-use crate::pg::{Call, Value, ValueType};
+use crate::pg::{Any, Arguments, Site, Value, ValueType};
 use crate::value::Hasher;
 
 /// The position of the value in a transition function's arguments. The parameters follow it.
@@ -51,10 +51,11 @@ pub enum ParameterType {
 
 impl ParameterType {
     pub fn of(value_type: ValueType) -> Result<Self> {
-        Ok(match value_type.base().oid {
-            pg_sys::INT2OID => Self::Integer { unused_bits: 48 },
-            pg_sys::INT4OID => Self::Integer { unused_bits: 32 },
-            pg_sys::INT8OID => Self::Integer { unused_bits: 0 },
+        let base = value_type.base();
+        if let Some(unused_bits) = base.unused_bits() {
+            return Ok(Self::Integer { unused_bits });
+        }
+        Ok(match base.oid {
             pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID => Self::Text,
             pg_sys::UNKNOWNOID | pg_sys::NAMEOID => Self::CString,
             _ => {
@@ -123,47 +124,58 @@ enum OwnedParameter {
 
 /// Which aggregate a [`ValueInput`] serves.
 #[derive(Clone, Copy)]
-pub enum Aggregate {
+pub enum Purpose {
     Add,
     Count,
 }
 
+pub type ValueSite<'a> = Site<'a, ValueInput>;
+
+/// What one row gives.
+pub struct Entrant {
+    pub header: Header,
+    /// `None` for a value that is NULL or skipped.
+    pub hash: Option<u64>,
+    /// Without parameters, every row asks for the same header.
+    pub has_parameters: bool,
+}
+
 impl ValueInput {
-    /// The header that this row asks for, and the hash of its value unless that is NULL or skipped.
     #[inline(always)]
-    pub fn read(call: Call<'_>, aggregate: Aggregate) -> Result<(Header, Option<u64>)> {
-        let input = call.cached(move || Self::new(call, aggregate))?;
-        if call.arity() > VALUE + 1 {
-            input.follow_parameters(call, aggregate)?;
+    pub fn read(site: ValueSite<'_>, value: Option<Any>, purpose: Purpose) -> Result<Entrant> {
+        let (input, arguments) = site.open(move |arguments| Self::new(arguments, purpose))?;
+        let has_parameters = arguments.arity() > VALUE + 1;
+        if has_parameters {
+            input.follow_parameters(arguments, purpose)?;
         }
-        let hash = match call.value(VALUE) {
-            Some(value) => input.hasher.hash(value)?,
+        let hash = match value {
+            Some(value) => input.hasher.hash(arguments.read(value))?,
             None => None,
         };
-        Ok((input.header, hash))
+        Ok(Entrant { header: input.header, hash, has_parameters })
     }
 
-    fn new(call: Call<'_>, aggregate: Aggregate) -> Result<Self> {
-        if call.is_variadic() {
+    fn new(arguments: Arguments<'_>, purpose: Purpose) -> Result<Self> {
+        if arguments.is_variadic() {
             return Err(SqlError::unsupported("hll_add_agg does not take a VARIADIC array")
                 .hint("To count an array's elements, unnest() it, or use hll_insert_all()."));
         }
         let (mut types, mut values) = (Vec::new(), Vec::new());
-        for position in VALUE + 1..call.arity() {
-            let parameter_type = match aggregate {
-                Aggregate::Add => ParameterType::of(call.value_type(position)?)?,
+        for position in VALUE + 1..arguments.arity() {
+            let parameter_type = match purpose {
+                Purpose::Add => ParameterType::of(arguments.value_type(position)?)?,
                 // A `float8` is remembered by its bits.
-                Aggregate::Count => ParameterType::Integer { unused_bits: 0 },
+                Purpose::Count => ParameterType::Integer { unused_bits: 0 },
             };
             types.push(parameter_type);
-            values.push(parameter_type.read(call.value(position))?);
+            values.push(parameter_type.read(arguments.value(position))?);
         }
-        let mut header = match (aggregate, values.first()) {
-            (Aggregate::Add, _) => value_parameters(&values)?,
-            (Aggregate::Count, Some(&Parameter::Number(bits))) => count_parameters(Some(f64::from_bits(bits as u64)))?,
-            (Aggregate::Count, _) => count_parameters(None)?,
+        let mut header = match (purpose, values.first()) {
+            (Purpose::Add, _) => value_parameters(&values)?,
+            (Purpose::Count, Some(&Parameter::Number(bits))) => count_parameters(Some(f64::from_bits(bits as u64)))?,
+            (Purpose::Count, _) => count_parameters(None)?,
         };
-        let hasher = Hasher::new(call.value_type(VALUE)?, header.family)?;
+        let hasher = Hasher::new(arguments.value_type(VALUE)?, header.family)?;
         header.kind = hasher.kind();
         let owned = values.into_iter().map(|parameter| match parameter {
             Parameter::Number(number) => OwnedParameter::Number(number),
@@ -174,14 +186,14 @@ impl ValueInput {
 
     /// Parameters may differ from one group to the next.
     #[inline(never)]
-    fn follow_parameters(&mut self, call: Call<'_>, aggregate: Aggregate) -> Result<()> {
+    fn follow_parameters(&mut self, arguments: Arguments<'_>, purpose: Purpose) -> Result<()> {
         for (position, (parameter_type, last)) in self.parameters.iter().enumerate() {
             let last = match last {
                 OwnedParameter::Number(number) => Parameter::Number(*number),
                 OwnedParameter::Name(name) => Parameter::Name(name),
             };
-            if parameter_type.read(call.value(VALUE + 1 + position))? != last {
-                *self = Self::new(call, aggregate)?;
+            if parameter_type.read(arguments.value(VALUE + 1 + position))? != last {
+                *self = Self::new(arguments, purpose)?;
                 break;
             }
         }

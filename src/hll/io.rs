@@ -1,52 +1,57 @@
 //! The ways in and out of `hll` and `hll_hashval`: text, binary, casts, type modifiers and equality.
-//!
-//! Every way in validates. The ways out and equality do not read the bytes, so a row that postgresql-hll let in
-//! unchecked can still be found, seen and replaced.
 
 use std::ffi::CStr;
 
-use sketch::hll::{Envelope, HllRef, Shape};
+use sketch::hll::{Accumulator, Envelope, HllRef, Shape};
 
 use super::settings;
 use crate::error::{Result, SqlError};
-use crate::pg::builtin::{self, ByteaText, Message, Modifiers};
+use crate::pg::builtin::{self, Modifiers};
 use crate::pg::convert::CText;
-use crate::pg::{Output, Varlena, sql_function};
+use crate::pg::varlena::FromVarlena;
+use crate::pg::{Context, Output, Resident, Varlena, sql_function};
+use crate::sketch_type::{SketchType, same_bytes, sketch_functions};
 
-/// Validates a sketch, against a type modifier too if there is one.
-fn checked(sketch: Output<'_>, modifier: Option<i32>) -> Result<Output<'_>> {
-    let shape = sketch.read::<Envelope>()?.header.shape;
-    match modifier.filter(|&modifier| modifier >= 0).map(Shape::from_modifier).transpose()? {
-        Some(column) if column != shape => Err(SqlError::modifier_mismatch(column, shape)),
-        _ => Ok(sketch),
+pub enum Hll {}
+
+impl Resident for Hll {
+    type In<'m> = Accumulator<Context<'m>>;
+}
+
+impl SketchType for Hll {
+    fn validate(sketch: Output<'_>, modifier: Option<i32>) -> Result<()> {
+        let shape = Envelope::from_varlena(sketch)?.header.shape;
+        match modifier.map(Shape::from_modifier).transpose()? {
+            Some(column) if column != shape => Err(SqlError::modifier_mismatch(column, shape)),
+            _ => Ok(()),
+        }
+    }
+
+    fn empty_like<'m>(other: &Self::In<'_>, memory: Context<'m>) -> Self::In<'m> {
+        Accumulator::new(other.header(), memory)
+    }
+
+    fn serialize(state: &Self::In<'_>) -> Result<Varlena> {
+        Ok(state.serialize()?)
+    }
+
+    fn deserialize<'m>(bytes: &[u8], memory: Context<'m>) -> Result<Self::In<'m>> {
+        Ok(Accumulator::deserialize(bytes, memory)?)
     }
 }
 
-fn same_bytes(left: Output<'_>, right: Output<'_>) -> bool {
-    left.with_bytes(|left| right.with_bytes(|right| left == right))
-}
+sketch_functions!(Hll {
+    input: hll_in,
+    output: hll_out,
+    receive: hll_recv,
+    cast: hll,
+    serialize: hll_serialize,
+    deserialize: hll_deserialize,
+});
 
 sql_function! {
-    fn hll_in(text: &CStr, _element: Option<i32>, modifier: Option<i32>) -> Result<Output<'_>> {
-        checked(builtin::bytea_in(text).into(), modifier)
-    }
-
-    fn hll_out(sketch: Output<'_>) -> ByteaText<'_> {
-        ByteaText(sketch)
-    }
-
-    /// The catalog declares one argument, but PostgreSQL passes every receive function all three.
-    fn hll_recv(message: Message<'_>, _element: Option<i32>, modifier: Option<i32>) -> Result<Output<'_>> {
-        checked(Varlena::copy_of(message.0).into(), modifier)
-    }
-
     fn hll_send(bytes: &[u8]) -> Varlena {
         Varlena::copy_of(bytes)
-    }
-
-    /// The cast that applies a type modifier. With one argument, it is the cast from `bytea`.
-    fn hll(sketch: Output<'_>, modifier: Option<i32>) -> Result<Output<'_>> {
-        checked(sketch, modifier)
     }
 
     /// `hll_is_valid(hll)`: whether the other functions can read it.

@@ -5,7 +5,7 @@ use sketch::hll::{Contents, Envelope, Histogram, HllRef};
 use sketch::key::KeyKind;
 
 use crate::error::Result;
-use crate::pg::convert::{CText, Row};
+use crate::pg::convert::{CText, Record};
 use crate::pg::{Varlena, sql_function};
 
 sql_function! {
@@ -26,9 +26,9 @@ sql_function! {
     }
 
     /// `hll_expthresh(hll)`: as it was given, and as it applies.
-    fn hll_expthresh(sketch: Envelope) -> Row<2> {
+    fn hll_expthresh(sketch: Envelope) -> Record<2> {
         let shape = sketch.header.shape;
-        Row([shape.expthresh.get(), shape.explicit_limit() as i64])
+        Record([shape.expthresh.get(), shape.explicit_limit() as i64])
     }
 
     fn hll_sparseon(sketch: Envelope) -> i32 {

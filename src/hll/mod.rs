@@ -1,6 +1,7 @@
 //! The SQL functions of the `hll` type.
 
 mod aggregates;
+mod arguments;
 mod estimates;
 mod hashes;
 pub mod inputs;

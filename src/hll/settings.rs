@@ -6,7 +6,7 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 use sketch::hll::{Family, Log2m, Shape, Sparsity};
 
 use crate::error::{Result, SqlError};
-use crate::pg::convert::{Row, ShapeArgs};
+use crate::pg::convert::{Record, ShapeArgs};
 use crate::pg::{self, sql_function};
 
 const DEFAULTS: [&CStr; 4] =
@@ -73,12 +73,12 @@ pub fn sparsity() -> Sparsity {
 
 sql_function! {
     /// `hll_set_defaults(log2m, regwidth, expthresh, sparseon)`: returns the old ones.
-    fn hll_set_defaults(parameters: ShapeArgs<'_>) -> Result<Row<4>> {
+    fn hll_set_defaults(parameters: ShapeArgs<'_>) -> Result<Record<4>> {
         let old = defaults();
         for (name, value) in DEFAULTS.into_iter().zip(shape(parameters.values())?.parameters()) {
             pg::settings::set(name, value);
         }
-        Ok(Row(old))
+        Ok(Record(old))
     }
 
     /// `hll_set_max_sparse(registers)`: returns the old number.

@@ -4,15 +4,16 @@ use sketch::hll::HllRef;
 use sketch::statistics::{Bounds, Confidence, Overlap, check_set_count, intersection};
 
 use crate::error::Result;
-use crate::pg::convert::Row;
-use crate::pg::{Value, sql_function};
+use crate::pg::convert::Record;
+use crate::pg::sql_function;
+use crate::pg::value::Array;
 
 sql_function! {
     /// `hll_bounds(hll, confidence)`: the estimate, and the lower and upper bound.
-    fn hll_bounds(sketch: Option<HllRef<'_>>, confidence: Option<f64>) -> Result<Option<Row<3>>> {
+    fn hll_bounds(sketch: Option<HllRef<'_>>, confidence: Option<f64>) -> Result<Option<Record<3>>> {
         let Some(confidence) = confidence.map(Confidence::new).transpose()? else { return Ok(None) };
         let bounds = sketch.map_or(Ok(Some(Bounds::exact(0))), |sketch| Bounds::of(sketch, confidence))?;
-        Ok(bounds.map(|bounds| Row([bounds.estimate, bounds.lower, bounds.upper])))
+        Ok(bounds.map(|bounds| Record([bounds.estimate, bounds.lower, bounds.upper])))
     }
 
     fn hll_intersection_cardinality(left: Option<HllRef<'_>>, right: Option<HllRef<'_>>) -> Result<Option<f64>> {
@@ -20,8 +21,8 @@ sql_function! {
     }
 
     /// `hll_intersection_cardinality(VARIADIC hll[])`.
-    fn hll_intersection_cardinality_variadic(array: Value<'_>) -> Result<Option<f64>> {
-        let len = array.array_len();
+    fn hll_intersection_cardinality_variadic(array: Array<'_>) -> Result<Option<f64>> {
+        let len = array.count();
         check_set_count(len)?;
         let mut sketches = Vec::with_capacity(len);
         array.for_each_element(|element| {

@@ -2,23 +2,27 @@
 
 use sketch::hll::{Error, Header, HllRef, Rule, Sparsity, Window};
 
-use super::inputs::{self, Aggregate, ValueInput};
+use super::inputs::{self, Entrant, Purpose, ValueInput, ValueSite};
 use super::{estimates, settings};
 use crate::error::Result;
 use crate::pg::convert::ShapeArgs;
-use crate::pg::{Call, Context, State, Value, Varlena, sql_function};
+use crate::pg::{Any, Context, Resident, Site, State, Varlena, sql_function};
 
-struct Frame {
-    window: Window<Context>,
+struct Frame<'m> {
+    window: Window<Context<'m>>,
     /// The rows whose first argument is not NULL.
     values: u64,
 }
 
-type FrameState<'a> = State<'a, Frame>;
+impl Resident for Frame<'static> {
+    type In<'m> = Frame<'m>;
+}
+
+type FrameState<'a> = State<'a, Frame<'static>>;
 
 /// A moving aggregate may never have a NULL state, so even a NULL row makes one.
 #[inline]
-fn enter(state: FrameState<'_>, is_value: bool, push: impl FnOnce(&mut Window<Context>)) -> Result<FrameState<'_>> {
+fn enter(state: FrameState<'_>, is_value: bool, push: impl FnOnce(&mut Window<Context<'_>>)) -> Result<FrameState<'_>> {
     state.update(
         |memory| Ok(Frame { window: Window::new(memory), values: 0 }),
         |frame| {
@@ -30,34 +34,36 @@ fn enter(state: FrameState<'_>, is_value: bool, push: impl FnOnce(&mut Window<Co
 }
 
 #[inline]
-fn enter_hash<'a>(
-    call: Call<'_>,
+fn enter_value<'a>(
+    site: ValueSite<'_>,
     state: FrameState<'a>,
-    (header, hash): (Header, Option<u64>),
+    value: Option<Any>,
+    purpose: Purpose,
 ) -> Result<FrameState<'a>> {
-    enter(state, call.value(1).is_some(), |window| window.push_hash(header, hash))
+    let Entrant { header, hash, .. } = ValueInput::read(site, value, purpose)?;
+    enter(state, value.is_some(), |window| window.push_hash(header, hash))
 }
 
-fn pack(state: FrameState<'_>, rule: Rule, sparsity: Sparsity) -> Result<Option<Varlena>, Error> {
-    state.with(|frame| frame.window.read(rule, |sketch| sketch.encode(sparsity))).1.unwrap_or(Ok(None))
+fn pack(mut state: FrameState<'_>, rule: Rule, sparsity: Sparsity) -> Result<Option<Varlena>, Error> {
+    state.change(|frame| frame.window.read(rule, |sketch| sketch.encode(sparsity))).unwrap_or(Ok(None))
 }
 
 sql_function! {
-    fn hll_window_add_hash<'a>(call: Call<'a>, state: FrameState<'a>, hash: Option<u64>, parameters: ShapeArgs<'a>) -> Result<FrameState<'a>> {
+    fn hll_window_add_hash<'a>(site: Site<'a, Header>, state: FrameState<'a>, hash: Option<u64>, parameters: ShapeArgs<'a>) -> Result<FrameState<'a>> {
         // Without parameters, the settings are read once. A frame that `EXCLUDE` restarts adds each row many times.
-        let mut header = *call.cached(|| inputs::hash_header(parameters.values()))?;
+        let mut header = *site.open(|_| inputs::hash_header(parameters.values()))?.0;
         if inputs::check_hash_parameters(header.shape, parameters).is_err() {
             header = inputs::hash_header(parameters.values())?;
         }
-        enter_hash(call, state, (header, hash))
+        enter(state, hash.is_some(), |window| window.push_hash(header, hash))
     }
 
-    fn hll_window_add_value<'a>(call: Call<'a>, state: FrameState<'a>) -> Result<FrameState<'a>> {
-        enter_hash(call, state, ValueInput::read(call, Aggregate::Add)?)
+    fn hll_window_add_value<'a>(site: ValueSite<'a>, state: FrameState<'a>, value: Option<Any>) -> Result<FrameState<'a>> {
+        enter_value(site, state, value, Purpose::Add)
     }
 
-    fn hll_window_count_value<'a>(call: Call<'a>, state: FrameState<'a>) -> Result<FrameState<'a>> {
-        enter_hash(call, state, ValueInput::read(call, Aggregate::Count)?)
+    fn hll_window_count_value<'a>(site: ValueSite<'a>, state: FrameState<'a>, value: Option<Any>) -> Result<FrameState<'a>> {
+        enter_value(site, state, value, Purpose::Count)
     }
 
     fn hll_window_add_sketch<'a>(state: FrameState<'a>, sketch: Option<HllRef<'a>>) -> Result<FrameState<'a>> {
@@ -68,12 +74,13 @@ sql_function! {
     }
 
     /// The inverse of them all. Rows leave in the order that they entered, so it need not read its row.
-    fn hll_window_remove<'a>(state: FrameState<'a>, value: Option<Value<'a>>) -> FrameState<'a> {
-        let leave = |frame: &mut Frame| {
+    fn hll_window_remove(state: FrameState<'_>, value: Option<Any>) -> FrameState<'_> {
+        let mut state = state;
+        state.change(|frame| {
             frame.values = frame.values.saturating_sub(value.is_some().into());
             frame.window.pop();
-        };
-        state.with(leave).0
+        });
+        state
     }
 
     fn hll_window_pack(state: FrameState<'_>) -> Result<Option<Varlena>, Error> {
@@ -89,7 +96,8 @@ sql_function! {
     }
 
     fn hll_window_count(state: FrameState<'_>) -> Result<i64, Error> {
-        let count = |frame: &mut Frame| frame.window.read(Rule::Identical, |sketch| estimates::count(sketch, frame.values));
-        Ok(state.with(count).1.transpose()?.flatten().flatten().unwrap_or(0))
+        let mut state = state;
+        let count = state.change(|frame| frame.window.read(Rule::Identical, |sketch| estimates::count(sketch, frame.values)));
+        Ok(count.transpose()?.flatten().flatten().unwrap_or(0))
     }
 }

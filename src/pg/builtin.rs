@@ -6,19 +6,20 @@ use pgrx::pg_sys::{self, Datum};
 use sketch::memory::Buffer;
 
 use super::call::{FromDatum, Ret};
+use super::error::{Result, SqlError};
 use super::guard::{check_interrupts, protect};
-use super::{Call, Output, Value, Varlena, varlena};
-use crate::error::{Result, SqlError};
+use super::value::Array;
+use super::{Call, Output, Varlena, pg, varlena};
 
-/// Their errors quote users' text, so they are called through [`protect`] and not through pgrx.
+/// They are called by address, under [`protect`].
 mod unguarded {
     use pgrx::pg_sys::{Datum, FunctionCallInfo, Oid};
 
-    pub type Function = unsafe extern "C-unwind" fn(FunctionCallInfo) -> Datum;
+    pub type Builtin = unsafe extern "C-unwind" fn(FunctionCallInfo) -> Datum;
 
     unsafe extern "C-unwind" {
         pub static mut bytea_output: i32;
-        pub fn DirectFunctionCall1Coll(function: Function, collation: Oid, argument: Datum) -> Datum;
+        pub fn DirectFunctionCall1Coll(function: Builtin, collation: Oid, argument: Datum) -> Datum;
         pub fn byteain(call: FunctionCallInfo) -> Datum;
         pub fn byteaout(call: FunctionCallInfo) -> Datum;
         pub fn int8in(call: FunctionCallInfo) -> Datum;
@@ -28,7 +29,7 @@ mod unguarded {
 
 /// # Safety
 /// The argument has the function's type.
-unsafe fn call(function: unguarded::Function, argument: Datum) -> Datum {
+unsafe fn call(function: unguarded::Builtin, argument: Datum) -> Datum {
     // SAFETY: the caller's promise.
     unsafe { protect(|| unguarded::DirectFunctionCall1Coll(function, pg_sys::InvalidOid, argument)) }
 }
@@ -63,14 +64,14 @@ pub struct ByteaText<'a>(pub Output<'a>);
 impl Ret for ByteaText<'_> {
     fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
         const ESCAPE: i32 = 0;
-        let (original, bytes) = (self.0, self.0.read::<&[u8]>()?);
+        let (original, bytes) = (self.0, self.0.bytes());
         // SAFETY: `byteaout` takes any varlena. The string has room for the prefix, the digits and a terminator.
         unsafe {
             if unguarded::bytea_output == ESCAPE && bytes.len() <= HEX_RUN {
                 return Ok(Some(call(unguarded::byteaout, original.datum())));
             }
             let text =
-                std::slice::from_raw_parts_mut(pg_sys::palloc0(2 * bytes.len() + 3).cast::<u8>(), 2 * bytes.len() + 2);
+                std::slice::from_raw_parts_mut(pg!(palloc0(2 * bytes.len() + 3)).cast::<u8>(), 2 * bytes.len() + 2);
             text[..2].copy_from_slice(br"\x");
             for (bytes, digits) in bytes.chunks(HEX_RUN).zip(text[2..].chunks_mut(2 * HEX_RUN)) {
                 check_interrupts();
@@ -110,14 +111,14 @@ impl<'a> FromDatum<'a> for Modifiers<'a> {
         // SAFETY: the datum is an array, and the result is `len` integers in the call's memory.
         unsafe {
             // PostgreSQL would raise 22P02 here, where postgresql-hll raises 22023.
-            Value::new(datum).for_each_element(|text| {
+            Array::from_datum(datum)?.for_each_element(|text| {
                 match str::from_utf8(text.c_bytes()).map(|text| text.trim().parse::<i32>()) {
                     Ok(Ok(_)) => Ok(()),
                     _ => Err(SqlError::parameter("the modifiers of the type hll must be integers")),
                 }
             })?;
-            let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr());
-            let numbers = pg_sys::ArrayGetIntegerTypmods(array.cast(), &mut len);
+            let array = pg!(pg_detoast_datum(datum.cast_mut_ptr()));
+            let numbers = pg!(ArrayGetIntegerTypmods(array.cast(), &mut len));
             Ok(Self(std::slice::from_raw_parts(numbers, len as usize)))
         }
     }
@@ -126,7 +127,7 @@ impl<'a> FromDatum<'a> for Modifiers<'a> {
 /// When the client's current statement began. It tells one statement from the next.
 pub fn statement_start() -> i64 {
     // SAFETY: it reads a variable.
-    unsafe { pg_sys::GetCurrentStatementStartTimestamp() }
+    unsafe { pg!(GetCurrentStatementStartTimestamp()) }
 }
 
 /// Whether this process speaks for a query that may be parallel: its leader, or else its first worker.

@@ -4,13 +4,13 @@ use std::marker::PhantomData;
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
-use super::{Context, Value, ValueType};
-use crate::error::{Result, SqlError, SqlState};
+use super::error::{Result, SqlError, SqlState};
 
 /// Defines functions that SQL can call, each exported under its own name.
 ///
 /// Arguments are read by their [`Arg`] types and the result is written by its [`Ret`] type. `Option` stands for
-/// NULL on both sides, an `Err` or a panic becomes an ERROR, and a [`Call`] argument takes up no SQL position.
+/// NULL on both sides, an `Err` or a panic becomes an ERROR, and neither a [`Call`] nor a
+/// [`Site`](super::Site) takes up a SQL position.
 macro_rules! sql_function {
     ($(
         $(#[$attribute:meta])*
@@ -27,10 +27,11 @@ macro_rules! sql_function {
                 $crate::pg::guard::guard(|| {
                     // SAFETY: PostgreSQL passes a live call.
                     let call = unsafe { $crate::pg::Call::new(info) };
-                    let _position = &mut 0;
+                    let _cursor = &mut $crate::pg::call::Cursor::default();
                     call.finish(body($({
                         let _ = stringify!($argument);
-                        $crate::pg::call::Arg::read(call, _position)?
+                        // SAFETY: each argument is read once, and the script declares the types of the signature.
+                        unsafe { $crate::pg::call::Arg::read(call, _cursor) }?
                     }),*))
                 })
             }
@@ -46,8 +47,27 @@ pub(crate) use sql_function;
 
 /// What can be read from a call's arguments.
 pub trait Arg<'a>: Sized {
-    /// Reads from `position`, and moves it past what was read.
-    fn read(call: Call<'a>, position: &mut usize) -> Result<Self>;
+    /// Reads at the cursor, and moves it past what was read.
+    ///
+    /// # Safety
+    /// The call has one cursor, and the function's declaration has the SQL type there that `Self` stands for.
+    unsafe fn read(call: Call<'a>, cursor: &mut Cursor) -> Result<Self>;
+}
+
+/// How far a call's arguments have been read.
+#[derive(Default)]
+pub struct Cursor {
+    pub(super) position: usize,
+    pub(super) has_site: bool,
+}
+
+impl Cursor {
+    /// The position of the next argument.
+    #[inline(always)]
+    pub(super) fn advance(&mut self) -> usize {
+        self.position += 1;
+        self.position - 1
+    }
 }
 
 /// What can be read from one argument that is not NULL.
@@ -94,61 +114,6 @@ impl<'a> Call<'a> {
         (!argument.isnull).then_some(argument.value)
     }
 
-    /// An argument whose type the script does not fix. [`Self::value_type`] tells it.
-    #[inline(always)]
-    pub fn value(self, position: usize) -> Option<Value<'a>> {
-        // SAFETY: arguments outlive the call.
-        self.datum(position).map(|datum| unsafe { Value::new(datum) })
-    }
-
-    /// The type of an argument, as the query has it.
-    pub fn value_type(self, position: usize) -> Result<ValueType> {
-        // SAFETY: the call is live, and the lookup accepts a missing function record or expression.
-        let (oid, collation) =
-            unsafe { (pg_sys::get_fn_expr_argtype((*self.info).flinfo, position as i32), (*self.info).fncollation) };
-        if oid != pg_sys::InvalidOid {
-            return Ok(ValueType { oid, collation });
-        }
-        super::aggregate::wrapped_value_type(self, position).ok_or_else(|| {
-            SqlError::new(SqlState::ERRCODE_INDETERMINATE_DATATYPE, "could not determine the type of the value")
-        })
-    }
-
-    /// Whether the query passed an array with the word `VARIADIC`.
-    pub fn is_variadic(self) -> bool {
-        // SAFETY: as in `value_type`.
-        unsafe { pg_sys::get_fn_expr_variadic((*self.info).flinfo) }
-    }
-
-    /// A value that is made on the first call from this place in a query, and dropped with the query.
-    /// A function always asks for one type, and holds one such reference at a time.
-    #[inline(always)]
-    pub fn cached<T: 'static>(self, make: impl FnOnce() -> Result<T>) -> Result<&'a mut T> {
-        // SAFETY: the call is live, and `fn_extra` is null or what an earlier call of this function left there.
-        unsafe {
-            let function = (*self.info).flinfo;
-            if function.is_null() || (*function).fn_extra.is_null() {
-                return self.fill_cache(make);
-            }
-            Ok(&mut *(*function).fn_extra.cast())
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn fill_cache<T: 'static>(self, make: impl FnOnce() -> Result<T>) -> Result<&'a mut T> {
-        let value = make()?;
-        // SAFETY: the function record and its context outlive the call, as does the current context.
-        unsafe {
-            let Some(function) = (*self.info).flinfo.as_mut() else {
-                return Ok(&mut *Context::current().adopt(value));
-            };
-            let cached = Context::new(function.fn_mcxt).adopt(value);
-            function.fn_extra = cached.cast();
-            Ok(&mut *cached)
-        }
-    }
-
     /// Hands the result to PostgreSQL.
     #[inline(always)]
     pub fn finish(self, result: impl Ret) -> Result<Datum> {
@@ -162,7 +127,7 @@ impl<'a> Call<'a> {
 
 impl<'a> Arg<'a> for Call<'a> {
     #[inline(always)]
-    fn read(call: Call<'a>, _: &mut usize) -> Result<Self> {
+    unsafe fn read(call: Call<'a>, _: &mut Cursor) -> Result<Self> {
         Ok(call)
     }
 }
@@ -170,22 +135,22 @@ impl<'a> Arg<'a> for Call<'a> {
 /// `None` where the argument is NULL, or where this overload does not have it.
 impl<'a, T: FromDatum<'a>> Arg<'a> for Option<T> {
     #[inline(always)]
-    fn read(call: Call<'a>, position: &mut usize) -> Result<Self> {
-        *position += 1;
-        // SAFETY: the script declares the type that the signature reads.
-        call.datum(*position - 1).map(|datum| unsafe { T::from_datum(datum) }).transpose()
+    unsafe fn read(call: Call<'a>, cursor: &mut Cursor) -> Result<Self> {
+        // SAFETY: the caller's promise.
+        call.datum(cursor.advance()).map(|datum| unsafe { T::from_datum(datum) }).transpose()
     }
 }
 
 impl<'a, T: FromDatum<'a>> Arg<'a> for T {
     #[inline(always)]
-    fn read(call: Call<'a>, position: &mut usize) -> Result<Self> {
-        <Option<T> as Arg>::read(call, position)?.ok_or_else(|| null_argument(*position))
+    unsafe fn read(call: Call<'a>, cursor: &mut Cursor) -> Result<Self> {
+        // SAFETY: the caller's promise.
+        unsafe { <Option<T> as Arg>::read(call, cursor) }?.ok_or_else(|| null_argument(cursor.position))
     }
 }
 
 #[cold]
-fn null_argument(number: usize) -> SqlError {
+pub(super) fn null_argument(number: usize) -> SqlError {
     SqlError::new(SqlState::ERRCODE_NULL_VALUE_NOT_ALLOWED, format!("argument {number} must not be null"))
 }
 

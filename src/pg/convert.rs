@@ -4,9 +4,9 @@ use std::ffi::{CStr, CString};
 
 use pgrx::pg_sys::{self, Datum};
 
-use super::call::{Arg, FromDatum, Ret};
-use super::{Call, builtin};
-use crate::error::{Result, SqlError};
+use super::call::{Arg, Cursor, FromDatum, Ret};
+use super::error::{Result, SqlError};
+use super::{Call, builtin, pg};
 
 macro_rules! by_value {
     ($($type:ty: $from:expr, $into:expr;)*) => {$(
@@ -74,8 +74,8 @@ impl ShapeArgs<'_> {
 
 impl<'a> Arg<'a> for ShapeArgs<'a> {
     #[inline(always)]
-    fn read(call: Call<'a>, position: &mut usize) -> Result<Self> {
-        Ok(Self { call, first: std::mem::replace(position, call.arity()) })
+    unsafe fn read(call: Call<'a>, cursor: &mut Cursor) -> Result<Self> {
+        Ok(Self { call, first: std::mem::replace(&mut cursor.position, call.arity()) })
     }
 }
 
@@ -86,7 +86,7 @@ impl<T: AsRef<[u8]>> Ret for CText<T> {
     fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
         let text = self.0.as_ref();
         // SAFETY: `pnstrdup` reads at most `len` bytes.
-        Ok(Some(unsafe { pg_sys::pnstrdup(text.as_ptr().cast(), text.len()) }.into()))
+        Ok(Some(unsafe { pg!(pnstrdup(text.as_ptr().cast(), text.len())) }.into()))
     }
 }
 
@@ -98,22 +98,22 @@ impl Ret for serde_json::Value {
 }
 
 /// The values of a function's `OUT` parameters.
-pub struct Row<const N: usize>(pub [i64; N]);
+pub struct Record<const N: usize>(pub [i64; N]);
 
-impl<const N: usize> Ret for Row<N> {
+impl<const N: usize> Ret for Record<N> {
     fn into_datum(self, call: Call<'_>) -> Result<Option<Datum>> {
         let mut values = self.0.map(Datum::from);
         let mut columns = std::ptr::null_mut();
         // SAFETY: the call is live, the descriptor is checked against the values, and the script declares
         // integer columns, which are passed by value at any width.
         unsafe {
-            let class = pg_sys::get_call_result_type(call.info, std::ptr::null_mut(), &mut columns);
+            let class = pg!(get_call_result_type(call.info, std::ptr::null_mut(), &mut columns));
             if class != pg_sys::TypeFuncClass::TYPEFUNC_COMPOSITE || (*columns).natts as usize != N {
                 return Err(SqlError::unsupported(format!("this function returns a row of {N} columns")));
             }
             let tuple =
-                pg_sys::heap_form_tuple(pg_sys::BlessTupleDesc(columns), values.as_mut_ptr(), [false; N].as_mut_ptr());
-            Ok(Some(pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data)))
+                pg!(heap_form_tuple(pg!(BlessTupleDesc(columns)), values.as_mut_ptr(), [false; N].as_mut_ptr()));
+            Ok(Some(pg!(HeapTupleHeaderGetDatum((*tuple).t_data))))
         }
     }
 }

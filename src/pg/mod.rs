@@ -1,21 +1,25 @@
-//! The unsafe boundary. Everything outside this module is safe Rust.
+//! Safe wrappers around PostgreSQL. They know nothing of the modules that use them.
 //!
-//! Its soundness rests on one thing that the compiler cannot check: the SQL script declares each function with
+//! Their soundness rests on one thing that the compiler cannot check: the SQL script declares each function with
 //! the argument and result types that its Rust signature reads and writes.
 //!
-//! Each call into `pg_sys` pays for a `sigsetjmp`, so the paths that run for every row make none.
+//! Each call into PostgreSQL goes through [`pg!`] and pays for a `sigsetjmp`, so the paths that run for every row
+//! make none.
 
 pub mod aggregate;
 pub mod builtin;
 pub mod call;
+pub mod catalog;
 pub mod convert;
+pub mod error;
+pub mod expr;
 pub mod guard;
 pub mod memory;
 pub mod output;
-pub mod plan;
 pub mod reuse;
 pub mod rows;
 pub mod settings;
+pub mod site;
 mod toast;
 pub mod value;
 pub mod varlena;
@@ -23,17 +27,26 @@ pub mod varlena;
 pub use aggregate::State;
 pub use call::Call;
 pub(crate) use call::sql_function;
-pub use memory::Context;
+pub(crate) use guard::pg;
+pub use memory::{Context, Resident};
+pub use site::{Any, Arguments, Site};
 pub use value::{Value, ValueType};
 pub use varlena::{Output, Stored, Varlena};
 
 pgrx::pg_module_magic!(name, version);
 
-#[unsafe(no_mangle)]
-extern "C-unwind" fn _PG_init() {
-    guard::install();
-    guard::guard(|| {
-        crate::load();
-        Ok(())
-    });
+/// Runs these statements once in each process, when the library is loaded.
+macro_rules! on_load {
+    ($($statement:tt)*) => {
+        #[allow(unsafe_code)]
+        #[unsafe(no_mangle)]
+        extern "C-unwind" fn _PG_init() {
+            $crate::pg::guard::install();
+            $crate::pg::guard::guard(|| {
+                $($statement)*
+                Ok(())
+            });
+        }
+    };
 }
+pub(crate) use on_load;

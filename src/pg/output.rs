@@ -1,10 +1,10 @@
 //! A value as its type prints it, whatever the session's settings, and such text as a result.
 
-use std::ffi::{CStr, c_char, c_int};
+use std::ffi::{CStr, c_int};
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 
-use super::{Value, ValueType, Varlena, guard};
+use super::{Value, ValueType, Varlena, pg};
 
 /// A parameter that output functions read, and its canonical value.
 type Setting = (&'static CStr, &'static CStr);
@@ -24,7 +24,7 @@ pub enum Printer {
     Text,
     Function {
         output: Oid,
-        is_varlena: bool,
+        input: Oid,
         settings: &'static [Setting],
     },
 }
@@ -46,25 +46,23 @@ impl Printer {
             pg_sys::BYTEAOID => &[BYTES],
             _ => &[DATES, ZONE, INTERVALS, FLOATS, BYTES, MONEY, PATH, QUOTES],
         };
-        let (mut output, mut is_varlena) = (pg_sys::InvalidOid, false);
+        let mut output = pg_sys::InvalidOid;
         // SAFETY: a catalog lookup, which raises an error for an unknown type.
-        unsafe { pg_sys::getTypeOutputInfo(oid, &mut output, &mut is_varlena) };
-        Self::Function { output, is_varlena, settings }
+        unsafe { pg!(getTypeOutputInfo(oid, &mut output, &mut false)) };
+        Self::Function { output, input: value_type.oid, settings }
     }
 
     /// The text in the database's encoding, or `None` for a value that is too large to print.
     pub fn print<'a>(&self, value: Value<'a>) -> Option<&'a [u8]> {
-        unsafe extern "C-unwind" {
-            fn OidOutputFunctionCall(function: Oid, value: Datum) -> *mut c_char;
-        }
-        let Self::Function { output, is_varlena, settings } = *self else { return Some(value.bytes()) };
-        let datum = Datum::from(value.word());
-        // SAFETY: the function was chosen by the value's type, and returns a string in the call's memory.
+        let Self::Function { output, input, settings } = *self else { return Some(value.bytes()) };
+        assert!(value.layout().oid == input, "the value has another type");
+        let datum = value.datum();
+        // SAFETY: the value has the function's type, and that returns a string in the call's memory.
         unsafe {
-            if is_varlena && pg_sys::toast_raw_datum_size(datum) > Self::MAX_VALUE_BYTES {
+            if value.layout().is_varlena() && pg!(toast_raw_datum_size(datum)) > Self::MAX_VALUE_BYTES {
                 return None;
             }
-            let text = under(settings, || guard::protect(|| OidOutputFunctionCall(output, datum)));
+            let text = under(settings, || pg!(OidOutputFunctionCall(output, datum)));
             Some(CStr::from_ptr(text).to_bytes())
         }
     }
@@ -75,7 +73,7 @@ pub fn text_from_utf8(text: &[u8]) -> Varlena {
     let start = text.as_ptr().cast();
     // SAFETY: the function checks the bytes, and returns them as they are or else a new terminated string.
     unsafe {
-        let converted = pg_sys::pg_any_to_server(start, text.len() as c_int, pg_sys::pg_enc::PG_UTF8 as c_int);
+        let converted = pg!(pg_any_to_server(start, text.len() as c_int, pg_sys::pg_enc::PG_UTF8 as c_int));
         Varlena::copy_of(if converted.cast_const() == start { text } else { CStr::from_ptr(converted).to_bytes() })
     }
 }
@@ -88,15 +86,15 @@ fn under<T>(settings: &[Setting], body: impl FnOnce() -> T) -> T {
     // SAFETY: the strings are terminated and name parameters that exist, and the level is closed once.
     unsafe {
         for &(name, value) in settings {
-            if CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) != value {
-                level.get_or_insert_with(|| pg_sys::NewGUCNestLevel());
+            if CStr::from_ptr(pg!(GetConfigOption(name.as_ptr(), false, false))) != value {
+                level.get_or_insert_with(|| pg!(NewGUCNestLevel()));
                 let action = pg_sys::GucAction::GUC_ACTION_SAVE;
-                pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false);
+                pg!(set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false));
             }
         }
         let result = body();
         if let Some(level) = level {
-            pg_sys::AtEOXact_GUC(true, level);
+            pg!(AtEOXact_GUC(true, level));
         }
         result
     }

@@ -27,16 +27,12 @@ impl Detoasted {
 
     #[inline(always)]
     pub fn read<'a>(&'a mut self, argument: Output<'a>) -> &'a [u8] {
-        // SAFETY: it is a varlena that lives for `'a`.
-        unsafe { varlena::in_place(argument.datum()) }.unwrap_or_else(|| self.read_toasted(argument))
+        argument.in_place().unwrap_or_else(|| self.read_toasted(argument))
     }
 
     fn read_toasted<'a>(&'a mut self, argument: Output<'a>) -> &'a [u8] {
         // SAFETY: it is a varlena that lives for `'a`, as does the current context, and it is not plain.
-        let Some(toasted) = (unsafe { toasted_form(argument.datum()) }) else {
-            // SAFETY: as above.
-            return unsafe { varlena::payload(argument.datum()) };
-        };
+        let Some(toasted) = (unsafe { toasted_form(argument.datum()) }) else { return argument.bytes() };
         let epoch = Epoch::now();
         if epoch != self.epoch {
             self.entries.clear();

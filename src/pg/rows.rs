@@ -3,8 +3,8 @@
 use pgrx::pg_sys::{self, Datum, NodeTag, SetFunctionReturnMode};
 
 use super::call::Ret;
-use super::{Call, guard};
-use crate::error::{Result, SqlError};
+use super::error::{Result, SqlError};
+use super::{Call, guard, pg};
 
 /// The rows of a function that `RETURNS TABLE` with three columns. They go to a tuplestore, which spills to disk.
 pub struct Rows<I>(pub I);
@@ -18,7 +18,7 @@ impl<A: Ret, B: Ret, C: Ret, I: Iterator<Item = (A, B, C)>> Ret for Rows<I> {
             let mut values = row.map(|value| value.unwrap_or(Datum::null()));
             let mut nulls = row.map(|value| value.is_none());
             // SAFETY: there is a value for each column, of the type that the script declares.
-            unsafe { pg_sys::tuplestore_putvalues(store, columns, values.as_mut_ptr(), nulls.as_mut_ptr()) };
+            unsafe { pg!(tuplestore_putvalues(store, columns, values.as_mut_ptr(), nulls.as_mut_ptr())) };
         }
         Ok(Some(Datum::null()))
     }
@@ -35,7 +35,7 @@ fn begin(call: Call<'_>, arity: i32) -> Result<(*mut pg_sys::Tuplestorestate, pg
         if result.is_null()
             || (*result).type_ != NodeTag::T_ReturnSetInfo
             || !allows(SetFunctionReturnMode::SFRM_Materialize)
-            || pg_sys::get_call_result_type(call.info, std::ptr::null_mut(), &mut columns)
+            || pg!(get_call_result_type(call.info, std::ptr::null_mut(), &mut columns))
                 != pg_sys::TypeFuncClass::TYPEFUNC_COMPOSITE
             || (*columns).natts != arity
         {
@@ -44,8 +44,8 @@ fn begin(call: Call<'_>, arity: i32) -> Result<(*mut pg_sys::Tuplestorestate, pg
         let outer = pg_sys::MemoryContextSwitchTo((*(*result).econtext).ecxt_per_query_memory);
         let scrolls = allows(SetFunctionReturnMode::SFRM_Materialize_Random);
         (*result).returnMode = SetFunctionReturnMode::SFRM_Materialize;
-        (*result).setResult = pg_sys::tuplestore_begin_heap(scrolls, false, pg_sys::work_mem);
-        (*result).setDesc = pg_sys::CreateTupleDescCopy(columns);
+        (*result).setResult = pg!(tuplestore_begin_heap(scrolls, false, pg_sys::work_mem));
+        (*result).setDesc = pg!(CreateTupleDescCopy(columns));
         pg_sys::MemoryContextSwitchTo(outer);
         Ok(((*result).setResult, columns))
     }

@@ -6,13 +6,21 @@ use std::ops::RangeInclusive;
 use pgrx::pg_sys;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
+use super::pg;
+
+/// The bytes that a hash aggregate may take.
+pub fn hash_memory() -> usize {
+    // SAFETY: it reads two settings.
+    unsafe { pg!(get_hash_memory_limit()) }
+}
+
 /// Sets a parameter as `SET` does: for the session, unless the transaction rolls back.
 pub fn set(name: &CStr, value: i64) {
     let value = CString::new(value.to_string()).expect("digits hold no NUL");
     let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
     // SAFETY: both strings are terminated, and are copied.
     unsafe {
-        pg_sys::set_config_option(
+        pg!(set_config_option(
             name.as_ptr(),
             value.as_ptr(),
             context,
@@ -21,7 +29,7 @@ pub fn set(name: &CStr, value: i64) {
             true,
             0,
             false,
-        );
+        ));
     }
 }
 
@@ -100,15 +108,16 @@ pub fn define_planner_number(
 
 unsafe extern "C-unwind" fn forget_plans<T>(_value: T, _extra: *mut c_void) {
     // SAFETY: it only marks plans as stale, and cannot fail.
-    unsafe { pg_sys::ResetPlanCache() }
+    unsafe { pg!(ResetPlanCache()) }
 }
 
 /// Has PostgreSQL point out a misspelt `hll.` parameter. Call it once all are defined.
 pub fn reserve_prefix() {
-    #[cfg(any(feature = "pg13", feature = "pg14"))]
-    use pg_sys::EmitWarningsOnPlaceholders as reserve;
-    #[cfg(not(any(feature = "pg13", feature = "pg14")))]
-    use pg_sys::MarkGUCPrefixReserved as reserve;
     // SAFETY: the string is terminated.
-    unsafe { reserve(c"hll".as_ptr()) }
+    unsafe {
+        #[cfg(any(feature = "pg13", feature = "pg14"))]
+        pg!(EmitWarningsOnPlaceholders(c"hll".as_ptr()));
+        #[cfg(not(any(feature = "pg13", feature = "pg14")))]
+        pg!(MarkGUCPrefixReserved(c"hll".as_ptr()));
+    }
 }

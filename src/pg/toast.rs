@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Datum, Oid, Relation};
 
 use super::guard::{check_interrupts, protect};
 use super::memory::{PAGE, prefetch};
+use super::pg;
 use super::varlena;
 
 // From `access/toast_internals.h`.
@@ -39,10 +40,10 @@ pub(super) unsafe fn fetch<'a>(datum: Datum) -> Option<&'a [u8]> {
         if len.checked_add(pg_sys::VARHDRSZ as u32) != Some(with_header) {
             return None;
         }
-        let table = pg_sys::table_open(table.into(), LOCK);
-        let is_heap = (*table).rd_tableam == pg_sys::GetHeapamTableAmRoutine();
+        let table = pg!(table_open(table.into(), LOCK));
+        let is_heap = (*table).rd_tableam == pg!(GetHeapamTableAmRoutine());
         let payload = if is_heap { read(table, id.into(), len as usize) } else { None };
-        pg_sys::table_close(table, LOCK);
+        pg!(table_close(table, LOCK));
         payload
     }
 }
@@ -54,21 +55,20 @@ unsafe fn read<'a>(table: Relation, id: Oid, len: usize) -> Option<&'a [u8]> {
     unsafe {
         let (mut indexes, mut count, mut key) = (std::ptr::null_mut(), 0, pg_sys::ScanKeyData::default());
         let valid = protect(|| toast_open_indexes(table, LOCK, &mut indexes, &mut count));
-        pg_sys::ScanKeyInit(&mut key, 1, pg_sys::BTEqualStrategyNumber as _, pg_sys::F_OIDEQ.into(), id.into());
+        pg!(ScanKeyInit(&mut key, 1, pg_sys::BTEqualStrategyNumber as _, pg_sys::F_OIDEQ.into(), id.into()));
         #[cfg(not(feature = "pg18"))]
         let snapshot = &mut pg_sys::SnapshotData::default();
         #[cfg(not(feature = "pg18"))]
         protect(|| init_toast_snapshot(snapshot));
         #[cfg(feature = "pg18")]
         let snapshot = protect(|| get_toast_snapshot());
-        let scan = pg_sys::systable_beginscan_ordered(table, *indexes.add(valid as usize), snapshot, 1, &mut key);
+        let scan = pg!(systable_beginscan_ordered(table, *indexes.add(valid as usize), snapshot, 1, &mut key));
 
-        let payload = pg_sys::palloc(len).cast::<u8>();
+        let payload = pg!(palloc(len)).cast::<u8>();
         let (mut filled, mut number) = (0, 0);
         let is_whole = loop {
             check_interrupts();
-            let Some(tuple) =
-                pg_sys::systable_getnext_ordered(scan, pg_sys::ScanDirection::ForwardScanDirection).as_ref()
+            let Some(tuple) = pg!(systable_getnext_ordered(scan, pg_sys::ScanDirection::ForwardScanDirection)).as_ref()
             else {
                 break filled == len;
             };
@@ -80,7 +80,7 @@ unsafe fn read<'a>(table: Relation, id: Oid, len: usize) -> Option<&'a [u8]> {
             payload.add(filled).copy_from_nonoverlapping(chunk.as_ptr(), chunk.len());
             (filled, number) = (filled + chunk.len(), number + 1);
         };
-        pg_sys::systable_endscan_ordered(scan);
+        pg!(systable_endscan_ordered(scan));
         protect(|| toast_close_indexes(indexes, count, LOCK));
         is_whole.then(|| varlena::slice(payload, len))
     }

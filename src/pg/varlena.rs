@@ -4,13 +4,12 @@ use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
 use pgrx::pg_sys::{self, Datum};
-use sketch::hll::{Envelope, HllRef, Representation};
 use sketch::memory::Buffer;
 
 use super::Call;
 use super::call::{FromDatum, Ret};
-use super::memory::{PAGE, prefetch};
-use crate::error::Result;
+use super::error::Result;
+use super::pg;
 
 const HEADER: usize = pg_sys::VARHDRSZ;
 
@@ -52,7 +51,7 @@ pub(super) unsafe fn in_place<'a>(datum: Datum) -> Option<&'a [u8]> {
 /// # Safety
 /// A varlena starts here, and is not a pointer to memory.
 #[inline(always)]
-pub(super) unsafe fn stored_len(start: *const u8) -> usize {
+pub unsafe fn stored_len(start: *const u8) -> usize {
     // SAFETY: as in `in_place`.
     unsafe {
         match *start {
@@ -77,7 +76,7 @@ pub(super) unsafe fn is_on_disk(start: *const u8) -> bool {
 ///
 /// # Safety
 /// `start` is aligned and writable, and `len` is under 1 GB.
-pub(super) unsafe fn set_len(start: *mut u8, len: usize) {
+unsafe fn set_len(start: *mut u8, len: usize) {
     // SAFETY: the caller's promise.
     unsafe { start.cast::<u32>().write(((HEADER + len) << 2) as u32) }
 }
@@ -92,8 +91,7 @@ pub(super) unsafe fn payload<'a>(datum: Datum) -> &'a [u8] {
     unsafe fn detoasted<'a>(datum: Datum) -> &'a [u8] {
         // SAFETY: the caller's promise.
         unsafe {
-            super::toast::fetch(datum)
-                .or_else(|| in_place(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr()).into()))
+            super::toast::fetch(datum).or_else(|| in_place(pg!(pg_detoast_datum_packed(datum.cast_mut_ptr())).into()))
         }
         .expect("it was detoasted")
     }
@@ -101,47 +99,34 @@ pub(super) unsafe fn payload<'a>(datum: Datum) -> &'a [u8] {
     unsafe { in_place(datum).unwrap_or_else(|| detoasted(datum)) }
 }
 
-/// A `bytea` or `text`, or the bytes of a sketch, unchecked.
-impl<'a> FromDatum<'a> for &'a [u8] {
+/// The varlena with a four-byte header, which also aligns it. Any other is copied into the current context.
+///
+/// # Safety
+/// The datum is a varlena.
+#[inline]
+pub(super) unsafe fn unpacked<T>(datum: Datum) -> *mut T {
+    let start = datum.cast_mut_ptr::<u8>();
+    // SAFETY: the caller's promise.
+    unsafe { if *start & 3 == 0 { start.cast() } else { pg!(pg_detoast_datum(start.cast())).cast() } }
+}
+
+/// What can be made from any varlena, because it checks what it reads.
+pub trait FromVarlena<'a>: Sized {
+    fn from_varlena(varlena: Output<'a>) -> Result<Self>;
+}
+
+impl<'a, T: FromVarlena<'a>> FromDatum<'a> for T {
     #[inline(always)]
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
-        // SAFETY: the caller promises a varlena.
-        Ok(unsafe { payload(datum) })
+        T::from_varlena(Output(datum, PhantomData))
     }
 }
 
-impl<'a> FromDatum<'a> for HllRef<'a> {
-    #[inline]
-    unsafe fn from_datum(datum: Datum) -> Result<Self> {
-        // SAFETY: the caller promises a varlena.
-        let bytes = unsafe { payload(datum) };
-        // A page is filled from its end, so in a scan the next row's sketch lies just below this one. And the
-        // table's next page is often in the next buffer, laid out like this one.
-        if bytes.len() <= PAGE / 4 {
-            const ROW_HEADER: usize = 64;
-            prefetch(bytes.as_ptr().wrapping_sub(bytes.len()), bytes.len());
-            prefetch(bytes.as_ptr().wrapping_add(PAGE - ROW_HEADER), ROW_HEADER + bytes.len());
-        }
-        Ok(HllRef::parse(bytes)?)
-    }
-}
-
-/// A valid `hll` of which only the header is wanted. Of registers that are TOASTed, only the start is fetched.
-impl FromDatum<'_> for Envelope {
-    unsafe fn from_datum(datum: Datum) -> Result<Self> {
-        // SAFETY: the caller promises a varlena.
-        unsafe {
-            if in_place(datum).is_none() {
-                let (start, len) = Output(datum, PhantomData).start(Envelope::MAX_LEN);
-                let envelope = Envelope::parse(start, len)?;
-                if envelope.representation != Representation::Explicit {
-                    return Ok(envelope);
-                }
-            }
-            let bytes = payload(datum);
-            HllRef::parse(bytes)?;
-            Ok(Envelope::parse(bytes, bytes.len())?)
-        }
+/// A `bytea` or `text`, or the bytes of a sketch, unchecked.
+impl<'a> FromVarlena<'a> for &'a [u8] {
+    #[inline(always)]
+    fn from_varlena(varlena: Output<'a>) -> Result<Self> {
+        Ok(varlena.bytes())
     }
 }
 
@@ -171,7 +156,7 @@ impl Buffer for Varlena {
         // SAFETY: `palloc0` returns aligned memory of this size, or raises an error for 1 GB and up, which is
         // also what a header can hold.
         unsafe {
-            let start = pg_sys::palloc0(HEADER + len).cast::<u8>();
+            let start = pg!(palloc0(HEADER + len)).cast::<u8>();
             set_len(start, len);
             Self { start, len }
         }
@@ -205,6 +190,13 @@ impl Ret for Varlena {
 pub struct Output<'a>(Datum, PhantomData<&'a [u8]>);
 
 impl<'a> Output<'a> {
+    /// # Safety
+    /// The datum is a varlena that lives for `'a`.
+    #[inline(always)]
+    pub(super) unsafe fn new(datum: Datum) -> Self {
+        Self(datum, PhantomData)
+    }
+
     pub(super) fn datum(self) -> Datum {
         self.0
     }
@@ -213,39 +205,47 @@ impl<'a> Output<'a> {
     pub fn start(self, len: usize) -> (&'a [u8], usize) {
         // SAFETY: it is a varlena that lives for `'a`, as does the current context.
         unsafe {
-            let start = in_place(self.0).unwrap_or_else(|| {
-                payload(pg_sys::pg_detoast_datum_slice(self.0.cast_mut_ptr(), 0, len as i32).into())
-            });
-            (start, pg_sys::toast_raw_datum_size(self.0) - HEADER)
+            let start = in_place(self.0)
+                .unwrap_or_else(|| payload(pg!(pg_detoast_datum_slice(self.0.cast_mut_ptr(), 0, len as i32)).into()));
+            (start, pg!(toast_raw_datum_size(self.0)) - HEADER)
         }
     }
 
-    /// Reads it after all, as one of the types that stand for a varlena.
-    pub fn read<T: FromVarlena<'a>>(self) -> Result<T> {
+    /// Its bytes. If it is TOASTed, they are copied into the current memory context.
+    #[inline(always)]
+    pub fn bytes(self) -> &'a [u8] {
+        // SAFETY: it is a varlena that lives for `'a`, as does the current context.
+        unsafe { payload(self.0) }
+    }
+
+    /// Its bytes, unless it is TOASTed.
+    #[inline(always)]
+    pub fn in_place(self) -> Option<&'a [u8]> {
         // SAFETY: it is a varlena that lives for `'a`.
-        unsafe { T::from_datum(self.0) }
+        unsafe { in_place(self.0) }
     }
 
     /// Lends its bytes, and frees any copy that this took. Sorts and indexes compare in long-lived contexts.
+    #[inline(always)]
     pub fn with_bytes<T>(self, reader: impl FnOnce(&[u8]) -> T) -> T {
-        // SAFETY: it is a varlena, and the copy is not used once it is freed.
+        match self.in_place() {
+            Some(bytes) => reader(bytes),
+            None => self.with_copy(reader),
+        }
+    }
+
+    #[inline(never)]
+    fn with_copy<T>(self, reader: impl FnOnce(&[u8]) -> T) -> T {
+        super::guard::check_interrupts();
+        // SAFETY: it is a TOASTed varlena, and the copy is not used once it is freed.
         unsafe {
-            if let Some(bytes) = in_place(self.0) {
-                return reader(bytes);
-            }
-            let copy = pg_sys::pg_detoast_datum_packed(self.0.cast_mut_ptr());
+            let copy = pg!(pg_detoast_datum_packed(self.0.cast_mut_ptr()));
             let result = reader(payload(copy.into()));
-            pg_sys::pfree(copy.cast());
+            pg!(pfree(copy.cast()));
             result
         }
     }
 }
-
-/// The types that any varlena may be read as, because they check what they read.
-pub trait FromVarlena<'a>: FromDatum<'a> {}
-
-impl<'a> FromVarlena<'a> for &'a [u8] {}
-impl FromVarlena<'_> for Envelope {}
 
 impl From<Varlena> for Output<'_> {
     fn from(new: Varlena) -> Self {
@@ -253,10 +253,10 @@ impl From<Varlena> for Output<'_> {
     }
 }
 
-impl<'a> FromDatum<'a> for Output<'a> {
+impl<'a> FromVarlena<'a> for Output<'a> {
     #[inline(always)]
-    unsafe fn from_datum(datum: Datum) -> Result<Self> {
-        Ok(Self(datum, PhantomData))
+    fn from_varlena(varlena: Self) -> Result<Self> {
+        Ok(varlena)
     }
 }
 
@@ -280,10 +280,9 @@ impl<'a> Stored<'a> {
     }
 }
 
-impl<'a> FromDatum<'a> for Stored<'a> {
+impl<'a> FromVarlena<'a> for Stored<'a> {
     #[inline]
-    unsafe fn from_datum(datum: Datum) -> Result<Self> {
-        // SAFETY: the caller promises a varlena.
-        Ok(Self { original: Output(datum, PhantomData), bytes: unsafe { payload(datum) } })
+    fn from_varlena(original: Output<'a>) -> Result<Self> {
+        Ok(Self { original, bytes: original.bytes() })
     }
 }

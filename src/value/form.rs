@@ -76,7 +76,9 @@ impl Form {
             pg_sys::MACADDROID => (KeyKind::MacAddress, Scalar::MacAddress),
             pg_sys::MACADDR8OID => (KeyKind::MacAddress, Scalar::MacAddress8),
             pg_sys::TIDOID => (KeyKind::Tid, Scalar::Tid),
-            pg_sys::ACLITEMOID => (KeyKind::AclItem, Scalar::AclItem { wide: Layout::of(input).len == 16 }),
+            pg_sys::ACLITEMOID => {
+                (KeyKind::AclItem, Scalar::AclItem { wide: Layout::of(input).fixed_len() == Some(16) })
+            }
             _ => return Nested::of(input, value_type).map(Self::Nested),
         };
         Ok(Self::Scalar(kind, scalar))

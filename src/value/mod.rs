@@ -70,6 +70,16 @@ impl Hasher {
         Ok(Self { kind, method })
     }
 
+    /// Hashes as this extension does by default.
+    pub fn own(value_type: ValueType) -> Result<Self> {
+        Self::new(value_type, Family::Xxh3)
+    }
+
+    /// The name of that hash.
+    pub fn own_name() -> &'static str {
+        Family::Xxh3.name()
+    }
+
     /// Whether `xxh3` hashes every value of the type without an error, and in line with `count(DISTINCT)`.
     pub fn supports(value_type: ValueType) -> bool {
         Form::of(value_type).and_then(|form| form.survey()).unwrap_or(false)
@@ -91,20 +101,16 @@ impl Hasher {
         }))
     }
 
-    /// Appends the hash of each value that the family does not skip.
-    pub fn hash_all(&mut self, values: &[Value<'_>], out: &mut impl Extend<u64>) -> Result<()> {
-        let each = values.iter();
-        match &mut self.method {
-            &mut Method::Word(word) => out.extend(each.map(|&value| hash::xxh3(&word.read(value).to_le_bytes()))),
-            Method::Payload => out.extend(each.map(|value| hash::xxh3(value.bytes()))),
-            Method::Uuid => out.extend(each.map(|value| hash::xxh3(value.fixed::<16>()))),
-            Method::Other(other) => {
-                for &value in each {
-                    out.extend(other.hash(value)?);
-                }
-            }
+    /// Appends the hash of each value, if the type is one whose hashing leaves nothing behind.
+    #[inline]
+    pub fn hash_plainly<'a>(&self, values: impl Iterator<Item = Value<'a>>, out: &mut impl Extend<u64>) -> bool {
+        match self.method {
+            Method::Word(word) => out.extend(values.map(|value| hash::xxh3(&word.read(value).to_le_bytes()))),
+            Method::Payload => out.extend(values.map(|value| value.varlena().with_bytes(hash::xxh3))),
+            Method::Uuid => out.extend(values.map(|value| hash::xxh3(value.fixed::<16>()))),
+            Method::Other(_) => return false,
         }
-        Ok(())
+        true
     }
 }
 

@@ -1,59 +1,11 @@
 //! An array's shape and elements, read in place.
 
-use std::ffi::CStr;
-
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::Value;
-use crate::pg::varlena;
-
-/// How a type's values are stored.
-#[derive(Clone, Copy)]
-pub struct Layout {
-    /// −1 for a varlena, and −2 for a terminated string.
-    pub len: i16,
-    pub(super) by_value: bool,
-    alignment: usize,
-}
-
-impl Layout {
-    pub fn of(oid: Oid) -> Self {
-        let (mut len, mut by_value, mut alignment) = (0, false, 0);
-        // SAFETY: a catalog lookup, which raises an error for an unknown type.
-        unsafe { pg_sys::get_typlenbyvalalign(oid, &mut len, &mut by_value, &mut alignment) };
-        let alignment = match alignment as u8 {
-            b'd' => pg_sys::ALIGNOF_DOUBLE,
-            b'i' => pg_sys::ALIGNOF_INT,
-            b's' => pg_sys::ALIGNOF_SHORT,
-            _ => 1,
-        };
-        Self { len, by_value, alignment: alignment as usize }
-    }
-
-    /// The value that is stored here, and the bytes from it to the next.
-    ///
-    /// # Safety
-    /// A value of this layout starts here, aligned and not TOASTed.
-    #[inline]
-    unsafe fn fetch(self, start: *const u8) -> (Datum, usize) {
-        // SAFETY: the caller's promise.
-        let (datum, len) = unsafe {
-            match (self.by_value, self.len) {
-                (true, 1) => (Datum::from(start.cast::<std::ffi::c_char>().read()), 1),
-                (true, 2) => (Datum::from(start.cast::<i16>().read_unaligned()), 2),
-                (true, 4) => (Datum::from(start.cast::<i32>().read_unaligned()), 4),
-                (true, _) => (Datum::from(start.cast::<i64>().read_unaligned()), 8),
-                (false, -1) => {
-                    let payload = varlena::in_place(start.into()).expect("an array's elements are not TOASTed");
-                    (start.into(), payload.as_ptr_range().end.offset_from_unsigned(start))
-                }
-                (false, -2) => (start.into(), CStr::from_ptr(start.cast()).count_bytes() + 1),
-                (false, len) => (start.into(), len as usize),
-            }
-        };
-        (datum, (len + self.alignment - 1) & !(self.alignment - 1))
-    }
-}
+use super::{Class, Layout, Value};
+use crate::pg::call::FromDatum;
+use crate::pg::error::Result;
+use crate::pg::{guard, varlena};
 
 /// An array that is neither TOASTed nor expanded.
 #[derive(Clone, Copy)]
@@ -70,8 +22,15 @@ pub struct Array<'a> {
 impl<'a> Array<'a> {
     #[inline]
     pub fn new(value: Value<'a>) -> Self {
-        let start = value.unpacked::<pg_sys::ArrayType>();
-        // SAFETY: the value is an array: a header, the lengths, the lower bounds, perhaps a bitmap, and the data.
+        // SAFETY: the value is an array that lives for `'a`.
+        unsafe { Self::at(value.unpacked(Class::Array)) }
+    }
+
+    /// # Safety
+    /// An array with a four-byte header starts here, and lives for `'a`.
+    #[inline]
+    unsafe fn at(start: *mut pg_sys::ArrayType) -> Self {
+        // SAFETY: an array is a header, the lengths, the lower bounds, perhaps a bitmap, and the data.
         unsafe {
             let header = start.read();
             let shape = std::slice::from_raw_parts(start.add(1).cast::<i32>(), 2 * header.ndim as usize);
@@ -98,14 +57,31 @@ impl<'a> Array<'a> {
     /// The elements in storage order. The layout is that of [`Self::element_type`].
     #[inline]
     pub fn elements(self, layout: Layout) -> impl Iterator<Item = Option<Value<'a>>> {
+        assert!(layout.oid == self.element_type, "the array has other elements");
         let mut next = self.data;
         // SAFETY: the bitmap has a bit for each element, and the data a value for each bit that is set.
         (0..self.count()).map(move |index| unsafe {
             self.present.is_none_or(|bits| *bits.add(index / 8) >> (index % 8) & 1 == 1).then(|| {
-                let (datum, stride) = layout.fetch(next);
-                next = next.wrapping_add(stride);
-                Value::new(datum)
+                let start = next;
+                next =
+                    next.wrapping_add((layout.stored_len(start) + layout.alignment() - 1) & !(layout.alignment() - 1));
+                Value::new(layout.fetch(start), layout)
             })
         })
+    }
+
+    /// Visits the elements that are not NULL.
+    pub fn for_each_element(self, mut visit: impl FnMut(Value<'a>) -> Result<()>) -> Result<()> {
+        self.elements(Layout::of(self.element_type)).flatten().try_for_each(|element| {
+            guard::check_interrupts();
+            visit(element)
+        })
+    }
+}
+
+impl<'a> FromDatum<'a> for Array<'a> {
+    unsafe fn from_datum(datum: Datum) -> Result<Self> {
+        // SAFETY: the caller promises an array.
+        Ok(unsafe { Self::at(varlena::unpacked(datum)) })
     }
 }

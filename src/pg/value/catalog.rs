@@ -9,6 +9,8 @@ use sketch::memory::Vec;
 
 use super::text::Encoding;
 use super::{ExtendedHash, ValueType};
+use crate::pg::catalog::{is_built_in, with_row};
+use crate::pg::pg;
 
 /// What decides which values of a type `DISTINCT` holds equal: its default B-tree or else hash operator class.
 pub enum Equality {
@@ -23,26 +25,45 @@ impl ValueType {
     /// The type under any domains.
     pub fn base(self) -> Self {
         // SAFETY: a catalog lookup, which raises an error for an unknown type.
-        Self { oid: unsafe { pg_sys::getBaseType(self.oid) }, ..self }
+        Self { oid: unsafe { pg!(getBaseType(self.oid)) }, ..self }
+    }
+
+    /// The bits of a datum that an integer type leaves unused, or `None` for any other type.
+    pub fn unused_bits(self) -> Option<u32> {
+        match self.oid {
+            pg_sys::INT2OID => Some(48),
+            pg_sys::INT4OID => Some(32),
+            pg_sys::INT8OID => Some(0),
+            _ => None,
+        }
+    }
+
+    /// Whether two of its values can be ordered, with any fields and elements that the type itself tells of.
+    pub fn is_ordered(self) -> bool {
+        // SAFETY: entries of the type cache are never freed, and the other is a catalog lookup.
+        unsafe {
+            (*self.base().cached(pg_sys::TYPECACHE_CMP_PROC)).cmp_proc != pg_sys::InvalidOid
+                && (self.collation != pg_sys::InvalidOid || !pg!(type_is_collatable(self.oid)))
+        }
     }
 
     /// The type of an array's elements.
     pub fn element(self) -> Self {
         // SAFETY: as in `base`.
-        Self { oid: unsafe { pg_sys::get_element_type(self.base().oid) }, ..self }
+        Self { oid: unsafe { pg!(get_element_type(self.base().oid)) }, ..self }
     }
 
     /// The name that SQL gives it, in UTF-8.
     pub fn name(self) -> String {
         // SAFETY: as in `base`; the result is a terminated string.
-        let name = unsafe { CStr::from_ptr(pg_sys::format_type_be(self.oid)) };
+        let name = unsafe { CStr::from_ptr(pg!(format_type_be(self.oid))) };
         String::from_utf8_lossy(Encoding::of_database().utf8(name.to_bytes(), &mut Vec::new())).into_owned()
     }
 
     /// Whether the collation holds only identical strings equal. `None` if the query leaves it undecided.
     pub fn is_deterministic(self) -> Option<bool> {
         // SAFETY: as in `base`.
-        (self.collation != pg_sys::InvalidOid).then(|| unsafe { pg_sys::get_collation_isdeterministic(self.collation) })
+        (self.collation != pg_sys::InvalidOid).then(|| unsafe { pg!(get_collation_isdeterministic(self.collation)) })
     }
 
     pub fn equality(self) -> Equality {
@@ -60,7 +81,7 @@ impl ValueType {
             Some(_) => Equality::Custom(
                 // The cache leaves out a hash function that does not go with the equality operator.
                 (entry.hash_extended_proc != pg_sys::InvalidOid)
-                    .then(|| ExtendedHash::new(entry.hash_extended_proc, self.collation)),
+                    .then(|| ExtendedHash::new(entry.hash_extended_proc, self)),
             ),
             None => Equality::None,
         }
@@ -78,7 +99,7 @@ impl ValueType {
                 });
                 named && {
                     let extension =
-                        pg_sys::get_extension_name(pg_sys::getExtensionOfObject(pg_sys::TypeRelationId, self.oid));
+                        pg!(get_extension_name(pg!(getExtensionOfObject(pg_sys::TypeRelationId, self.oid))));
                     !extension.is_null() && CStr::from_ptr(extension) == c"hll"
                 }
             }
@@ -87,23 +108,7 @@ impl ValueType {
     /// The type's entry in the type cache, with what `flags` ask for filled in.
     pub(super) fn cached(self, flags: u32) -> *mut pg_sys::TypeCacheEntry {
         // SAFETY: as in `base`.
-        unsafe { pg_sys::lookup_type_cache(self.oid, flags as c_int) }
-    }
-}
-
-fn is_built_in(object: Oid) -> bool {
-    object.to_u32() < pg_sys::FirstNormalObjectId
-}
-
-/// Lends the row of a catalog whose key is one OID.
-pub(super) fn with_row<T>(cache: SysCacheIdentifier::Type, key: Oid, read: impl FnOnce(pg_sys::HeapTuple) -> T) -> T {
-    // SAFETY: the row is pinned until it is released, here or by the end of the transaction.
-    unsafe {
-        let row = pg_sys::SearchSysCache1(cache as c_int, key.into());
-        assert!(!row.is_null(), "cache lookup failed for object {}", key.to_u32());
-        let result = read(row);
-        pg_sys::ReleaseSysCache(row);
-        result
+        unsafe { pg!(lookup_type_cache(self.oid, flags as c_int)) }
     }
 }
 
@@ -128,7 +133,7 @@ pub fn enum_version() -> u64 {
     }
     // SAFETY: the library is never unloaded, so the callback stays valid.
     WATCH.call_once(|| unsafe {
-        pg_sys::CacheRegisterSyscacheCallback(SysCacheIdentifier::ENUMOID as c_int, Some(changed), Datum::null());
+        pg!(CacheRegisterSyscacheCallback(SysCacheIdentifier::ENUMOID as c_int, Some(changed), Datum::null()));
     });
     VERSION.load(Ordering::Relaxed)
 }

@@ -2,85 +2,95 @@
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::Value;
-use crate::pg::{Context, guard};
+use super::{Value, ValueType};
+use crate::pg::memory::OwnContext;
+use crate::pg::{Context, pg, varlena};
 
-// These may run users' code, so they are called under `guard::protect`, not through pgrx.
-unsafe extern "C-unwind" {
-    fn FunctionCall2Coll(function: *mut pg_sys::FmgrInfo, collation: Oid, first: Datum, second: Datum) -> Datum;
-    fn SendFunctionCall(function: *mut pg_sys::FmgrInfo, value: Datum) -> *mut pg_sys::bytea;
-}
-
-/// A function, in a memory context of its own that also holds whatever it caches between calls.
-pub struct Function {
+/// A function of one type's values, in a memory context of its own that also holds whatever it caches between calls.
+struct TypeFunction {
     info: *mut pg_sys::FmgrInfo,
-    memory: pg_sys::MemoryContext,
+    input: Oid,
+    _memory: OwnContext,
 }
 
-impl Function {
-    pub(super) fn new(oid: Oid) -> Self {
-        // SAFETY: the context lives until `self` is dropped, which an error in the lookup does too.
+impl TypeFunction {
+    fn new(oid: Oid, input: Oid) -> Self {
+        let memory = OwnContext::new(c"hll type function", 1 << 10, 8 << 10);
+        // SAFETY: the context lives as long as `self`.
         unsafe {
-            let memory = pg_sys::AllocSetContextCreateInternal(
-                pg_sys::TopMemoryContext,
-                c"hll type function".as_ptr(),
-                pg_sys::ALLOCSET_SMALL_MINSIZE as usize,
-                pg_sys::ALLOCSET_SMALL_INITSIZE as usize,
-                pg_sys::ALLOCSET_SMALL_MAXSIZE as usize,
-            );
-            let function = Self { info: Context::new(memory).place(pg_sys::FmgrInfo::default()), memory };
-            pg_sys::fmgr_info_cxt(oid, function.info, memory);
-            function
+            let info = Context::new(memory.0).place(pg_sys::FmgrInfo::default());
+            pg!(fmgr_info_cxt(oid, info, memory.0));
+            Self { info, input, _memory: memory }
         }
     }
 
-    /// A new `bytea` with the value's binary form.
-    ///
-    /// # Safety
-    /// This is the send function of the value's type.
-    pub(super) unsafe fn send(&self, value: Value<'_>) -> *mut pg_sys::bytea {
-        // SAFETY: the caller's promise.
-        unsafe { guard::protect(|| SendFunctionCall(self.info, value.0)) }
+    fn argument(&self, value: Value<'_>) -> Datum {
+        assert!(value.layout.oid == self.input, "the value has another type");
+        value.datum
     }
 }
 
-impl Drop for Function {
-    fn drop(&mut self) {
-        // SAFETY: nothing else refers to the context.
-        unsafe { pg_sys::MemoryContextDelete(self.memory) }
+/// A type's send function.
+pub struct Sender(TypeFunction);
+
+impl Sender {
+    pub(super) fn of(oid: Oid) -> Self {
+        let mut send = pg_sys::InvalidOid;
+        // SAFETY: a catalog lookup, which raises an error that names a type with no send function.
+        unsafe { pg!(getTypeBinaryOutputInfo(oid, &mut send, &mut false)) };
+        Self(TypeFunction::new(send, oid))
+    }
+
+    /// Lends the value's binary form.
+    pub(super) fn with_bytes<T>(&self, value: Value<'_>, reader: impl FnOnce(&[u8]) -> T) -> T {
+        // SAFETY: the value has the function's type, and what was sent is not used once it is freed.
+        unsafe {
+            let sent = pg!(SendFunctionCall(self.0.info, self.0.argument(value)));
+            let result = reader(varlena::payload(sent.into()));
+            pg!(pfree(sent.cast()));
+            result
+        }
     }
 }
 
 /// The 64-bit function of a hash operator class, with seed 0.
 pub struct ExtendedHash {
-    function: Function,
+    function: TypeFunction,
     collation: Oid,
 }
 
 impl ExtendedHash {
-    pub(super) fn new(function: Oid, collation: Oid) -> Self {
-        Self { function: Function::new(function), collation }
+    pub(super) fn new(function: Oid, input: ValueType) -> Self {
+        Self { function: TypeFunction::new(function, input.oid), collation: input.collation }
     }
 
     /// That of `text`, under this collation.
     pub fn of_text(collation: Oid) -> Self {
-        Self::new(pg_sys::F_HASHTEXTEXTENDED.into(), collation)
+        Self::new(pg_sys::F_HASHTEXTEXTENDED.into(), ValueType { oid: pg_sys::TEXTOID, collation })
     }
 
     pub fn hash(&self, value: Value<'_>) -> u64 {
-        // SAFETY: the function was chosen by the value's type.
-        unsafe { guard::protect(|| FunctionCall2Coll(self.function.info, self.collation, value.0, Datum::from(0))) }
-            .value() as u64
+        // SAFETY: the value has the function's type.
+        unsafe { self.call(self.function.argument(value)) }
     }
 
     /// Hashes a string in the database's encoding as a `text`.
     pub fn hash_as_text(&self, string: &[u8]) -> u64 {
-        // SAFETY: the string came from a datum, so its length fits. The copy is not used once it is freed.
+        assert!(self.function.input == pg_sys::TEXTOID, "the function is for another type");
+        let len = i32::try_from(string.len()).expect("the string came from a datum");
+        // SAFETY: the function takes a `text`. The copy is not used once it is freed.
         unsafe {
-            let text = pg_sys::cstring_to_text_with_len(string.as_ptr().cast(), string.len() as i32);
-            let hash = self.hash(Value::new(text.into()));
-            pg_sys::pfree(text.cast());
+            let text = pg!(cstring_to_text_with_len(string.as_ptr().cast(), len));
+            let hash = self.call(text.into());
+            pg!(pfree(text.cast()));
             hash
         }
+    }
+
+    /// # Safety
+    /// The datum has the function's type.
+    unsafe fn call(&self, datum: Datum) -> u64 {
+        // SAFETY: the caller's promise.
+        unsafe { pg!(FunctionCall2Coll(self.function.info, self.collation, datum, Datum::from(0))) }.value() as u64
     }
 }

@@ -1,10 +1,12 @@
 //! A datum whose type is known only when the query runs.
 //!
-//! A [`Value`] does not carry its type. What reads it was chosen by that type, and every reader here rests on that.
+//! A [`Value`] carries its type's [`Layout`], and every reader checks it. To read one as what it is not is a panic.
 
 mod array;
 mod catalog;
+mod column;
 mod function;
+mod layout;
 mod range;
 mod raw;
 mod row;
@@ -13,18 +15,19 @@ pub mod text;
 use std::ffi::CStr;
 use std::marker::PhantomData;
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{Datum, Oid};
 
-pub use array::{Array, Layout};
+pub use array::Array;
 pub use catalog::{Equality, enum_label, enum_version};
+pub use column::{Column, Gathered, Values};
 pub use function::ExtendedHash;
+pub use layout::Layout;
 pub use range::{Bound, RangeType};
 pub use raw::RawForm;
 pub use row::{Row, RowType};
 
-use super::call::FromDatum;
-use super::varlena;
-use crate::error::Result;
+use self::layout::Class;
+use super::{Output, Varlena, pg, varlena};
 
 /// A type, with the collation that the query compares it under.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,23 +36,36 @@ pub struct ValueType {
     pub collation: Oid,
 }
 
-/// A datum that is not NULL. It is read by what was derived from its [`ValueType`].
+/// A datum that is not NULL.
 #[derive(Clone, Copy)]
-#[repr(transparent)]
-pub struct Value<'a>(Datum, PhantomData<&'a ()>);
+pub struct Value<'a> {
+    datum: Datum,
+    layout: Layout,
+    lifetime: PhantomData<&'a ()>,
+}
 
 impl<'a> Value<'a> {
     /// # Safety
-    /// What the datum points to lives for `'a`.
+    /// The datum has this layout, and what it points to lives for `'a`.
     #[inline(always)]
-    pub(super) unsafe fn new(datum: Datum) -> Self {
-        Self(datum, PhantomData)
+    pub unsafe fn new(datum: Datum, layout: Layout) -> Self {
+        Self { datum, layout, lifetime: PhantomData }
+    }
+
+    #[inline(always)]
+    pub fn datum(self) -> Datum {
+        self.datum
+    }
+
+    #[inline(always)]
+    pub fn layout(self) -> Layout {
+        self.layout
     }
 
     /// The bits of a value that is passed by value.
     #[inline(always)]
     pub fn word(self) -> u64 {
-        self.0.value() as u64
+        self.datum.value() as u64
     }
 
     /// A signed integer whose type leaves so many high bits of the word unused. They may hold anything.
@@ -58,58 +74,75 @@ impl<'a> Value<'a> {
         (self.word() << unused_bits) as i64 >> unused_bits
     }
 
+    #[inline(always)]
+    pub fn varlena(self) -> Output<'a> {
+        assert!(self.layout.is_varlena(), "the value is no varlena");
+        // SAFETY: it is one, and lives for `'a`.
+        unsafe { Output::new(self.datum) }
+    }
+
     /// The payload of a varlena.
     #[inline(always)]
     pub fn bytes(self) -> &'a [u8] {
-        // SAFETY: the reader was chosen by the value's type.
-        unsafe { varlena::payload(self.0) }
+        self.varlena().bytes()
     }
 
     /// A value of `N` bytes that is passed by reference.
     #[inline(always)]
     pub fn fixed<const N: usize>(self) -> &'a [u8; N] {
-        // SAFETY: as in `bytes`.
-        unsafe { &*self.0.cast_mut_ptr() }
+        assert!(self.layout.class == Class::Fixed && self.layout.fixed_len() == Some(N), "the value has another size");
+        // SAFETY: it points to so many bytes.
+        unsafe { &*self.datum.cast_mut_ptr() }
     }
 
     /// The text of a `name`, a `cstring` or a literal that has no type yet.
     pub fn c_bytes(self) -> &'a [u8] {
-        // SAFETY: as in `bytes`.
-        unsafe { CStr::from_ptr(self.0.cast_mut_ptr()) }.to_bytes()
+        assert!(matches!(self.layout.class, Class::Fixed | Class::CString), "the value is no string");
+        CStr::from_bytes_until_nul(self.image()).expect("a string is terminated").to_bytes()
     }
 
-    /// The number of an array's elements, NULL or not.
-    pub fn array_len(self) -> usize {
-        Array::new(self).count()
+    /// The bytes that a value which is passed by reference is stored as, header and all. Nothing is detoasted.
+    #[inline(always)]
+    pub fn image(self) -> &'a [u8] {
+        assert!(!self.layout.is_word() && !self.is_in_memory(), "the value has no image");
+        let start = self.datum.cast_mut_ptr();
+        // SAFETY: a value of this layout starts there.
+        unsafe { std::slice::from_raw_parts(start, self.layout.stored_len(start)) }
     }
 
-    /// Visits the elements of an array that are not NULL.
-    pub fn for_each_element(self, mut visit: impl FnMut(Value<'a>) -> Result<()>) -> Result<()> {
-        let array = Array::new(self);
-        array.elements(Layout::of(array.element_type())).flatten().try_for_each(|element| {
-            super::guard::check_interrupts();
-            visit(element)
-        })
+    /// Whether it only points to a varlena elsewhere in memory, such as an expanded array.
+    #[inline(always)]
+    fn is_in_memory(self) -> bool {
+        let start = self.datum.cast_mut_ptr::<u8>();
+        // SAFETY: a varlena starts there. A first byte of 1 starts a pointer.
+        self.layout.is_varlena() && unsafe { *start == 1 && !varlena::is_on_disk(start) }
     }
 
     /// A varlena with a four-byte header, which also aligns it. Any other is copied into the current context.
     #[inline]
-    fn unpacked<T>(self) -> *mut T {
-        let start = self.0.cast_mut_ptr::<u8>();
-        // SAFETY: as in `bytes`.
-        unsafe { if *start & 3 == 0 { start.cast() } else { pg_sys::pg_detoast_datum(start.cast()).cast() } }
+    fn unpacked<T>(self, class: Class) -> *mut T {
+        assert!(self.layout.class == class, "the value is of another class of type");
+        // SAFETY: these classes are varlenas.
+        unsafe { varlena::unpacked(self.datum) }
     }
 }
 
-impl<'a> FromDatum<'a> for Value<'a> {
-    #[inline(always)]
-    unsafe fn from_datum(datum: Datum) -> Result<Self> {
-        Ok(Self(datum, PhantomData))
+/// A `bigint`.
+impl From<i64> for Value<'_> {
+    fn from(number: i64) -> Self {
+        Self { datum: number.into(), layout: Layout::BIGINT, lifetime: PhantomData }
+    }
+}
+
+/// A `bytea`.
+impl From<Varlena> for Value<'_> {
+    fn from(bytes: Varlena) -> Self {
+        Self { datum: Output::from(bytes).datum(), layout: Layout::BYTEA, lifetime: PhantomData }
     }
 }
 
 /// Raises an error if the walk of a nested value has used up `max_stack_depth`.
 pub fn check_stack_depth() {
     // SAFETY: it compares two addresses.
-    unsafe { pg_sys::check_stack_depth() }
+    unsafe { pg!(check_stack_depth()) }
 }

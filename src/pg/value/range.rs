@@ -4,7 +4,9 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, RangeBound, SysCacheIdentifier};
 
-use super::{Value, ValueType, catalog};
+use super::{Class, Layout, Value, ValueType};
+use crate::pg::catalog;
+use crate::pg::pg;
 
 /// One end of a range that is not empty.
 #[derive(Clone, Copy)]
@@ -16,20 +18,23 @@ pub struct Bound<'a> {
 
 impl Bound<'_> {
     /// # Safety
-    /// The range that the bound was read from outlives the result.
-    unsafe fn new(bound: RangeBound) -> Self {
+    /// The bound has this layout, and the range that it was read from outlives the result.
+    unsafe fn new(bound: RangeBound, layout: Layout) -> Self {
         // SAFETY: the caller's promise.
-        Self { value: (!bound.infinite).then(|| unsafe { Value::new(bound.val) }), inclusive: bound.inclusive }
+        Self { value: (!bound.infinite).then(|| unsafe { Value::new(bound.val, layout) }), inclusive: bound.inclusive }
     }
 }
 
-/// A range type's entry in the type cache, which is never freed.
+/// A range type's entry in the type cache, which is never freed, and the layout of its bounds.
 #[derive(Clone, Copy)]
-pub struct RangeType(*mut pg_sys::TypeCacheEntry);
+pub struct RangeType(*mut pg_sys::TypeCacheEntry, Layout);
 
 impl RangeType {
     pub fn of(range: ValueType) -> Self {
-        Self(range.cached(pg_sys::TYPECACHE_RANGE_INFO))
+        let entry = range.cached(pg_sys::TYPECACHE_RANGE_INFO);
+        // SAFETY: the entry is live, and has the entry of its bounds if it is a range's.
+        let bounds = unsafe { (*entry).rngelemtype.as_ref() }.expect("the type is a range");
+        Self(entry, Layout::of(bounds.type_id))
     }
 
     /// The type of the bounds, unless the range compares them by another equality than that type's own.
@@ -41,10 +46,10 @@ impl RangeType {
         unsafe {
             let subtype = ValueType { oid: (*(*self.0).rngelemtype).type_id, collation: (*self.0).rng_collation };
             let class = catalog::with_row(CACHE, (*self.0).type_id, |row| {
-                pg_sys::Oid::from(pg_sys::SysCacheGetAttr(CACHE as c_int, row, RNGSUBOPC, &mut false).value() as u32)
+                pg_sys::Oid::from(pg!(SysCacheGetAttr(CACHE as c_int, row, RNGSUBOPC, &mut false)).value() as u32)
             });
-            let (family, input) = (pg_sys::get_opclass_family(class), pg_sys::get_opclass_input_type(class));
-            let equal = pg_sys::get_opfamily_member(family, input, input, pg_sys::BTEqualStrategyNumber as i16);
+            let (family, input) = (pg!(get_opclass_family(class)), pg!(get_opclass_input_type(class)));
+            let equal = pg!(get_opfamily_member(family, input, input, pg_sys::BTEqualStrategyNumber as i16));
             let own = *subtype.cached(pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_BTREE_OPFAMILY);
             // `text_pattern_ops` has the operator of `text`, but compares bytes under any collation.
             let agrees = family == own.btree_opf || equal == own.eq_opr && subtype.is_deterministic() != Some(false);
@@ -55,10 +60,12 @@ impl RangeType {
     /// The lower and upper bound, or `None` if the range is empty.
     pub fn bounds(self, range: Value<'_>) -> Option<[Bound<'_>; 2]> {
         let (mut lower, mut upper, mut empty) = (RangeBound::default(), RangeBound::default(), false);
+        let range = range.unpacked::<pg_sys::RangeType>(Class::Range);
         // SAFETY: the value is a range of this type, and its bounds point into it.
         unsafe {
-            pg_sys::range_deserialize(self.0, range.unpacked(), &mut lower, &mut upper, &mut empty);
-            (!empty).then(|| [Bound::new(lower), Bound::new(upper)])
+            assert!((*range).rangetypid == (*self.0).type_id, "the range has another type");
+            pg!(range_deserialize(self.0, range, &mut lower, &mut upper, &mut empty));
+            (!empty).then(|| [Bound::new(lower, self.1), Bound::new(upper, self.1)])
         }
     }
 }
@@ -68,7 +75,7 @@ impl RangeType {
     /// The type of a multirange's ranges.
     pub fn within(multirange: ValueType) -> Self {
         // SAFETY: a catalog lookup.
-        Self::of(ValueType { oid: unsafe { pg_sys::get_multirange_range(multirange.oid) }, ..multirange })
+        Self::of(ValueType { oid: unsafe { pg!(get_multirange_range(multirange.oid)) }, ..multirange })
     }
 
     /// The bounds of each range in a multirange, in order. None of them is empty.
@@ -89,13 +96,16 @@ impl RangeType {
                 upper: *mut RangeBound,
             );
         }
-        let multirange = multirange.unpacked::<Multirange>();
+        let multirange = multirange.unpacked::<Multirange>(Class::Multirange);
         // SAFETY: the value is a multirange of this type of range, and its bounds point into it.
         unsafe {
+            let multirange_type = ValueType { oid: (*multirange).oid, collation: pg_sys::InvalidOid };
+            let ranges = (*multirange_type.cached(pg_sys::TYPECACHE_MULTIRANGE_INFO)).rngtype;
+            assert!(ranges == self.0, "the multirange has another type");
             (0..(*multirange).count).map(move |index| {
                 let (mut lower, mut upper) = (RangeBound::default(), RangeBound::default());
                 crate::pg::guard::protect(|| multirange_get_bounds(self.0, multirange, index, &mut lower, &mut upper));
-                [Bound::new(lower), Bound::new(upper)]
+                [Bound::new(lower, self.1), Bound::new(upper, self.1)]
             })
         }
     }

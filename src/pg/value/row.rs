@@ -1,13 +1,15 @@
 //! The fields of a named or anonymous row.
 
+use std::cell::OnceCell;
 use std::marker::PhantomData;
 
 use pgrx::PgTupleDesc;
 use pgrx::pg_sys::{self, Datum, Oid};
 use sketch::memory::{self, Global, Vec};
 
-use super::{Value, ValueType};
-use crate::error::Result;
+use super::{Class, Layout, Value, ValueType};
+use crate::pg::error::Result;
+use crate::pg::pg;
 use crate::pg::varlena;
 
 /// A row that is neither TOASTed nor expanded. It knows its own type.
@@ -17,7 +19,7 @@ pub struct Row<'a>(pg_sys::HeapTupleHeader, PhantomData<&'a ()>);
 impl<'a> Row<'a> {
     #[inline]
     pub fn new(value: Value<'a>) -> Self {
-        Self(value.unpacked(), PhantomData)
+        Self(value.unpacked(Class::Row), PhantomData)
     }
 
     #[inline]
@@ -49,7 +51,8 @@ pub struct RowType {
 struct Field {
     position: usize,
     value_type: ValueType,
-    is_varlena: bool,
+    /// Looked up for the first value: while the descriptor is read, no lookup may make the cache drop it.
+    layout: OnceCell<Layout>,
 }
 
 impl RowType {
@@ -62,16 +65,16 @@ impl RowType {
         // This comes first, as any lookup may make the cache drop its descriptors.
         let entry = (oid != pg_sys::RECORDOID).then(|| ValueType { oid, collation: pg_sys::InvalidOid }.cached(0));
         // SAFETY: a lookup, which raises an error for what is no row type. The wrapper releases its pin.
-        let descriptor = unsafe { PgTupleDesc::from_pg(pg_sys::lookup_rowtype_tupdesc(oid, modifier)) };
+        let descriptor = unsafe { PgTupleDesc::from_pg(pg!(lookup_rowtype_tupdesc(oid, modifier))) };
+        // SAFETY: entries of the type cache are never freed.
+        let version = entry.map(|entry| (entry, unsafe { (*entry).tupDesc_identifier }));
         let mut fields = memory::with_capacity(descriptor.len(), Global);
         fields.extend(descriptor.iter().enumerate().filter(|(_, column)| !column.attisdropped).map(
             |(position, column)| {
                 let value_type = ValueType { oid: column.atttypid, collation: column.attcollation };
-                Field { position, value_type, is_varlena: column.attlen == -1 }
+                Field { position, value_type, layout: OnceCell::new() }
             },
         ));
-        // SAFETY: entries of the type cache are never freed.
-        let version = entry.map(|entry| (entry, unsafe { (*entry).tupDesc_identifier }));
         let mut datums = memory::with_capacity(descriptor.len(), Global);
         datums.resize(descriptor.len(), Datum::null());
         let nulls = memory::zeroed(descriptor.len(), Global);
@@ -99,12 +102,7 @@ impl RowType {
                 pg_sys::HeapTupleData { t_len: header.datum_len_ as u32 >> 2, t_data: row.0, ..Default::default() };
             // SAFETY: the descriptor is live and the row's own, and there is room for each of its columns.
             unsafe {
-                pg_sys::heap_deform_tuple(
-                    &mut tuple,
-                    self.descriptor,
-                    self.datums.as_mut_ptr(),
-                    self.nulls.as_mut_ptr(),
-                )
+                pg!(heap_deform_tuple(&mut tuple, self.descriptor, self.datums.as_mut_ptr(), self.nulls.as_mut_ptr(),))
             };
             Fields(self)
         })
@@ -122,16 +120,17 @@ impl Fields<'_> {
         if self.0.nulls[field.position] {
             return visit(None);
         }
-        let datum = self.0.datums[field.position];
+        let (datum, layout) =
+            (self.0.datums[field.position], *field.layout.get_or_init(|| Layout::of(field.value_type.oid)));
         // SAFETY: the datum points into the row, and a copy is not used once it is freed.
         unsafe {
-            if !field.is_varlena || varlena::in_place(datum).is_some() {
-                return visit(Some(Value::new(datum)));
+            if !layout.is_varlena() || varlena::in_place(datum).is_some() {
+                return visit(Some(Value::new(datum, layout)));
             }
             // An array of rows can hold far more compressed fields than fit in memory together.
-            let copy = pg_sys::pg_detoast_datum(datum.cast_mut_ptr());
-            let result = visit(Some(Value::new(copy.into())));
-            pg_sys::pfree(copy.cast());
+            let copy = pg!(pg_detoast_datum(datum.cast_mut_ptr()));
+            let result = visit(Some(Value::new(copy.into(), layout)));
+            pg!(pfree(copy.cast()));
             result
         }
     }

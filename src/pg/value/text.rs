@@ -3,10 +3,13 @@
 use std::ffi::{CStr, c_int};
 use std::sync::OnceLock;
 
-use pgrx::pg_sys::{self, pg_enc};
-use pgrx::{PgSqlErrorCode, PgTryBuilder};
+use pgrx::pg_sys::pg_enc;
 use sketch::memory::Vec;
 use sketch::{host, key};
+
+use crate::pg::error::SqlState;
+use crate::pg::guard;
+use crate::pg::pg;
 
 /// What it takes to turn this database's text into UTF-8.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,7 +25,7 @@ pub enum Encoding {
 impl Encoding {
     pub fn of_database() -> Self {
         // SAFETY: both read a variable.
-        match unsafe { (pg_sys::GetDatabaseEncoding() as pg_enc::Type, pg_sys::pg_database_encoding_max_length()) } {
+        match unsafe { (pg!(GetDatabaseEncoding()) as pg_enc::Type, pg!(pg_database_encoding_max_length())) } {
             (pg_enc::PG_UTF8 | pg_enc::PG_SQL_ASCII, _) => Self::Verbatim,
             (_, 1) => Self::SingleByte,
             _ => Self::MultiByte,
@@ -59,23 +62,23 @@ fn look_up(text: &[u8], out: &mut Vec<u8>) {
 /// A byte that stands for no character, as 0x81 does in WIN1252, can be stored all the same. It is written after
 /// 0xff, which UTF-8 never holds.
 fn character(byte: u8) -> Vec<u8> {
-    // A conversion takes no lock or pin, so there is nothing to roll back after its error.
-    PgTryBuilder::new(|| {
+    let converted = || {
         let mut utf8 = Vec::new();
         convert(&[byte], &mut utf8);
         utf8
-    })
-    .catch_when(PgSqlErrorCode::ERRCODE_UNTRANSLATABLE_CHARACTER, |_| [0xff, byte].into())
-    .execute()
+    };
+    // SAFETY: a conversion holds no lock or pin.
+    unsafe { guard::unless(SqlState::ERRCODE_UNTRANSLATABLE_CHARACTER, converted) }
+        .unwrap_or_else(|| [0xff, byte].into())
 }
 
 fn convert(text: &[u8], out: &mut Vec<u8>) {
     // SAFETY: the text came from a datum, so its length fits. It is not empty and the encodings differ, so the
     // result is a new terminated string.
     unsafe {
-        let (from, to) = (pg_sys::GetDatabaseEncoding(), pg_enc::PG_UTF8 as c_int);
-        let utf8 = pg_sys::pg_do_encoding_conversion(text.as_ptr().cast_mut(), text.len() as c_int, from, to);
+        let (from, to) = (pg!(GetDatabaseEncoding()), pg_enc::PG_UTF8 as c_int);
+        let utf8 = pg!(pg_do_encoding_conversion(text.as_ptr().cast_mut(), text.len() as c_int, from, to));
         key::append(out, CStr::from_ptr(utf8.cast()).to_bytes());
-        pg_sys::pfree(utf8.cast());
+        pg!(pfree(utf8.cast()));
     }
 }

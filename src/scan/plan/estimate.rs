@@ -5,12 +5,11 @@
 
 use pgrx::pg_sys;
 
-use super::measure;
-use crate::hll::inputs::Parameter;
-use crate::pg::plan::{self, Expr, Form, Grouping};
+use super::query::Grouping;
+use crate::pg::expr::{Expr, Syntax};
 
 #[derive(Clone, Copy)]
-pub struct Groups {
+pub struct GroupCount {
     pub count: f64,
     /// From 0 where a group's rows lie all over the table, to 1 where they lie together.
     pub clustering: f64,
@@ -20,7 +19,7 @@ pub struct Groups {
 const SECOND: f64 = 1e6;
 const DAY: f64 = 86_400.0 * SECOND;
 
-pub fn groups(grouping: &Grouping<'_>, keys: &[Expr<'_>], rows: f64) -> Groups {
+pub fn groups(grouping: &Grouping<'_>, keys: &[Expr<'_>], rows: f64) -> GroupCount {
     let (mut count, mut others) = (1.0, Vec::new());
     for &key in keys {
         match most_values(grouping, key) {
@@ -35,16 +34,15 @@ pub fn groups(grouping: &Grouping<'_>, keys: &[Expr<'_>], rows: f64) -> Groups {
         }
         _ => 0.0,
     };
-    Groups { count: (count * grouping.distinct(&others, rows)).min(rows).max(1.0).round(), clustering }
+    GroupCount { count: (count * grouping.distinct(&others, rows)).min(rows).max(1.0).round(), clustering }
 }
 
 /// A bound on the values of a remainder, or of a column cut into buckets.
 fn most_values(grouping: &Grouping<'_>, key: Expr<'_>) -> Option<f64> {
-    if let Form::Call(function, arguments) = key.form()
-        && let (b"int2mod" | b"int4mod" | b"int8mod" | b"mod", &[_, divisor]) =
-            (plan::function_name(function)?, arguments.as_slice())
+    if let Some((function, arguments)) = key.built_in_call()
+        && let ("int2mod" | "int4mod" | "int8mod" | "mod", &[_, divisor]) = (function.as_str(), arguments.as_slice())
     {
-        return Some(measure::integer(divisor)?.unsigned_abs() as f64);
+        return Some(divisor.integer()?.unsigned_abs() as f64);
     }
     let (column, width) = bucket(key)?;
     let (low, high) = grouping.statistics(column).range?;
@@ -58,20 +56,19 @@ fn most_values(grouping: &Grouping<'_>, key: Expr<'_>) -> Option<f64> {
 
 /// The column that a key cuts into buckets, and their width.
 fn bucket(key: Expr<'_>) -> Option<(Expr<'_>, f64)> {
-    let Form::Call(function, arguments) = key.form() else { return None };
-    let (column, width) = match (plan::function_name(function)?, arguments.as_slice()) {
-        (b"date", &[column]) => (column, DAY),
-        (b"date_trunc", &[unit, column, ..]) => (column, unit_width(measure::read(unit)?)?),
-        (b"int4div" | b"int8div" | b"int84div", &[column, divisor]) => {
-            (column, measure::integer(divisor)?.unsigned_abs().max(1) as f64)
+    let (function, arguments) = key.built_in_call()?;
+    let (column, width) = match (function.as_str(), arguments.as_slice()) {
+        ("date", &[column]) => (column, DAY),
+        ("date_trunc", &[unit, column, ..]) => (column, unit_width(unit.constant()?.bytes())?),
+        ("int4div" | "int8div" | "int84div", &[column, divisor]) => {
+            (column, divisor.integer()?.unsigned_abs().max(1) as f64)
         }
         _ => return None,
     };
-    matches!(column.form(), Form::Column(_)).then_some((column, width))
+    matches!(column.syntax(), Syntax::Column(_)).then_some((column, width))
 }
 
-fn unit_width(unit: Parameter<'_>) -> Option<f64> {
-    let Parameter::Name(unit) = unit else { return None };
+fn unit_width(unit: &[u8]) -> Option<f64> {
     let widths = [
         ("second", SECOND),
         ("minute", 60.0 * SECOND),

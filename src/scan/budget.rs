@@ -1,6 +1,8 @@
 //! How the fused scan shares out the memory of a hash aggregate. The executor acts on this, and the costs foresee it.
 
-use crate::pg::plan::{Costs, Spill};
+use super::group::Spill;
+use super::read::MOST_ROWS;
+use crate::pg::settings;
 
 /// Groups that fill the memory with fewer rows each than this are worth the trip through files.
 pub const FEW_ROWS: usize = 4;
@@ -11,8 +13,8 @@ pub struct Budget {
 }
 
 impl Budget {
-    pub fn new(costs: &Costs) -> Self {
-        Self { limit: costs.hash_memory as usize }
+    pub fn current() -> Self {
+        Self { limit: settings::hash_memory() }
     }
 
     /// The bytes at which the groups are returned. The rest is for what one more batch adds.
@@ -27,7 +29,7 @@ impl Budget {
 
     /// The rows in a batch where there are keys. Each may grow a state of each aggregate by 16 kB.
     pub fn batch_rows(self, aggregates: usize) -> usize {
-        (self.limit / (aggregates << 14)).clamp(1, 64)
+        ((self.limit - self.usable()) / (aggregates.max(1) << 14)).clamp(1, MOST_ROWS)
     }
 
     /// The files that rows are dealt into, a power of two. With too little memory for several, there are none.

@@ -1,19 +1,57 @@
-//! The paths that put a `SketchScan` under PostgreSQL's own `Finalize Aggregate`, and its plan node.
+//! The planner's hook, the paths that put a `SketchScan` under PostgreSQL's own `Finalize Aggregate`, and its plan node.
 
+use std::ffi::c_void;
 use std::ptr::null_mut;
+use std::sync::OnceLock;
 
-use pgrx::pg_sys::{self, AggSplit, AggStrategy, List, NodeTag, PathTarget, PlannerInfo};
+use pgrx::pg_sys::{self, AggSplit, AggStrategy, List, NodeTag, PathTarget, PlannerInfo, RelOptInfo};
 
-use super::executor::{NAME, SCAN_METHODS, Shared};
-use super::expr::{items, list};
-use super::query::label;
-use super::{Grouping, Table};
-use crate::pg::Context;
+use super::query::{Grouping, PlanPath, Table, label};
+use crate::pg::expr::{copy, items, list};
 use crate::pg::guard::guard;
+use crate::pg::{Context, pg};
+use crate::scan::node::{Methods, NAME, SCAN_METHODS};
 
-/// A way to get partial aggregates.
-#[derive(Clone, Copy)]
-pub struct Path(*mut pg_sys::Path);
+/// The hook that was there before ours, and the address of ours.
+static HOOKS: OnceLock<(pg_sys::create_upper_paths_hook_type, usize)> = OnceLock::new();
+
+pub fn install() {
+    // SAFETY: a backend has one thread.
+    HOOKS.get_or_init(|| unsafe {
+        ((&raw mut pg_sys::create_upper_paths_hook).replace(Some(create_upper_paths)), outermost_hook())
+    });
+}
+
+fn outermost_hook() -> usize {
+    // SAFETY: a backend has one thread.
+    unsafe { pg_sys::create_upper_paths_hook }.map_or(0, |hook| hook as usize)
+}
+
+/// Whether no library has put its hook around ours.
+pub fn hook_runs_last() -> bool {
+    HOOKS.get().is_some_and(|&(_, ours)| ours == outermost_hook())
+}
+
+unsafe extern "C-unwind" fn create_upper_paths(
+    root: *mut PlannerInfo,
+    stage: pg_sys::UpperRelationKind::Type,
+    input: *mut RelOptInfo,
+    output: *mut RelOptInfo,
+    extra: *mut c_void,
+) {
+    // SAFETY: this frame holds nothing to drop, so an error may jump over it. At this stage `extra` is grouping data.
+    unsafe {
+        if let Some(&(Some(earlier), _)) = HOOKS.get() {
+            earlier(root, stage, input, output, extra);
+        }
+        if stage == pg_sys::UpperRelationKind::UPPERREL_GROUP_AGG && !extra.is_null() {
+            guard(|| {
+                super::add_paths(&Grouping { root, input, output, extra: &*extra.cast() });
+                Ok(())
+            });
+        }
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Cost {
@@ -24,25 +62,25 @@ pub struct Cost {
 }
 
 /// The scan of one table.
-pub struct ScanPlan<'a> {
+pub struct TableScan<'a> {
     pub table: Table<'a>,
     pub cost: Cost,
     /// 0 for a scan that is not shared out.
     pub workers: i32,
 }
 
-static PATH_METHODS: Shared<pg_sys::CustomPathMethods> = Shared(pg_sys::CustomPathMethods {
+static PATH_METHODS: Methods<pg_sys::CustomPathMethods> = Methods(pg_sys::CustomPathMethods {
     CustomName: NAME.as_ptr(),
     PlanCustomPath: Some(plan),
     ReparameterizeCustomPathByChild: None,
 });
 
-impl Grouping<'_> {
+impl<'a> Grouping<'a> {
     /// Scans all of `scans`, which are parts of `whole`, and gathers their rows if they have workers.
     ///
     /// A scan's path belongs to its table, as a `Seq Scan`'s would. So PostgreSQL orders its conditions by
     /// security level, lifts out the constant ones, and prunes partitions when the query runs.
-    pub fn scan(&self, whole: Table<'_>, scans: &[ScanPlan<'_>]) -> Path {
+    pub fn scan(&self, whole: Table<'_>, scans: &[TableScan<'_>]) -> PlanPath<'a> {
         let workers = scans.iter().map(|scan| scan.workers).max().unwrap_or(0);
         // SAFETY: the planner's structures are live.
         unsafe {
@@ -51,15 +89,15 @@ impl Grouping<'_> {
                 _ => self.append(whole, list(scans.iter().map(|scan| self.scan_one(scan))), workers),
             };
             if workers == 0 {
-                return Path(path);
+                return PlanPath::new(path);
             }
             let mut rows =
                 (*path).rows * f64::from((*path).parallel_workers + i32::from(pg_sys::parallel_leader_participation));
-            Path(pg_sys::create_gather_path(self.root, whole.rel, path, whole.target, null_mut(), &mut rows).cast())
+            PlanPath::new(pg!(create_gather_path(self.root, whole.rel, path, whole.target, null_mut(), &mut rows)))
         }
     }
 
-    fn scan_one(&self, &ScanPlan { table, cost, workers }: &ScanPlan<'_>) -> *mut pg_sys::Path {
+    fn scan_one(&self, &TableScan { table, cost, workers }: &TableScan<'_>) -> *mut pg_sys::Path {
         // SAFETY: the planner's structures are live, and the path is made in the planner's memory.
         unsafe {
             let path = pg_sys::Path {
@@ -70,7 +108,7 @@ impl Grouping<'_> {
                 parallel_aware: workers > 0,
                 parallel_safe: (*self.output).consider_parallel && (*table.rel).consider_parallel,
                 parallel_workers: workers,
-                rows: pg_sys::clamp_row_est(cost.rows),
+                rows: pg!(clamp_row_est(cost.rows)),
                 startup_cost: cost.startup,
                 total_cost: cost.total,
                 ..Default::default()
@@ -90,36 +128,32 @@ impl Grouping<'_> {
                 workers = workers.max((*scans).length.ilog2() as i32 + 1).min(pg_sys::max_parallel_workers_per_gather);
             }
             let (serial, partial) = if workers == 0 { (scans, null_mut()) } else { (null_mut(), scans) };
-            let append = pg_sys::create_append_path(
-                self.root,
-                whole.rel,
-                serial,
-                partial,
-                null_mut(),
-                null_mut(),
-                workers,
-                aware,
-                #[cfg(feature = "pg13")]
-                list(Some((*whole.rel).partitioned_child_rels).filter(|tables| !tables.is_null())),
-                -1.0,
-            );
+            let (root, rel, none) = (self.root, whole.rel, null_mut());
+            #[cfg(feature = "pg13")]
+            let append = {
+                let partitioned = list(Some((*rel).partitioned_child_rels).filter(|tables| !tables.is_null()));
+                pg!(create_append_path(root, rel, serial, partial, none, null_mut(), workers, aware, partitioned, -1.0))
+            };
+            #[cfg(not(feature = "pg13"))]
+            let append = pg!(create_append_path(root, rel, serial, partial, none, null_mut(), workers, aware, -1.0));
             (*append).path.pathtarget = whole.target;
             append.cast()
         }
     }
 
     /// Offers the planner each way to finalize the rows of `partial` into about so many groups.
-    pub fn offer(&self, Path(partial): Path, groups: f64) {
+    pub fn offer(&self, partial: PlanPath<'a>, groups: f64) {
+        let partial = partial.0;
         // SAFETY: the planner's structures are live.
         unsafe {
             let (root, output, costs) = (self.root, self.output, self.final_costs());
             let finalize = |input, strategy| {
                 let (target, split) = ((*output).reltarget, AggSplit::AGGSPLIT_FINAL_DESERIAL);
                 let (clauses, having) = (self.clauses(), self.extra.havingQual.cast());
-                let path = pg_sys::create_agg_path(
+                let path = pg!(create_agg_path(
                     root, output, input, target, strategy, split, clauses, having, &costs, groups,
-                );
-                pg_sys::add_path(output, path.cast());
+                ));
+                pg!(add_path(output, path.cast()));
             };
             if (*(*root).parse).groupClause.is_null() {
                 return finalize(partial, AggStrategy::AGG_PLAIN);
@@ -133,7 +167,7 @@ impl Grouping<'_> {
                 let sorted = if order.is_null() {
                     partial
                 } else {
-                    pg_sys::create_sort_path(root, output, partial, order, -1.0).cast()
+                    pg!(create_sort_path(root, output, partial, order, -1.0)).cast()
                 };
                 finalize(sorted, AggStrategy::AGG_SORTED);
             }
@@ -146,7 +180,7 @@ impl Grouping<'_> {
         unsafe {
             #[cfg(feature = "pg13")]
             for clause in [(*(*self.output).reltarget).exprs.cast(), self.extra.havingQual] {
-                pg_sys::get_agg_clause_costs(self.root, clause, split, &mut costs);
+                pg!(get_agg_clause_costs(self.root, clause, split, &mut costs));
             }
             #[cfg(not(feature = "pg13"))]
             {
@@ -170,7 +204,7 @@ impl Grouping<'_> {
 /// stays an expression over the table's columns.
 unsafe extern "C-unwind" fn plan(
     _root: *mut PlannerInfo,
-    rel: *mut pg_sys::RelOptInfo,
+    rel: *mut RelOptInfo,
     path: *mut pg_sys::CustomPath,
     targetlist: *mut List,
     clauses: *mut List,
@@ -180,10 +214,12 @@ unsafe extern "C-unwind" fn plan(
     guard(|| unsafe {
         let target: *mut PathTarget = (*path).path.pathtarget;
         let outputs = items::<pg_sys::Expr>((*target).exprs);
-        let conditions = pg_sys::extract_actual_clauses(clauses, false);
-        let entries = outputs.iter().chain(items(conditions)).zip(1..).map(|(&expr, number)| {
-            pg_sys::makeTargetEntry(pg_sys::copyObjectImpl(expr.cast()).cast(), number, null_mut(), false)
-        });
+        let conditions = pg!(extract_actual_clauses(clauses, false));
+        let entries = outputs
+            .iter()
+            .chain(items(conditions))
+            .zip(1..)
+            .map(|(&expr, number)| pg!(makeTargetEntry(copy(expr), number, null_mut(), false)));
         let keys = (0..outputs.len()).filter(|&position| label(target, position) != 0).count();
         let plan = pg_sys::Plan { type_: NodeTag::T_CustomScan, targetlist, ..Default::default() };
         let scan = pg_sys::CustomScan {
@@ -191,7 +227,7 @@ unsafe extern "C-unwind" fn plan(
             custom_scan_tlist: list(entries),
             // The planner looks here for the parameters whose change calls for a rescan.
             custom_exprs: conditions,
-            custom_private: list([keys, outputs.len()].map(|count| pg_sys::makeInteger(count as _))),
+            custom_private: list([keys, outputs.len()].map(|count| pg!(makeInteger(count as _)))),
             methods: &SCAN_METHODS.0,
             ..Default::default()
         };

@@ -1,0 +1,74 @@
+//! `hll.approximate_count_distinct`: runs `count(DISTINCT x)` as `approx_count_distinct(x, error)`.
+
+#[allow(unsafe_code)]
+mod rewrite;
+
+use std::ffi::CStr;
+
+use pgrx::GucSetting;
+use pgrx::pg_sys::{self, Oid};
+use sketch::hll::Log2m;
+
+use crate::pg::catalog::{self, Support};
+use crate::pg::expr::{AggregateCall, Expr, Syntax};
+use crate::pg::settings;
+use crate::value::Hasher;
+
+static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(false);
+static ERROR: GucSetting<f64> = GucSetting::<f64>::new(0.008125);
+
+/// Defines the settings and installs the hook.
+pub fn install() {
+    let description = c"Runs count(DISTINCT x) as approx_count_distinct(x, hll.approximate_error).";
+    settings::define_planner_switch(c"hll.approximate_count_distinct", description, &ENABLED);
+    let description = c"The standard error of count(DISTINCT) where it is approximated.";
+    settings::define_planner_number(c"hll.approximate_error", description, &ERROR, Log2m::MAX.standard_error()..=0.5);
+    rewrite::install();
+}
+
+/// What stands in for `count(DISTINCT x)`. Both give the same number.
+enum Substitute {
+    /// `approx_count_distinct(x, error)`.
+    Direct { aggregate: Oid, error: f64 },
+    /// `least(hll_count(hll_add_agg(x, log2m)), count(x))`. Citus runs those aggregates on its workers, and for
+    /// the other would fetch every row.
+    FromSketch { aggregate: Oid, log2m: i32, count: Oid },
+}
+
+fn estimate(call: &AggregateCall<'_>) -> Option<Substitute> {
+    let &[value] = call.arguments.as_slice() else { return None };
+    if !call.distinct || catalog::function_name(call.function)? != "count" || !can_hash(value) {
+        return None;
+    }
+    if !catalog::has_extension(c"citus") {
+        let aggregate = find(c"approx_count_distinct", 2, "hll_count_trans")?;
+        return Some(Substitute::Direct { aggregate, error: ERROR.get() });
+    }
+    // This form evaluates the value and the filter twice.
+    if value.is_volatile() || call.filter.is_some_and(Expr::is_volatile) {
+        return None;
+    }
+    Some(Substitute::FromSketch {
+        aggregate: find(c"hll_add_agg", 1, "hll_add_value_trans")?,
+        log2m: Log2m::for_error(ERROR.get()).ok()?.get().into(),
+        count: find(c"hll_count", 1, "hll_count")?,
+    })
+}
+
+/// Our function with this symbol, or our aggregate whose transition function has it.
+fn find(name: &CStr, arguments: i16, symbol: &str) -> Option<Oid> {
+    catalog::find_function(name, arguments, |function, is_aggregate| {
+        let function = if is_aggregate { Support::of(function).transition } else { function };
+        catalog::library_symbol(function).as_deref() == Some(symbol)
+    })
+}
+
+/// The type of `(a, b)` says nothing about its fields, but the expression does.
+fn can_hash(value: Expr<'_>) -> bool {
+    match value.syntax() {
+        Syntax::Row(fields) if value.value_type().oid == pg_sys::RECORDOID => fields
+            .iter()
+            .all(|field| field.value_type().oid != pg_sys::UNKNOWNOID && Hasher::supports(field.value_type())),
+        _ => Hasher::supports(value.value_type()),
+    }
+}

@@ -1,0 +1,39 @@
+//! A stored sketch as a function's argument.
+
+use sketch::hll::{Envelope, HllRef, Representation};
+
+use crate::error::Result;
+use crate::pg::Output;
+use crate::pg::memory::{PAGE, prefetch};
+use crate::pg::varlena::FromVarlena;
+
+impl<'a> FromVarlena<'a> for HllRef<'a> {
+    #[inline]
+    fn from_varlena(sketch: Output<'a>) -> Result<Self> {
+        let bytes = sketch.bytes();
+        // A page is filled from its end, so in a scan the next row's sketch lies just below this one. And the
+        // table's next page is often in the next buffer, laid out like this one.
+        if bytes.len() <= PAGE / 4 {
+            const ROW_HEADER: usize = 64;
+            prefetch(bytes.as_ptr().wrapping_sub(bytes.len()), bytes.len());
+            prefetch(bytes.as_ptr().wrapping_add(PAGE - ROW_HEADER), ROW_HEADER + bytes.len());
+        }
+        Ok(HllRef::parse(bytes)?)
+    }
+}
+
+/// A valid `hll` of which only the header is wanted. Of registers that are TOASTed, only the start is fetched.
+impl FromVarlena<'_> for Envelope {
+    fn from_varlena(sketch: Output<'_>) -> Result<Self> {
+        if sketch.in_place().is_none() {
+            let (start, len) = sketch.start(Envelope::MAX_LEN);
+            let envelope = Envelope::parse(start, len)?;
+            if envelope.representation != Representation::Explicit {
+                return Ok(envelope);
+            }
+        }
+        let bytes = sketch.bytes();
+        HllRef::parse(bytes)?;
+        Ok(Envelope::parse(bytes, bytes.len())?)
+    }
+}

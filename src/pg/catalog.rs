@@ -1,0 +1,109 @@
+//! What the catalog says about functions. Ours are known by their C symbols, which no renaming changes.
+
+use std::ffi::{CStr, c_int};
+
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
+
+use super::pg;
+
+/// Whether an object comes with PostgreSQL.
+pub fn is_built_in(object: Oid) -> bool {
+    object.to_u32() < pg_sys::FirstNormalObjectId
+}
+
+/// Lends the row of a catalog whose key is one OID.
+pub(super) fn with_row<T>(cache: SysCacheIdentifier::Type, key: Oid, read: impl FnOnce(pg_sys::HeapTuple) -> T) -> T {
+    // SAFETY: the row is pinned until it is released, here or by the end of the transaction.
+    unsafe {
+        let row = pg!(SearchSysCache1(cache as c_int, key.into()));
+        assert!(!row.is_null(), "cache lookup failed for object {}", key.to_u32());
+        let result = read(row);
+        pg!(ReleaseSysCache(row));
+        result
+    }
+}
+
+/// The name of a built-in function.
+pub fn function_name(function: Oid) -> Option<String> {
+    is_built_in(function).then(|| {
+        with_row(SysCacheIdentifier::PROCOID, function, |row| {
+            // SAFETY: it is a row of `pg_proc`, and a name is terminated.
+            let name = unsafe {
+                CStr::from_ptr((*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).proname.data.as_ptr())
+            };
+            name.to_string_lossy().into_owned()
+        })
+    })
+}
+
+/// The symbol of a function in this library.
+pub fn library_symbol(function: Oid) -> Option<String> {
+    if is_built_in(function) {
+        return None;
+    }
+    let (mut library, mut symbol) = (std::ptr::null_mut(), std::ptr::null_mut());
+    // SAFETY: a catalog lookup, which gives two strings for a C function and a null library for any other.
+    unsafe {
+        pg!(fmgr_symbol(function, &mut library, &mut symbol));
+        let ours = !library.is_null() && matches!(CStr::from_ptr(library).to_bytes(), b"$libdir/hll" | b"hll");
+        ours.then(|| CStr::from_ptr(symbol).to_string_lossy().into_owned())
+    }
+}
+
+/// An aggregate's support functions. One that it lacks is `InvalidOid`.
+#[derive(Clone, Copy)]
+pub struct Support {
+    pub transition: Oid,
+    pub serialize: Oid,
+}
+
+impl Support {
+    pub fn of(aggregate: Oid) -> Self {
+        const CACHE: SysCacheIdentifier::Type = SysCacheIdentifier::AGGFNOID;
+        with_row(CACHE, aggregate, |row| {
+            // SAFETY: it is a row of `pg_aggregate`, and these columns are never null.
+            let read = |column| unsafe { pg!(SysCacheGetAttr(CACHE as c_int, row, column, &mut false)) }.value() as u32;
+            let [transition, serialize] = [4, 7].map(read).map(Oid::from);
+            Self { transition, serialize }
+        })
+    }
+}
+
+/// A function or aggregate of this name and number of arguments, in any schema, that `is_it` accepts and that the
+/// user may run.
+pub fn find_function(name: &CStr, arguments: i16, is_it: impl Fn(Oid, bool) -> bool) -> Option<Oid> {
+    let (cache, none) = (SysCacheIdentifier::PROCNAMEARGSNSP as _, Datum::null());
+    // SAFETY: the list's members are rows of `pg_proc`, and are read before it is released.
+    let candidates: Vec<(Oid, bool)> = unsafe {
+        let list = pg!(SearchSysCacheList(cache, 1, name.as_ptr().into(), none, none));
+        let rows = (*list).members.as_slice((*list).n_members as usize).iter();
+        let rows =
+            rows.map(|&member| &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(&raw mut (*member).tuple));
+        let rows = rows.filter(|row| row.pronargs == arguments);
+        let candidates = rows.map(|row| (row.oid, row.prokind as u8 == pg_sys::PROKIND_AGGREGATE)).collect();
+        pg!(ReleaseCatCacheList(list));
+        candidates
+    };
+    // SAFETY: it reads a variable.
+    let user = unsafe { pg!(GetUserId()) };
+    let mut accepted = candidates.into_iter().filter(|&(function, is_aggregate)| is_it(function, is_aggregate));
+    accepted.find(|&(function, _)| may_execute(user, function)).map(|(function, _)| function)
+}
+
+pub fn may_execute(role: Oid, function: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe {
+        let execute = pg_sys::ACL_EXECUTE as _;
+        #[cfg(any(feature = "pg13", feature = "pg14", feature = "pg15"))]
+        let result = pg!(pg_proc_aclcheck(function, role, execute));
+        #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15")))]
+        let result = pg!(object_aclcheck(pg_sys::ProcedureRelationId, function, role, execute));
+        result == pg_sys::AclResult::ACLCHECK_OK
+    }
+}
+
+/// Whether this database has the extension.
+pub fn has_extension(name: &CStr) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg!(get_extension_oid(name.as_ptr(), true)) != pg_sys::InvalidOid }
+}

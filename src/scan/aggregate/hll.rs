@@ -1,0 +1,191 @@
+//! `hll_add_agg` and `approx_count_distinct`, where their parameters are constants.
+
+use sketch::hll::{Accumulator, Family, Header};
+use sketch::memory;
+
+use super::hashing::Hashing;
+use super::{Aggregator, Executor, Feed};
+use crate::error::Result;
+use crate::hll::inputs::{self, Parameter, ParameterType};
+use crate::pg::catalog::{self, Support};
+use crate::pg::expr::{AggregateCall, Expr};
+use crate::pg::memory::{Arena, Scratch};
+use crate::pg::value::RawForm;
+use crate::pg::{Context, Resident, Value, ValueType, Varlena};
+use crate::value::Hasher;
+
+/// A state for each group, which is `None` until a row passes the aggregate's filter.
+enum Sketches {}
+
+impl Resident for Sketches {
+    type In<'m> = memory::Vec<Option<Accumulator<Context<'m>>>, Context<'m>>;
+}
+
+pub struct AddValues<'q> {
+    input: Expr<'q>,
+    hashing: Hashing,
+    /// The `hll_hash_` call that `hashing` stands in for.
+    inlined: Option<Expr<'q>>,
+    header: Header,
+    /// Those of a sketch of hashes, which takes the rest from the settings in force when its state is made.
+    hash_parameters: Option<Vec<i64>>,
+    limit: usize,
+    states: Option<Arena<Sketches>>,
+    scratch: Scratch,
+    hashes: Vec<u64>,
+    groups: Vec<u32>,
+}
+
+impl<'q> AddValues<'q> {
+    /// `None` for any other call, and for one that may fail or warn.
+    pub fn of(call: &AggregateCall<'q>) -> Option<Self> {
+        let support = Support::of(call.function);
+        if catalog::library_symbol(support.serialize)? != "hll_serialize" {
+            return None;
+        }
+        let (&value, parameters) = call.arguments.split_first()?;
+        let of_values = |header| {
+            let (header, hasher) = hasher(header, ValueType { collation: call.collation, ..value.value_type() })?;
+            Some(Self::new(value, Hashing::Value(hasher), header))
+        };
+        match catalog::library_symbol(support.transition)?.as_str() {
+            "hll_add_value_trans" => {
+                let parameters: Option<Vec<_>> = parameters.iter().map(|&expr| parameter(expr)).collect();
+                of_values(inputs::value_parameters(&parameters?).ok()?)
+            }
+            "hll_count_trans" => {
+                let error = parameters.first().map_or(Some(None), |error| error.constant().map(Some))?;
+                of_values(inputs::count_parameters(error.map(|error| f64::from_bits(error.word()))).ok()?)
+            }
+            "hll_add_trans0" | "hll_add_trans1" | "hll_add_trans2" | "hll_add_trans3" | "hll_add_trans4" => {
+                let numbers: Vec<i64> = parameters.iter().map(|number| number.integer()).collect::<Option<_>>()?;
+                let header = inputs::hash_header(numbers.iter().copied()).ok()?;
+                let (hashing, input, inlined) = match Hashing::of_call(value) {
+                    Some((hashing, input)) => (hashing, input, Some(value)),
+                    None => (Hashing::Hashed, value, None),
+                };
+                Some(Self { inlined, hash_parameters: Some(numbers), ..Self::new(input, hashing, header) })
+            }
+            _ => None,
+        }
+    }
+
+    fn new(input: Expr<'q>, hashing: Hashing, header: Header) -> Self {
+        Self {
+            input,
+            hashing,
+            inlined: None,
+            header,
+            hash_parameters: None,
+            limit: 0,
+            states: None,
+            scratch: Scratch::default(),
+            hashes: Vec::new(),
+            groups: Vec::new(),
+        }
+    }
+
+    /// Fills `hashes`. Gives whether each row has one. If not, it also fills `groups`, with the group of each hash.
+    fn hash(&mut self, feed: &Feed<'_>) -> Result<bool> {
+        let values = feed.inputs[0];
+        self.hashes.clear();
+        self.groups.clear();
+        if values.without_nulls().is_some_and(|values| self.hashing.hash_plainly(values, &mut self.hashes)) {
+            return Ok(true);
+        }
+        let present = || values.iter().enumerate().filter_map(|(row, value)| Some((feed.group(row) as u32, value?)));
+        let values = present().map(|(group, value)| {
+            self.groups.push(group);
+            value
+        });
+        if !self.hashing.hash_plainly(values, &mut self.hashes) {
+            for (group, value) in present() {
+                if let Some(hash) = self.hashing.hash(value, &mut self.scratch)? {
+                    self.hashes.push(hash);
+                    self.groups.push(group);
+                }
+            }
+        }
+        Ok(self.hashes.len() == feed.rows)
+    }
+}
+
+impl<'q> Aggregator<'q> for AddValues<'q> {
+    fn inputs(&self) -> Vec<Expr<'q>> {
+        vec![self.input]
+    }
+
+    fn group_bytes(&self, rows: f64) -> f64 {
+        // A hash takes 16 bytes in a table that is half full, and a register 1.
+        size_of::<Accumulator<Context<'_>>>() as f64 + (16.0 * rows).min(self.header.shape.log2m.registers() as f64)
+    }
+
+    fn group_cost(&self) -> f64 {
+        10.0
+    }
+
+    fn begin(&mut self, executor: Executor<'q>, limit: usize) {
+        self.inlined.into_iter().for_each(|call| executor.authorize(call));
+        self.limit = limit;
+    }
+
+    fn add(&mut self, feed: &Feed<'_>) -> Result<()> {
+        if let Some(parameters) = &self.hash_parameters {
+            self.header = inputs::hash_header(parameters.iter().copied())?;
+        }
+        let all_hashed = self.hash(feed)?;
+        let (header, hashes, groups) = (self.header, &self.hashes, &self.groups);
+        let states = self.states.get_or_insert_with(|| Arena::new(self.limit, |memory| memory::Vec::new_in(memory)));
+        states.with(|states, memory| {
+            let new = || Accumulator::new(header, memory);
+            memory::reserve(states, feed.found.groups - states.len());
+            states.resize_with(feed.found.groups, || None);
+            let Some(each) = feed.found.each else {
+                if feed.rows > 0 {
+                    states[0].get_or_insert_with(new).add_all(hashes);
+                }
+                return;
+            };
+            if !all_hashed {
+                // A row without a value makes an empty sketch.
+                each.iter().for_each(|&group| _ = states[group as usize].get_or_insert_with(new));
+            }
+            let additions = if all_hashed { each } else { groups }.iter().map(|&group| group as usize).zip(hashes);
+            // These reads do not wait for each other, so their cache misses overlap.
+            let known = additions.clone().filter_map(|(group, &hash)| Some(states[group].as_ref()?.touch(hash)));
+            std::hint::black_box(known.fold(0, |sum, word| sum ^ word));
+            additions.for_each(|(group, &hash)| states[group].get_or_insert_with(new).add(hash));
+        });
+        Ok(())
+    }
+
+    fn take(&mut self, group: usize) -> Result<Option<Value<'_>>> {
+        let states = self.states.as_mut().expect("a group has had rows");
+        // Its memory is freed now, because `Finalize Aggregate` is about to need as much.
+        let bytes = states.with(|states, _| states[group].take().map(|state| state.serialize::<Varlena>()));
+        Ok(bytes.transpose()?.map(Value::from))
+    }
+
+    fn clear(&mut self) {
+        (self.states, self.scratch) = (None, Scratch::default());
+    }
+
+    fn bytes(&self) -> usize {
+        self.states.as_ref().map_or(0, Arena::bytes)
+    }
+}
+
+/// The header with its kind of key, and its hasher, if that takes every value of the type.
+fn hasher(mut header: Header, value_type: ValueType) -> Option<(Header, Hasher)> {
+    let never_fails = match header.family {
+        Family::Murmur3 => RawForm::without_fail(value_type).is_some(),
+        _ => Hasher::supports(value_type),
+    };
+    let hasher = never_fails.then(|| Hasher::new(value_type, header.family).ok())??;
+    header.kind = hasher.kind();
+    Some((header, hasher))
+}
+
+fn parameter(expr: Expr<'_>) -> Option<Parameter<'_>> {
+    ParameterType::of(expr.value_type()).ok()?.read(Some(expr.constant()?)).ok()
+}

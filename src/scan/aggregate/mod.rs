@@ -1,0 +1,105 @@
+//! The aggregates that the node computes. Each joins through [`Aggregator`], and has a line in [`recognize`].
+
+mod count;
+mod hashing;
+mod hll;
+
+use super::group::Found;
+use super::node::Executor;
+use super::read::{self, Batch, Wanted};
+use crate::error::Result;
+use crate::pg::Value;
+use crate::pg::expr::{AggregateCall, Expr};
+use crate::pg::value::{Gathered, Values};
+
+/// One call of an aggregate, and its state for each group.
+pub trait Aggregator<'q> {
+    /// The expressions whose values it is fed.
+    fn inputs(&self) -> Vec<Expr<'q>>;
+
+    /// About how many bytes a group of so many rows takes.
+    fn group_bytes(&self, rows: f64) -> f64;
+
+    /// The work of handing one group on to `Finalize Aggregate`, in operators.
+    fn group_cost(&self) -> f64;
+
+    /// Gets ready to run, within about `limit` bytes. The planner asks only the methods above.
+    fn begin(&mut self, executor: Executor<'q>, limit: usize);
+
+    fn add(&mut self, feed: &Feed<'_>) -> Result<()>;
+
+    /// A group's partial state, as a `Partial Aggregate` would return it. It is asked for once.
+    fn take(&mut self, group: usize) -> Result<Option<Value<'_>>>;
+
+    /// Forgets all groups, and frees their memory.
+    fn clear(&mut self);
+
+    /// The memory that its groups take.
+    fn bytes(&self) -> usize;
+}
+
+/// What computes this call, or `None` if the query must take the ordinary plan.
+pub fn recognize<'q>(call: &AggregateCall<'q>) -> Option<Box<dyn Aggregator<'q> + 'q>> {
+    fn boxed<'q>(aggregator: impl Aggregator<'q> + 'q) -> Box<dyn Aggregator<'q> + 'q> {
+        Box::new(aggregator)
+    }
+    if !call.plain {
+        return None;
+    }
+    count::Count::of(call).map(boxed).or_else(|| hll::AddValues::of(call).map(boxed))
+}
+
+/// The rows of a batch that pass an aggregate's `FILTER`.
+pub struct Feed<'a> {
+    pub rows: usize,
+    pub inputs: Vec<Values<'a>>,
+    pub found: Found<'a>,
+}
+
+impl Feed<'_> {
+    #[inline(always)]
+    pub fn group(&self, row: usize) -> usize {
+        self.found.each.map_or(0, |groups| groups[row] as usize)
+    }
+}
+
+/// An aggregator, with the places of its filter and inputs in a batch.
+pub struct Measure<'q> {
+    pub aggregator: Box<dyn Aggregator<'q> + 'q>,
+    filter: Option<usize>,
+    inputs: Vec<(usize, Gathered)>,
+    passed: Vec<u16>,
+    groups: Vec<u32>,
+}
+
+impl<'q> Measure<'q> {
+    /// Adds what it needs to the columns that are wanted, in the order that PostgreSQL would evaluate them.
+    pub fn new(
+        aggregator: Box<dyn Aggregator<'q> + 'q>,
+        filter: Option<Expr<'q>>,
+        wanted: &mut Vec<Wanted<'q>>,
+    ) -> Self {
+        let mut want = |expr, guard| {
+            wanted.push(Wanted { expr, guard });
+            wanted.len() - 1
+        };
+        let filter = filter.map(|filter| want(filter, None));
+        let inputs = aggregator.inputs().into_iter().map(|input| (want(input, filter), Gathered::default())).collect();
+        Self { aggregator, filter, inputs, passed: Vec::new(), groups: Vec::new() }
+    }
+
+    pub fn add(&mut self, batch: &Batch<'_>, found: Found<'_>) -> Result<()> {
+        let Some(filter) = self.filter else {
+            let inputs = self.inputs.iter().map(|&(place, _)| batch.columns[place]).collect();
+            return self.aggregator.add(&Feed { rows: batch.rows, inputs, found });
+        };
+        read::true_rows(batch.columns[filter], &mut self.passed);
+        let each = found.each.map(|groups| {
+            self.groups.clear();
+            self.groups.extend(self.passed.iter().map(|&row| groups[usize::from(row)]));
+            &self.groups[..]
+        });
+        let inputs = self.inputs.iter_mut().map(|(place, room)| batch.columns[*place].gather(&self.passed, room));
+        self.aggregator.add(&Feed { rows: self.passed.len(), inputs: inputs.collect(), found: Found { each, ..found } })
+    }
+}

@@ -1,0 +1,178 @@
+//! The visible tuples of a heap table, a few pages at a time.
+//!
+//! PostgreSQL's own scan fetches each page, prunes it, tests visibility and checks for serialization conflicts.
+//! It does that for the whole page when it is asked for the first tuple. We take the rest from its list, and
+//! move its place to the end of that list.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, HeapScanDescData, HeapTupleData, HeapTupleHeader, ScanOptions, TupleTableSlot};
+
+use super::MOST_ROWS;
+use crate::pg::guard::check_interrupts;
+use crate::pg::memory::prefetch;
+use crate::pg::pg;
+use crate::scan::node::{self, Executor};
+
+/// The most pages that are pinned at once. While one is being found, the tuples of the others come from memory.
+const MOST_PAGES: usize = 8;
+
+struct Page {
+    buffer: pg_sys::Buffer,
+    /// Its first visible tuple, and that one's position among those of all the pages.
+    first: HeapTupleData,
+    position: usize,
+}
+
+/// It has no `Drop`: on an error, the transaction releases its scan and its pins.
+pub struct Pages<'q> {
+    executor: Executor<'q>,
+    /// Null before the first page and after a rewind.
+    scan: *mut HeapScanDescData,
+    is_at_end: bool,
+    slot: *mut TupleTableSlot,
+    pinned: Vec<Page>,
+    tuples: Vec<HeapTupleHeader>,
+    lines: Vec<pg_sys::OffsetNumber>,
+}
+
+impl<'q> Pages<'q> {
+    pub fn new(executor: Executor<'q>) -> Self {
+        // SAFETY: the node has its table open.
+        let is_heap = unsafe { (*executor.table()).rd_tableam == pg!(GetHeapamTableAmRoutine()) };
+        assert!(is_heap, "the table is not a heap");
+        let slot = executor.buffer_slot();
+        Self {
+            executor,
+            scan: null_mut(),
+            is_at_end: false,
+            slot,
+            pinned: Vec::new(),
+            tuples: Vec::new(),
+            lines: Vec::new(),
+        }
+    }
+
+    /// The tuples of the current pages, which stay in place until `self` is next changed.
+    pub fn tuples(&self) -> &[HeapTupleHeader] {
+        &self.tuples
+    }
+
+    /// Moves on to the next pages, and asks the processor for the first `width` bytes of each tuple. At the end of
+    /// the table there are none.
+    pub fn advance(&mut self, width: usize) {
+        self.unpin();
+        // Another page is taken while one more like the last would fit in a batch.
+        let mut last = 0;
+        while !self.is_at_end && self.pinned.len() < MOST_PAGES && self.tuples.len() + last <= MOST_ROWS {
+            check_interrupts();
+            let position = self.tuples.len();
+            self.is_at_end = !self.next_page();
+            self.tuples[position..].iter().for_each(|tuple| prefetch(tuple.cast(), width));
+            last = self.tuples.len() - position;
+        }
+    }
+
+    fn next_page(&mut self) -> bool {
+        // SAFETY: the scan has the page pinned, and its list holds the line numbers of visible tuples.
+        unsafe {
+            if self.scan.is_null() {
+                self.scan = self.executor.in_query_memory(|| self.begin()).cast();
+            }
+            if !pg!(heap_getnextslot(self.scan.cast(), pg_sys::ScanDirection::ForwardScanDirection, self.slot)) {
+                return false;
+            }
+            let scan = &mut *self.scan;
+            let (buffer, first) = (scan.rs_cbuf, scan.rs_ctup);
+            pg!(IncrBufferRefCount(buffer));
+            self.pinned.push(Page { buffer, first, position: self.tuples.len() });
+            // A snapshot that is not MVCC is tested tuple by tuple.
+            if scan.rs_base.rs_flags & ScanOptions::SO_ALLOW_PAGEMODE == 0 {
+                self.lines.push(first.t_self.ip_posid);
+                self.tuples.push(first.t_data);
+                return true;
+            }
+            let (page, lines) =
+                (pg_sys::BufferGetBlock(buffer).cast::<u8>(), &scan.rs_vistuples[..scan.rs_ntuples as usize]);
+            self.lines.extend_from_slice(lines);
+            self.tuples.extend(lines.iter().map(|&line| page.add(line_pointer(page, line).0).cast()));
+            scan.rs_cindex = scan.rs_ntuples - 1;
+            self.count_returned(scan.rs_ntuples as i64 - 1);
+        }
+        true
+    }
+
+    fn begin(&self) -> pg_sys::TableScanDesc {
+        let flags = ScanOptions::SO_TYPE_SEQSCAN
+            | ScanOptions::SO_ALLOW_STRAT
+            | ScanOptions::SO_ALLOW_SYNC
+            | ScanOptions::SO_ALLOW_PAGEMODE;
+        let (table, shared) = (self.executor.table(), self.executor.shared_scan());
+        // SAFETY: the table is an open heap, and `shared` is null or its parallel scan.
+        unsafe {
+            if shared.is_null() {
+                pg!(heap_beginscan(table, (*self.executor.state()).es_snapshot, 0, null_mut(), null_mut(), flags))
+            } else {
+                pg!(table_beginscan_parallel(table, shared))
+            }
+        }
+    }
+
+    /// The tuple at this position with its length and address, and its buffer.
+    pub fn whole(&self, position: usize) -> (HeapTupleData, pg_sys::Buffer) {
+        let line = self.lines[position];
+        let page = self.pinned.iter().rfind(|page| page.position <= position).expect("a tuple is on a page");
+        let mut tuple = page.first;
+        (tuple.t_data, tuple.t_self.ip_posid) = (self.tuples[position], line);
+        // SAFETY: the page is pinned, and has this line.
+        tuple.t_len = unsafe { line_pointer(pg_sys::BufferGetBlock(page.buffer).cast(), line).1 };
+        (tuple, page.buffer)
+    }
+
+    /// Keeps `seq_tup_read` as a `Seq Scan` would.
+    fn count_returned(&self, tuples: i64) {
+        // SAFETY: the table is open, and `heap_getnextslot` has set up its counters if it keeps any.
+        if let Some(status) = unsafe { (*self.executor.table()).pgstat_info.as_mut() } {
+            #[cfg(any(feature = "pg13", feature = "pg14", feature = "pg15"))]
+            let returned = &mut status.t_counts.t_tuples_returned;
+            #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15")))]
+            let returned = &mut status.counts.tuples_returned;
+            *returned += tuples;
+        }
+    }
+
+    fn unpin(&mut self) {
+        self.tuples.clear();
+        self.lines.clear();
+        // SAFETY: each was pinned once for this list.
+        self.pinned.drain(..).for_each(|page| unsafe { pg!(ReleaseBuffer(page.buffer)) });
+    }
+
+    /// Ends the scan. The next pages are the first of another.
+    pub fn rewind(&mut self) {
+        self.unpin();
+        (self.tuples, self.lines, self.is_at_end) = (Vec::new(), Vec::new(), false);
+        let scan = std::mem::replace(&mut self.scan, null_mut());
+        if !scan.is_null() {
+            // SAFETY: the slot and the scan are live, and the scan is not used again.
+            unsafe {
+                node::clear(self.slot);
+                pg!(heap_endscan(scan.cast()));
+            }
+        }
+    }
+}
+
+/// The offset and length of the tuple on a line of a page.
+///
+/// # Safety
+/// The page is pinned and has this line.
+#[inline(always)]
+unsafe fn line_pointer(page: *mut u8, line: pg_sys::OffsetNumber) -> (usize, u32) {
+    // SAFETY: the caller's promise. Lines are numbered from 1.
+    let bits = unsafe {
+        *(&raw const (*page.cast::<pg_sys::PageHeaderData>()).pd_linp).cast::<u32>().add(usize::from(line) - 1)
+    };
+    // From the lowest bit: 15 of offset, 2 of flags and 15 of length.
+    (bits as usize & 0x7fff, bits >> 17)
+}

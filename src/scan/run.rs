@@ -1,0 +1,166 @@
+//! The fused scan at work: batches of rows in, partial states out.
+//!
+//! When its groups fill the memory of a hash aggregate, it returns them and starts afresh. If they had hardly any
+//! rows each, that gained nothing. It then deals the rest of the table into files by key, and groups each in turn.
+
+use super::aggregate::{self, Measure};
+use super::budget::{Budget, FEW_ROWS};
+use super::group::{self, Groups, Spill};
+use super::node::{Executor, Request};
+use super::read::{MOST_ROWS, Reader, Wanted};
+use crate::error::{Result, SqlError};
+use crate::pg::Value;
+use crate::pg::expr::Syntax;
+use crate::pg::value::Layout;
+
+/// Where the next rows come from.
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Table,
+    /// The table, by way of files that are yet to be written.
+    Spilling,
+    Files,
+    End,
+}
+
+/// Where one of the node's columns comes from.
+enum Origin {
+    Group(usize),
+    /// The next measure.
+    Measure,
+}
+
+pub struct Run<'q> {
+    reader: Reader<'q>,
+    spill: Spill<'q>,
+    groups: Groups,
+    measures: Vec<Measure<'q>>,
+    outputs: Vec<Origin>,
+    budget: Budget,
+    batch_rows: usize,
+    /// The most bytes that the groups took at once.
+    pub peak_memory: usize,
+    /// How many of the groups have been returned.
+    returned: usize,
+    stage: Stage,
+}
+
+impl<'q> Run<'q> {
+    pub fn new(executor: Executor<'q>, request: &Request<'q>) -> Result<Self> {
+        let (mut wanted, mut calls, mut outputs) = (Vec::new(), Vec::new(), Vec::new());
+        for &expr in &request.outputs {
+            if let Syntax::Aggregate(call) = expr.syntax() {
+                outputs.push(Origin::Measure);
+                calls.push(call);
+            } else {
+                outputs.push(Origin::Group(wanted.len()));
+                wanted.push(Wanted { expr, guard: None });
+            }
+        }
+        let (budget, kept, mut measures) = (Budget::current(), wanted.len(), Vec::new());
+        for call in &calls {
+            let mut aggregator = aggregate::recognize(call)
+                .ok_or_else(|| SqlError::unsupported("an aggregate changed after its query was planned"))?;
+            aggregator.begin(executor, budget.limit / calls.len());
+            measures.push(Measure::new(aggregator, call.filter, &mut wanted));
+        }
+        let layouts: Vec<_> = wanted.iter().map(|wanted| Layout::of(wanted.expr.value_type().oid)).collect();
+        Ok(Self {
+            reader: Reader::new(executor, &request.conditions, &wanted),
+            groups: Groups::new(&layouts[..kept], request.keys),
+            spill: Spill::new(executor, &layouts),
+            batch_rows: if request.keys == 0 { MOST_ROWS } else { budget.batch_rows(measures.len()) },
+            measures,
+            outputs,
+            budget,
+            peak_memory: 0,
+            returned: 0,
+            stage: Stage::Table,
+        })
+    }
+
+    /// Passes each column of the next row to `emit`, or gives `false` at the end.
+    pub fn next_row<'a>(&'a mut self, mut emit: impl FnMut(Option<Value<'a>>)) -> Result<bool> {
+        while self.returned == self.groups.len() {
+            // At the end too: other partitions are yet to be scanned, and need the memory.
+            self.forget_groups();
+            if self.stage == Stage::End {
+                return Ok(false);
+            }
+            self.fill()?;
+        }
+        let (group, mut measures) = (self.returned, self.measures.iter_mut());
+        self.returned += 1;
+        for output in &self.outputs {
+            emit(match *output {
+                Origin::Group(column) => self.groups.value(column, group),
+                Origin::Measure => measures.next().expect("they are in order").aggregator.take(group)?,
+            });
+        }
+        Ok(true)
+    }
+
+    /// Forgets all that was read, and releases the scan and any files.
+    pub fn restart(&mut self) {
+        self.forget_groups();
+        self.reader.rewind();
+        self.spill.close();
+        self.stage = Stage::Table;
+    }
+
+    fn forget_groups(&mut self) {
+        if self.groups.len() > 0 {
+            self.groups.clear();
+            self.measures.iter_mut().for_each(|measure| measure.aggregator.clear());
+        }
+        self.returned = 0;
+    }
+
+    /// Reads rows until the table or a file ends, or the memory is full.
+    fn fill(&mut self) -> Result<()> {
+        if self.stage == Stage::Spilling {
+            self.spill_the_rest()?;
+        }
+        let mut rows = 0;
+        loop {
+            let batch = match self.stage {
+                Stage::Files => self.spill.next_batch()?,
+                _ => self.reader.next_batch(self.batch_rows),
+            };
+            let Some(batch) = batch else {
+                self.stage = if self.spill.files() == 0 { Stage::End } else { Stage::Files };
+                return Ok(());
+            };
+            rows += batch.rows;
+            let found = self.groups.find(&batch);
+            self.measures.iter_mut().try_for_each(|measure| measure.add(&batch, found))?;
+
+            let states = self.measures.iter().map(|measure| &measure.aggregator);
+            let used =
+                self.groups.bytes() + self.spill.bytes() + states.clone().map(|each| each.bytes()).sum::<usize>();
+            let growth =
+                self.groups.growth(self.batch_rows, || states.map(|each| each.group_bytes(0.0) as usize).sum());
+            self.peak_memory = self.peak_memory.max(used);
+            // Starting afresh would not make a single group any smaller.
+            if self.groups.len() > 1 && self.budget.is_full(used, growth) {
+                if self.stage == Stage::Table && rows < FEW_ROWS * self.groups.len() && self.budget.files().is_some() {
+                    self.stage = Stage::Spilling;
+                }
+                return Ok(());
+            }
+        }
+    }
+
+    fn spill_the_rest(&mut self) -> Result<()> {
+        let files = self.budget.files().expect("it has room for files");
+        self.spill.open(files, self.batch_rows);
+        let mut fingerprints = Vec::new();
+        while let Some(batch) = self.reader.next_batch(MOST_ROWS) {
+            group::fingerprint(&batch.columns[..self.groups.keys()], &mut fingerprints);
+            // The table of groups goes by the low bits.
+            self.spill.write(&batch, fingerprints.iter().map(|fingerprint| (fingerprint >> 48) as usize & (files - 1)));
+        }
+        self.stage = Stage::Files;
+        self.spill.rewind()
+    }
+}

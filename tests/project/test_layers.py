@@ -1,0 +1,53 @@
+"""The rules of docs/architecture.md that the compiler does not check."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import pytest
+
+from runner import ROOT
+
+
+def found(folder: str, pattern: str) -> Iterator[tuple[str, str]]:
+    """Each match in the Rust files of a folder, outside of comments, with its file."""
+    files = sorted((ROOT / folder).rglob("*.rs"))
+    assert files
+    for file in files:
+        code = re.sub(r"//.*", "", file.read_text())
+        for match in re.findall(pattern, code):
+            yield str(file.relative_to(ROOT)), match
+
+
+@pytest.mark.parametrize(
+    ("folder", "pattern"),
+    [
+        ("src/pg", r"\bcrate::(?!pg\b)\w+|\bsketch::(?:hll|cms|interop|statistics)"),
+        ("src/cms", r"\b(?:crate|sketch)::hll"),
+        ("crates/sketch/src/cms", r"\bcrate::hll"),
+    ],
+)
+def test_a_module_imports_nothing_from_above_or_beside_it(folder: str, pattern: str) -> None:
+    assert list(found(folder, pattern)) == []
+
+
+def test_no_two_types_share_a_name() -> None:
+    # A type alias in a trait or its implementation is indented, and is no name of its own.
+    declared = found("src", r"(?m)(?:\b(?:struct|enum|trait)|^(?:pub\S* )?type) ([A-Z]\w+)")
+    names = Counter(name for _, name in declared)
+    assert names["Value"] == 1
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_call_into_postgresql_goes_through_a_wrapper_that_rebuilds_its_error() -> None:
+    written_in_rust = {"MemoryContextSwitchTo", "BufferGetBlock"}
+    calls = found("src", r"\bpg_sys::(\w+)\(|\b(check_for_interrupts!|PgTryBuilder)")
+    assert {"".join(name) for _, name in calls} == written_in_rust
+
+
+def test_the_files_that_may_be_unsafe_are_those_that_the_manual_names() -> None:
+    allowed = found("src", r"#\[allow\(unsafe_code\)\]\s*(?:pub )?mod (\w+)")
+    paths = {f"{file.rpartition('/')[0]}/{module}" for file, module in allowed}
+    section = (ROOT / "docs/architecture.md").read_text().partition("## Unsafe code")[2]
+    named = re.findall(r"`(src/[\w/]+?)(?:/|\.rs)`", section.partition("\n## ")[0])
+    assert paths == set(named)
