@@ -99,8 +99,8 @@ KINDS = [
         "bool: ({int} IN ({int:list}))",
         "bool: ({text} NOT IN ({text:list}))",
         "bool: ({ci} IN ({ci:list}))",
-        "bool: ({int} = ANY ({ints}))",
-        "bool: ({text} <> ALL ({texts}))",
+        "bool: ({int} = ANY ({ints}::int[]))",
+        "bool: ({text} <> ALL ({texts}::text[]))",
     ),
     _kind(
         "hashed ScalarArrayOpExpr",
