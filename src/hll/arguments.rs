@@ -8,6 +8,8 @@ use crate::pg::memory::{PAGE, prefetch};
 use crate::pg::varlena::FromVarlena;
 
 impl<'a> FromVarlena<'a> for HllRef<'a> {
+    const CLASS: &'static str = "hll";
+
     #[inline]
     fn from_varlena(sketch: Output<'a>) -> Result<Self> {
         let bytes = sketch.bytes();
@@ -24,6 +26,8 @@ impl<'a> FromVarlena<'a> for HllRef<'a> {
 
 /// A valid `hll` of which only the header is wanted. Of registers that are TOASTed, only the start is fetched.
 impl FromVarlena<'_> for Envelope {
+    const CLASS: &'static str = "hll";
+
     fn from_varlena(sketch: Output<'_>) -> Result<Self> {
         if sketch.in_place().is_none() {
             let (start, len) = sketch.start(Envelope::MAX_LEN);

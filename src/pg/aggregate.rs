@@ -67,6 +67,8 @@ fn create<'a, T>(call: Call<'a>, make: impl FnOnce(Context<'a>) -> Result<T>) ->
 }
 
 impl<'a, R: Resident> Arg<'a> for State<'a, R> {
+    const CLASS: &'static str = "state";
+
     #[inline(always)]
     unsafe fn read(call: Call<'a>, cursor: &mut Cursor) -> Result<Self> {
         Ok(Self { pointer: call.datum(cursor.advance()).map_or(std::ptr::null_mut(), Datum::cast_mut_ptr), call })
@@ -74,6 +76,8 @@ impl<'a, R: Resident> Arg<'a> for State<'a, R> {
 }
 
 impl<R: Resident> Ret for State<'_, R> {
+    const CLASS: &'static str = "state";
+
     #[inline(always)]
     fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
         Ok((!self.pointer.is_null()).then(|| self.pointer.into()))

@@ -62,6 +62,8 @@ pub fn bytea_in(text: &CStr) -> Varlena {
 pub struct ByteaText<'a>(pub Output<'a>);
 
 impl Ret for ByteaText<'_> {
+    const CLASS: &'static str = "cstring";
+
     fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
         const ESCAPE: i32 = 0;
         let (original, bytes) = (self.0, self.0.bytes());
@@ -92,6 +94,8 @@ pub fn bigint_in(text: &CStr) -> i64 {
 pub struct Message<'a>(pub &'a [u8]);
 
 impl<'a> FromDatum<'a> for Message<'a> {
+    const CLASS: &'static str = "internal";
+
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
         // SAFETY: a receive function is passed a `StringInfo`, whose cursor is within its data.
         unsafe {
@@ -106,6 +110,8 @@ impl<'a> FromDatum<'a> for Message<'a> {
 pub struct Modifiers<'a>(pub &'a [i32]);
 
 impl<'a> FromDatum<'a> for Modifiers<'a> {
+    const CLASS: &'static str = "_cstring";
+
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
         let mut len = 0;
         // SAFETY: the datum is an array, and the result is `len` integers in the call's memory.

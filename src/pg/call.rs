@@ -40,6 +40,19 @@ macro_rules! sql_function {
             extern "C" fn convention() -> &'static pgrx::pg_sys::Pg_finfo_record {
                 &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
             }
+
+            #[unsafe(export_name = concat!("signature_of_", stringify!($name)))]
+            static SIGNATURE: $crate::pg::signature::Signature = {
+                use $crate::pg::signature;
+                const fn describe $(<$lifetime>)? () -> signature::Signature {
+                    signature::Signature::new(
+                        stringify!($name),
+                        &[$(signature::Parameter::of::<$type>()),*],
+                        &|| body($(signature::placeholder(stringify!($argument))),*),
+                    )
+                }
+                describe()
+            };
         };
     )*};
 }
@@ -47,6 +60,11 @@ pub(crate) use sql_function;
 
 /// What can be read from a call's arguments.
 pub trait Arg<'a>: Sized {
+    /// The SQL types that this may be declared as. See [`signature`](super::signature).
+    const CLASS: &'static str;
+    /// Whether it may be NULL, or missing from an overload.
+    const NULLABLE: bool = false;
+
     /// Reads at the cursor, and moves it past what was read.
     ///
     /// # Safety
@@ -72,6 +90,9 @@ impl Cursor {
 
 /// What can be read from one argument that is not NULL.
 pub trait FromDatum<'a>: Sized {
+    /// As [`Arg::CLASS`].
+    const CLASS: &'static str;
+
     /// # Safety
     /// The datum has the SQL type that `Self` stands for, and lives for `'a`.
     unsafe fn from_datum(datum: Datum) -> Result<Self>;
@@ -79,6 +100,11 @@ pub trait FromDatum<'a>: Sized {
 
 /// What a function can return.
 pub trait Ret {
+    /// As [`Arg::CLASS`].
+    const CLASS: &'static str;
+    /// The class of each column of a `record` or a `table`.
+    const COLUMNS: &'static [&'static str] = &[];
+
     /// The datum, or `None` for NULL.
     fn into_datum(self, call: Call<'_>) -> Result<Option<Datum>>;
 }
@@ -126,6 +152,8 @@ impl<'a> Call<'a> {
 }
 
 impl<'a> Arg<'a> for Call<'a> {
+    const CLASS: &'static str = "call";
+
     #[inline(always)]
     unsafe fn read(call: Call<'a>, _: &mut Cursor) -> Result<Self> {
         Ok(call)
@@ -134,6 +162,9 @@ impl<'a> Arg<'a> for Call<'a> {
 
 /// `None` where the argument is NULL, or where this overload does not have it.
 impl<'a, T: FromDatum<'a>> Arg<'a> for Option<T> {
+    const CLASS: &'static str = T::CLASS;
+    const NULLABLE: bool = true;
+
     #[inline(always)]
     unsafe fn read(call: Call<'a>, cursor: &mut Cursor) -> Result<Self> {
         // SAFETY: the caller's promise.
@@ -142,6 +173,8 @@ impl<'a, T: FromDatum<'a>> Arg<'a> for Option<T> {
 }
 
 impl<'a, T: FromDatum<'a>> Arg<'a> for T {
+    const CLASS: &'static str = T::CLASS;
+
     #[inline(always)]
     unsafe fn read(call: Call<'a>, cursor: &mut Cursor) -> Result<Self> {
         // SAFETY: the caller's promise.
@@ -155,6 +188,9 @@ pub(super) fn null_argument(number: usize) -> SqlError {
 }
 
 impl<T: Ret> Ret for Option<T> {
+    const CLASS: &'static str = T::CLASS;
+    const COLUMNS: &'static [&'static str] = T::COLUMNS;
+
     #[inline(always)]
     fn into_datum(self, call: Call<'_>) -> Result<Option<Datum>> {
         self.map_or(Ok(None), |result| result.into_datum(call))
@@ -162,6 +198,9 @@ impl<T: Ret> Ret for Option<T> {
 }
 
 impl<T: Ret, E: Into<SqlError>> Ret for Result<T, E> {
+    const CLASS: &'static str = T::CLASS;
+    const COLUMNS: &'static [&'static str] = T::COLUMNS;
+
     #[inline(always)]
     fn into_datum(self, call: Call<'_>) -> Result<Option<Datum>> {
         self.map_err(Into::into)?.into_datum(call)

@@ -9,8 +9,10 @@ use super::error::{Result, SqlError};
 use super::{Call, builtin, pg};
 
 macro_rules! by_value {
-    ($($type:ty: $from:expr, $into:expr;)*) => {$(
+    ($($type:ty: $class:literal, $from:expr, $into:expr;)*) => {$(
         impl FromDatum<'_> for $type {
+            const CLASS: &'static str = $class;
+
             #[inline(always)]
             unsafe fn from_datum(datum: Datum) -> Result<Self> {
                 Ok($from(datum.value()))
@@ -18,6 +20,8 @@ macro_rules! by_value {
         }
 
         impl Ret for $type {
+            const CLASS: &'static str = $class;
+
             #[inline(always)]
             fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
                 Ok(Some(Datum::from($into(self))))
@@ -28,17 +32,18 @@ macro_rules! by_value {
 
 const _: () = assert!(size_of::<Datum>() == 8, "hashes are passed by value, which needs a 64-bit server");
 
-// A `u64` is an `hll_hashval`.
 by_value! {
-    bool: |word| word != 0, usize::from;
-    i16: |word| word as i16, |value| value as usize;
-    i32: |word| word as i32, |value| value as usize;
-    i64: |word| word as i64, |value| value as usize;
-    u64: |word| word as u64, |value| value as usize;
-    f64: |word| f64::from_bits(word as u64), |value: f64| value.to_bits() as usize;
+    bool: "bool", |word| word != 0, usize::from;
+    i16: "int2", |word| word as i16, |value| value as usize;
+    i32: "int4", |word| word as i32, |value| value as usize;
+    i64: "int8", |word| word as i64, |value| value as usize;
+    u64: "hll_hashval", |word| word as u64, |value| value as usize;
+    f64: "float8", |word| f64::from_bits(word as u64), |value: f64| value.to_bits() as usize;
 }
 
 impl<'a> FromDatum<'a> for &'a CStr {
+    const CLASS: &'static str = "cstring";
+
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
         // SAFETY: the caller promises a `cstring`.
         Ok(unsafe { CStr::from_ptr(datum.cast_mut_ptr()) })
@@ -47,6 +52,8 @@ impl<'a> FromDatum<'a> for &'a CStr {
 
 /// A `uuid`.
 impl<'a> FromDatum<'a> for &'a [u8; 16] {
+    const CLASS: &'static str = "uuid";
+
     #[inline(always)]
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
         // SAFETY: the caller promises a `uuid`, which is a pointer to 16 bytes.
@@ -73,6 +80,8 @@ impl ShapeArgs<'_> {
 }
 
 impl<'a> Arg<'a> for ShapeArgs<'a> {
+    const CLASS: &'static str = "shape";
+
     #[inline(always)]
     unsafe fn read(call: Call<'a>, cursor: &mut Cursor) -> Result<Self> {
         Ok(Self { call, first: std::mem::replace(&mut cursor.position, call.arity()) })
@@ -83,6 +92,8 @@ impl<'a> Arg<'a> for ShapeArgs<'a> {
 pub struct CText<T>(pub T);
 
 impl<T: AsRef<[u8]>> Ret for CText<T> {
+    const CLASS: &'static str = "cstring";
+
     fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
         let text = self.0.as_ref();
         // SAFETY: `pnstrdup` reads at most `len` bytes.
@@ -92,6 +103,8 @@ impl<T: AsRef<[u8]>> Ret for CText<T> {
 
 /// A `jsonb` result, whose strings are ASCII.
 impl Ret for serde_json::Value {
+    const CLASS: &'static str = "jsonb";
+
     fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
         Ok(Some(builtin::jsonb_in(&CString::new(self.to_string()).expect("JSON escapes NUL"))))
     }
@@ -101,6 +114,9 @@ impl Ret for serde_json::Value {
 pub struct Record<const N: usize>(pub [i64; N]);
 
 impl<const N: usize> Ret for Record<N> {
+    const CLASS: &'static str = "record";
+    const COLUMNS: &'static [&'static str] = &["integer"; N];
+
     fn into_datum(self, call: Call<'_>) -> Result<Option<Datum>> {
         let mut values = self.0.map(Datum::from);
         let mut columns = std::ptr::null_mut();

@@ -1,7 +1,7 @@
 //! Safe wrappers around PostgreSQL. They know nothing of the modules that use them.
 //!
 //! Their soundness rests on one thing that the compiler cannot check: the SQL script declares each function with
-//! the argument and result types that its Rust signature reads and writes.
+//! the argument and result types that its Rust signature reads and writes. A test checks it, through [`signature`].
 //!
 //! Each call into PostgreSQL goes through [`pg!`] and pays for a `sigsetjmp`, so the paths that run for every row
 //! make none.
@@ -19,6 +19,7 @@ pub mod output;
 pub mod reuse;
 pub mod rows;
 pub mod settings;
+pub mod signature;
 pub mod site;
 mod toast;
 pub mod value;

@@ -10,6 +10,9 @@ use super::{Call, guard, pg};
 pub struct Rows<I>(pub I);
 
 impl<A: Ret, B: Ret, C: Ret, I: Iterator<Item = (A, B, C)>> Ret for Rows<I> {
+    const CLASS: &'static str = "table";
+    const COLUMNS: &'static [&'static str] = &[A::CLASS, B::CLASS, C::CLASS];
+
     fn into_datum(self, call: Call<'_>) -> Result<Option<Datum>> {
         let (store, columns) = begin(call, 3)?;
         for (a, b, c) in self.0 {

@@ -53,6 +53,8 @@ impl<'a, T: 'static> Site<'a, T> {
 }
 
 impl<'a, T> Arg<'a> for Site<'a, T> {
+    const CLASS: &'static str = "site";
+
     #[inline(always)]
     unsafe fn read(call: Call<'a>, cursor: &mut Cursor) -> Result<Self> {
         assert!(!std::mem::replace(&mut cursor.has_site, true), "a function has one site");
@@ -65,6 +67,9 @@ impl<'a, T> Arg<'a> for Site<'a, T> {
 pub struct Any(usize);
 
 impl<'a> Arg<'a> for Option<Any> {
+    const CLASS: &'static str = "any";
+    const NULLABLE: bool = true;
+
     #[inline(always)]
     unsafe fn read(call: Call<'a>, cursor: &mut Cursor) -> Result<Self> {
         let position = cursor.advance();
@@ -73,6 +78,8 @@ impl<'a> Arg<'a> for Option<Any> {
 }
 
 impl<'a> Arg<'a> for Any {
+    const CLASS: &'static str = "any";
+
     #[inline(always)]
     unsafe fn read(call: Call<'a>, cursor: &mut Cursor) -> Result<Self> {
         // SAFETY: the caller's promise.
@@ -109,6 +116,12 @@ impl<'a> Arguments<'a> {
         value_type(self.call, position).ok_or_else(|| {
             SqlError::new(SqlState::ERRCODE_INDETERMINATE_DATATYPE, "could not determine the type of the value")
         })
+    }
+
+    /// Whether the argument is a constant or one of the statement's parameters.
+    pub fn is_given(self, position: usize) -> bool {
+        // SAFETY: as in `is_variadic`.
+        unsafe { pg!(get_fn_expr_arg_stable((*self.call.info).flinfo, position as i32)) }
     }
 
     /// Whether the query passed an array with the word `VARIADIC`.

@@ -112,10 +112,15 @@ pub(super) unsafe fn unpacked<T>(datum: Datum) -> *mut T {
 
 /// What can be made from any varlena, because it checks what it reads.
 pub trait FromVarlena<'a>: Sized {
+    /// As [`FromDatum::CLASS`].
+    const CLASS: &'static str = "varlena";
+
     fn from_varlena(varlena: Output<'a>) -> Result<Self>;
 }
 
 impl<'a, T: FromVarlena<'a>> FromDatum<'a> for T {
+    const CLASS: &'static str = <T as FromVarlena>::CLASS;
+
     #[inline(always)]
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
         T::from_varlena(Output(datum, PhantomData))
@@ -180,6 +185,8 @@ impl DerefMut for Varlena {
 }
 
 impl Ret for Varlena {
+    const CLASS: &'static str = "varlena";
+
     fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
         Ok(Some(self.start.into()))
     }
@@ -261,6 +268,8 @@ impl<'a> FromVarlena<'a> for Output<'a> {
 }
 
 impl Ret for Output<'_> {
+    const CLASS: &'static str = "varlena";
+
     fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
         Ok(Some(self.0))
     }

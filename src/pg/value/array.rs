@@ -80,6 +80,8 @@ impl<'a> Array<'a> {
 }
 
 impl<'a> FromDatum<'a> for Array<'a> {
+    const CLASS: &'static str = "array";
+
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
         // SAFETY: the caller promises an array.
         Ok(unsafe { Self::at(varlena::unpacked(datum)) })
