@@ -69,7 +69,9 @@ class Report:
 
     def missing_nodes(self) -> set[tuple[str, str]]:
         names = [kind.name for kind in grammar.kinds(self.version)]
-        return set(itertools.product(names, grammar.POSITIONS)) - self.nodes
+        # From 18, the planner makes no hash table for a list within a key.
+        impossible = {("hashed ScalarArrayOpExpr", "key")} if self.version >= 18 else set()
+        return set(itertools.product(names, grammar.POSITIONS)) - impossible - self.nodes
 
     def __str__(self) -> str:
         lines = [f"{'family':18} queries  with the node  raised  ms each"]

@@ -141,6 +141,7 @@ def carried(draft: Draft) -> None:
     """Columns that come along with the primary key, and must stay as they were stored."""
     draft.read("keyed", "keyed", "wide")
     draft.keys.append(_ID)
+    draft.settings["enable_indexscan"] = draft.dice.choice(["off", "off", "on"])
     # With a group for each row, the node is worth most where it discards many rows.
     draft.where += [f"t.id % {draft.dice.randint(2, 9)} = 0"] * draft.chance(0.7)
     _complete(draft, 0, 0, 0, 1)

@@ -206,6 +206,7 @@ def _index(table: Table, method: str, *kinds: str) -> None:
 
 
 def generate(seed: int) -> dict[str, Table]:
+    """Each is about as small as it can be and still be worth the node to the planner."""
     dice = Random(f"tables {seed}")
     fixed = ["bool", "char", "int2", "int", "int8", "f4", "f8", "date", "tstz", "mac", "uuid"]
     usual = ["tstz", "int8", "text"]
@@ -214,15 +215,15 @@ def generate(seed: int) -> dict[str, Table]:
         for table in [
             _heap(dice, _table(dice, "narrow", 1200, ["int8"], 1), 0),
             _heap(dice, _table(dice, "fixed", 900, fixed, 0), 1),
-            _heap(dice, _table(dice, "wide", 600, [*_EVERY_TYPE, *fixed], 22), 6),
-            _heap(dice, _table(dice, "keyed", 600, ["big", "big", "text", "ints", "num"], 6), 1),
+            _heap(dice, _table(dice, "wide", 850, [*_EVERY_TYPE, *fixed], 22), 6),
+            _heap(dice, _table(dice, "keyed", 1200, ["big", "big", "text", "ints", "num"], 6), 1),
             _heap(dice, _table(dice, "guarded", 900, [*usual, "ci", "bool"], 6), 2),
             _heap(dice, _table(dice, "btree", 1200, [*usual, "f8", "date", "varchar"], 4), 1),
             _heap(dice, _table(dice, "brin", 1200, [*usual, "ts", "ci", "sketch"], 4), 1),
             _heap(dice, _table(dice, "stale", 2500, [*usual, "uuid", "num"], 2), 0),
             _heap(dice, _table(dice, "sparse", 1500, usual, 2), 0),
-            _partitioned(dice, _table(dice, "parted", 1200, [*usual, "big"], 8)),
-            _inherited(dice, _table(dice, "parent", 900, [*usual, "ci"], 8)),
+            _partitioned(dice, _table(dice, "parted", 2100, [*usual, "big"], 8)),
+            _inherited(dice, _table(dice, "parent", 1800, [*usual, "ci"], 8)),
             _sliced(dice, _table(dice, "sliced", 16000, ["int8", "text", "int"], 0), 40),
             _clock(dice, "clock", extreme=False),
             _clock(dice, "ages", extreme=True),
