@@ -1,11 +1,10 @@
 //! What a call gives a sketch: a value of any type, its weight, and parameters.
 
 use sketch::cms::{Shape, Sketch, Weight};
-use sketch::memory::{Memory, Vec};
+use sketch::memory::Memory;
 
+use super::item::Printer;
 use crate::error::{Result, SqlError};
-use crate::pg::output::Printer;
-use crate::pg::value::text::Encoding;
 use crate::pg::{Arguments, Value};
 use crate::value::Hasher;
 
@@ -52,15 +51,14 @@ impl Input {
         if let Some(hash) = self.hasher.hash(value)?
             && sketch.add(self.hasher.kind(), hash, weight)?
         {
-            self.admit(sketch, hash, value);
+            self.admit(sketch, hash, value)?;
         }
         Ok(())
     }
 
     #[inline(never)]
-    fn admit<A: Memory>(&self, sketch: &mut Sketch<A>, hash: u64, value: Value<'_>) {
-        let text = self.printer.print(value).unwrap_or(b"...");
-        sketch.admit(hash, Encoding::of_database().utf8(text, &mut Vec::new()));
+    fn admit<A: Memory>(&self, sketch: &mut Sketch<A>, hash: u64, value: Value<'_>) -> Result<()> {
+        self.printer.print(value, |text| sketch.admit(hash, text))
     }
 }
 

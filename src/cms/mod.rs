@@ -3,5 +3,6 @@
 mod aggregates;
 mod input;
 mod io;
+mod item;
 mod questions;
 mod scalars;
