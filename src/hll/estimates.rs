@@ -11,8 +11,12 @@ use crate::pg::sql_function;
 type Estimate<T> = Result<Option<T>, Error>;
 
 /// The estimate as a whole number. There cannot be more distinct values than `values`.
-pub fn count(sketch: HllRef<'_>, values: u64) -> Estimate<i64> {
-    Ok(sketch.estimate()?.map(|estimate| (estimate.round() as u64).min(values).min(i64::MAX as u64) as i64))
+pub fn whole(estimate: f64, values: u64) -> i64 {
+    (estimate.round() as u64).min(values).min(i64::MAX as u64) as i64
+}
+
+fn count(sketch: HllRef<'_>, values: u64) -> Estimate<i64> {
+    Ok(sketch.estimate()?.map(|estimate| whole(estimate, values)))
 }
 
 fn of_state<T>(state: HllState<'_>, estimator: fn(HllRef<'_>) -> Estimate<f64>, round: fn(f64) -> T) -> Estimate<T> {

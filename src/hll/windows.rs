@@ -1,6 +1,6 @@
 //! The support functions of the aggregates' moving forms, which PostgreSQL uses for a frame whose start moves.
 
-use sketch::hll::{Error, Header, HllRef, Rule, Sparsity, Window};
+use sketch::hll::{Error, Header, HllRef, Rule, Sparsity, Window, WindowCount};
 
 use super::inputs::{self, Entrant, Purpose, ValueInput, ValueSite};
 use super::{estimates, settings};
@@ -10,6 +10,8 @@ use crate::pg::{Any, Context, Resident, Site, State, Varlena, sql_function};
 
 struct Frame<'m> {
     window: Window<Context<'m>>,
+    /// The rows of `approx_count_distinct` enter here instead.
+    count: Option<WindowCount<Context<'m>>>,
     /// The rows whose first argument is not NULL.
     values: u64,
 }
@@ -24,24 +26,13 @@ type FrameState<'a> = State<'a, Frame<'static>>;
 #[inline]
 fn enter(state: FrameState<'_>, is_value: bool, push: impl FnOnce(&mut Window<Context<'_>>)) -> Result<FrameState<'_>> {
     state.update(
-        |memory| Ok(Frame { window: Window::new(memory), values: 0 }),
+        |memory| Ok(Frame { window: Window::new(memory), count: None, values: 0 }),
         |frame| {
             frame.values += u64::from(is_value);
             push(&mut frame.window);
             Ok(())
         },
     )
-}
-
-#[inline]
-fn enter_value<'a>(
-    site: ValueSite<'_>,
-    state: FrameState<'a>,
-    value: Option<Any>,
-    purpose: Purpose,
-) -> Result<FrameState<'a>> {
-    let Entrant { header, hash, .. } = ValueInput::read(site, value, purpose)?;
-    enter(state, value.is_some(), |window| window.push_hash(header, hash))
 }
 
 fn pack(mut state: FrameState<'_>, rule: Rule, sparsity: Sparsity) -> Result<Option<Varlena>, Error> {
@@ -59,11 +50,20 @@ sql_function! {
     }
 
     fn hll_window_add_value<'a>(site: ValueSite<'a>, state: FrameState<'a>, value: Option<Any>) -> Result<FrameState<'a>> {
-        enter_value(site, state, value, Purpose::Add)
+        let Entrant { header, hash, .. } = ValueInput::read(site, value, Purpose::Add)?;
+        enter(state, value.is_some(), |window| window.push_hash(header, hash))
     }
 
     fn hll_window_count_value<'a>(site: ValueSite<'a>, state: FrameState<'a>, value: Option<Any>) -> Result<FrameState<'a>> {
-        enter_value(site, state, value, Purpose::Count)
+        let Entrant { header, hash, .. } = ValueInput::read(site, value, Purpose::Count)?;
+        state.update(
+            |memory| Ok(Frame { window: Window::new(memory), count: Some(WindowCount::new(header, memory)), values: 0 }),
+            |frame| {
+                frame.values += u64::from(value.is_some());
+                frame.count.iter_mut().for_each(|count| count.push(header, hash));
+                Ok(())
+            },
+        )
     }
 
     fn hll_window_add_sketch<'a>(state: FrameState<'a>, sketch: Option<HllRef<'a>>) -> Result<FrameState<'a>> {
@@ -79,6 +79,7 @@ sql_function! {
         state.change(|frame| {
             frame.values = frame.values.saturating_sub(value.is_some().into());
             frame.window.pop();
+            frame.count.iter_mut().for_each(WindowCount::pop);
         });
         state
     }
@@ -97,7 +98,13 @@ sql_function! {
 
     fn hll_window_count(state: FrameState<'_>) -> Result<i64, Error> {
         let mut state = state;
-        let count = state.change(|frame| frame.window.read(Rule::Identical, |sketch| estimates::count(sketch, frame.values)));
-        Ok(count.transpose()?.flatten().flatten().unwrap_or(0))
+        let count = state.change(|frame| {
+            let estimate = match &mut frame.count {
+                Some(count) => Some(count.estimate()?),
+                None => frame.window.read(Rule::Identical, |sketch| sketch.estimate())?.flatten(),
+            };
+            Ok(estimates::whole(estimate.unwrap_or(0.0), frame.values))
+        });
+        count.unwrap_or(Ok(0))
     }
 }

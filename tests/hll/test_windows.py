@@ -109,3 +109,19 @@ def test_a_mismatch_is_an_error_only_in_a_frame_that_holds_it(t: Connection) -> 
     assert value(t, query.format(10)) == 9
     with pytest.raises(psycopg.errors.DataException, match="different precision"):
         t.execute(query.format(0))
+
+
+@pytest.mark.parametrize("error", [0.002, 0.01])
+def test_the_count_of_a_long_frame_equals_the_plain_aggregate(t: Connection, error: float) -> None:
+    """The values are all new, then repeat, then are new again: exact and estimated by turns."""
+    t.execute("""CREATE TEMP TABLE long AS
+                 SELECT n, CASE WHEN n BETWEEN 30000 AND 55000 THEN n % 900 ELSE n END AS id
+                 FROM generate_series(1, 90000) AS n""")
+    call = f"approx_count_distinct(id, {error})"
+    pairs = t.execute(f"""
+        SELECT sliding, (SELECT {call} FROM long WHERE n BETWEEN last - 20000 AND last)
+        FROM (SELECT n AS last, {call} OVER (ORDER BY n ROWS 20000 PRECEDING) AS sliding
+              FROM long) frames
+        WHERE last % 4096 = 0 OR last = 16383""").fetchall()
+    assert len(pairs) == 22
+    assert [sliding for sliding, _ in pairs] == [plain for _, plain in pairs]
