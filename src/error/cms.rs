@@ -2,7 +2,7 @@
 
 use sketch::cms::{Error, Shape};
 
-use super::{SqlError, SqlState};
+use super::{SqlError, SqlState, with_cast_advice};
 
 impl From<Error> for SqlError {
     #[cold]
@@ -18,9 +18,10 @@ impl From<Error> for SqlError {
                 .detail(format!("One has {}, and the other {}.", size(one), size(other)))
                 .hint("Build both with the same epsilon and delta."),
             Error::KindMismatch(..) => Self::data(error).hint("Cast the values to one type before they are added."),
-            Error::WrongKind { sketch, .. } => {
-                Self::data(error).hint(format!("Cast the value to the {} type that was counted.", sketch.name()))
-            }
+            Error::WrongKind { sketch, value } => Self::data(error).hint(with_cast_advice(
+                format!("Cast the value to the {} type that was counted.", sketch.name()),
+                value,
+            )),
             Error::Overflow => Self::new(SqlState::ERRCODE_NUMERIC_VALUE_OUT_OF_RANGE, error),
         }
     }

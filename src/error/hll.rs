@@ -1,8 +1,9 @@
 //! HyperLogLog errors as PostgreSQL reports them.
 
 use sketch::hll::{Defect, Error, Family, Shape};
+use sketch::interop::Format;
 
-use super::SqlError;
+use super::{CAST_ADVICE, SqlError, with_cast_advice};
 
 impl From<Error> for SqlError {
     #[cold]
@@ -28,9 +29,10 @@ impl From<Error> for SqlError {
             Error::KindMismatch(..) => data
                 .detail("A value that is in both would be counted twice.")
                 .hint("Cast the values to one type before they are added."),
-            Error::WrongKind { sketch, .. } => {
-                data.hint(format!("Cast the value to the {} type that the sketch was built from.", sketch.name()))
-            }
+            Error::WrongKind { sketch, value } => data.hint(with_cast_advice(
+                format!("Cast the value to the {} type that the sketch was built from.", sketch.name()),
+                value,
+            )),
             Error::ValueIntoVersion1 => data
                 .detail("Version 1 does not record which hash function and seed built it.")
                 .hint("Hash the value as the others were, such as hll_add(sketch, hll_hash_bigint(value))."),
@@ -47,6 +49,28 @@ impl SqlError {
             "The arguments after the first are parameters. To count several columns as one key, \
              make them a row: hll_add_agg((a, b)) or approx_count_distinct((a, b)).",
         )
+    }
+
+    /// A name that is no hash's. One that is a format's was not meant as a column.
+    pub fn unknown_hash(error: Error, name: &[u8]) -> Self {
+        let error = Self::from(error);
+        match Format::from_name(name) {
+            Ok(Format::DataSketches) => error
+                .detail("Druid hashes text as UTF-16 unless its stringEncoding is utf8, and no hash here does.")
+                .hint("Use 'datasketches' for integers, or for text that Druid hashes as UTF-8. As a format, 'druid' is known."),
+            Ok(format) => error.hint(format!("That is the name of a format. Its hash is '{format}'.")),
+            Err(_) => error.hint_row_form(),
+        }
+    }
+
+    /// Text that spells an integer which the sketch holds.
+    pub fn integer_as_text(integer: i64, family: Family) -> Self {
+        let family = family.name();
+        Self::data(format!(
+            "cannot insert the text \"{integer}\" into a {family} sketch that holds the integer {integer}"
+        ))
+        .detail("It would be counted a second time.")
+        .hint(format!("{CAST_ADVICE} To count the text too, pass convert_to(value, 'UTF8')."))
     }
 
     /// A sketch that does not fit the modifier of its column.

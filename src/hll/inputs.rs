@@ -87,7 +87,9 @@ fn null_parameter() -> SqlError {
 /// The family and shape of `hll_add_agg(value, parameters…)`: up to four numbers, then the name of a hash.
 pub fn value_parameters(parameters: &[Parameter<'_>]) -> Result<Header> {
     let (family, numbers) = match parameters {
-        [numbers @ .., Parameter::Name(name)] => (Family::from_name(name).map_err(parameter_error)?, numbers),
+        [numbers @ .., Parameter::Name(name)] => {
+            (Family::from_name(name).map_err(|error| SqlError::unknown_hash(error, name))?, numbers)
+        }
         numbers => (Family::Xxh3, numbers),
     };
     let numbers = numbers.iter().map(|parameter| match parameter {

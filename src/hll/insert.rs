@@ -1,49 +1,73 @@
 //! Adding plain values to a stored sketch.
 
+use pgrx::pg_sys;
 use sketch::hll::{Family, Header, HllRef, Sparsity};
+use sketch::interop;
 use sketch::memory::{self, Vec};
 
-use crate::error::Result;
+use crate::error::{Result, SqlError};
 use crate::pg::value::Array;
 use crate::pg::{Any, Arguments, Output, Site, Stored, Value, ValueType, Varlena, sql_function};
 use crate::value::Hasher;
 
-/// The hasher for the last sketch's family.
-type HasherSite<'a> = Site<'a, (Family, Hasher)>;
+/// The position of the value or the array.
+const VALUES: usize = 1;
 
-/// The sketch with the hashes that `hash_values` makes of the second argument, whose values have the type that
-/// `value_type` derives from the argument's.
+/// How values are hashed for the last sketch's family.
+struct Input {
+    family: Family,
+    hasher: Hasher,
+    /// Whether they may be text only for want of a cast, and go into sketches that record no kind of key.
+    may_be_untyped: bool,
+}
+
+/// It is made for the first value, so that a type which is never hashed is never refused.
+type InputSite<'a> = Site<'a, Option<Input>>;
+
+impl Input {
+    fn new(arguments: Arguments<'_>, value_type: ValueType, family: Family) -> Result<Self> {
+        let may_be_untyped = family.is_foreign() && value_type.oid == pg_sys::TEXTOID && arguments.is_given(VALUES);
+        Ok(Self { family, hasher: Hasher::new(value_type, family)?, may_be_untyped })
+    }
+}
+
+/// The sketch with each value that `for_each` finds in the argument. `value_type` derives their type from its.
 fn insert<'a>(
-    site: HasherSite<'a>,
+    site: InputSite<'a>,
     stored: Option<Stored<'a>>,
     argument: Option<Any>,
     value_type: fn(ValueType) -> ValueType,
-    hash_values: impl FnOnce(Value<'a>, &mut dyn FnMut(Value<'a>) -> Result<()>) -> Result<()>,
+    for_each: impl FnOnce(Value<'a>, &mut dyn FnMut(Value<'a>) -> Result<()>) -> Result<()>,
 ) -> Result<Option<Output<'a>>> {
     let new = HllRef::empty(Header::new(Family::Xxh3, Family::Xxh3.default_shape()));
     let sketch = stored.map_or(Ok(new), |stored| HllRef::parse(stored.bytes))?;
     let unchanged = stored.map(|stored| stored.original);
     let Some(argument) = argument else { return Ok(unchanged) };
 
-    let family = sketch.family_for_values()?;
-    let hasher_for =
-        |arguments: Arguments<'_>| Ok((family, Hasher::new(value_type(arguments.value_type(1)?), family)?));
-    let (cached, arguments) = site.open(hasher_for)?;
-    if cached.0 != family {
-        *cached = hasher_for(arguments)?;
-    }
-    let hasher = &mut cached.1;
-    let header = sketch.header_for_values(hasher.kind())?;
-
-    let mut hashes = Vec::new();
-    hash_values(arguments.read(argument), &mut |value| {
-        hasher.hash(value)?.into_iter().for_each(|hash| memory::push(&mut hashes, hash));
+    let (input, arguments) = site.open(|_| Ok(None))?;
+    let (mut header, mut hashes, mut integers) = (None, Vec::new(), Vec::new());
+    for_each(arguments.read(argument), &mut |value| {
+        let family = sketch.family_for_values()?;
+        let input = match input {
+            Some(input) if input.family == family => input,
+            _ => input.insert(Input::new(arguments, value_type(arguments.value_type(VALUES)?), family)?),
+        };
+        if header.is_none() {
+            header = Some(sketch.header_for_values(input.hasher.kind())?);
+        }
+        input.hasher.hash(value)?.into_iter().for_each(|hash| memory::push(&mut hashes, hash));
+        if input.may_be_untyped {
+            interop::spelled_integer(value.bytes()).into_iter().for_each(|number| memory::push(&mut integers, number));
+        }
         Ok(())
     })?;
     if hashes.is_empty() && unchanged.is_some() {
         return Ok(unchanged);
     }
-    let bytes: Varlena = sketch.encode_with(header, &hashes, Sparsity::Auto)?;
+    if let Some(integer) = interop::integer_twin(sketch, &integers) {
+        return Err(SqlError::integer_as_text(integer, sketch.header().family));
+    }
+    let bytes: Varlena = sketch.encode_with(header.unwrap_or(sketch.header()), &hashes, Sparsity::Auto)?;
     Ok(Some(match stored {
         Some(stored) => stored.replaced_by(bytes),
         None => bytes.into(),
@@ -52,12 +76,12 @@ fn insert<'a>(
 
 sql_function! {
     /// `hll_insert(hll, value)`: a NULL sketch starts a new one, and a NULL value changes nothing.
-    fn hll_insert<'a>(site: HasherSite<'a>, sketch: Option<Stored<'a>>, value: Option<Any>) -> Result<Option<Output<'a>>> {
+    fn hll_insert<'a>(site: InputSite<'a>, sketch: Option<Stored<'a>>, value: Option<Any>) -> Result<Option<Output<'a>>> {
         insert(site, sketch, value, |value_type| value_type, |value, hash| hash(value))
     }
 
     /// `hll_insert_all(hll, values)`: likewise, for each element of an array.
-    fn hll_insert_all<'a>(site: HasherSite<'a>, sketch: Option<Stored<'a>>, values: Option<Any>) -> Result<Option<Output<'a>>> {
+    fn hll_insert_all<'a>(site: InputSite<'a>, sketch: Option<Stored<'a>>, values: Option<Any>) -> Result<Option<Output<'a>>> {
         insert(site, sketch, values, ValueType::element, |array, hash| Array::new(array).for_each_element(hash))
     }
 }

@@ -30,6 +30,12 @@ WHERE day = 3;
 -- Names ignore letter case, and an unknown one gets the list.
 SELECT hll_import(hll_export(hll_add_agg(1, 'SPARK'), 'DataSketches'), 'Spark')
      = hll_add_agg(1, 'datasketches') AS same;
+SELECT name, hll_info(hll_import(hll_export(hll_add_agg(1, name), name), name)) ->> 'hash' AS hash
+FROM unnest('{valkey,databricks,presto,athena}'::text[]) AS name GROUP BY name ORDER BY name;
+SELECT hll_import(hll_export(hll_add_agg(1, 'spark'), 'druid'), 'druid') = hll_add_agg(1, 'spark') AS druid;
+SELECT hll_add_agg(1, 'druid');
+\echo :LAST_ERROR_SQLSTATE
+SELECT hll_add_agg(1, 'bigquery_int64');
 SELECT hll_import('', 'snowflake');
 SELECT hll_export(hll_empty(), 'xxh3');
 \echo :LAST_ERROR_SQLSTATE
@@ -40,6 +46,10 @@ SELECT hll_import(NULL, 'redis') IS NULL AND hll_export(NULL, 'redis') IS NULL
 -- An EMPTY sketch of another family has the default precision there.
 SELECT format, hll_export(hll_empty(), format)
 FROM unnest('{redis,spark,bigquery,bigquery_int64,bigquery_string,trino}'::text[]) AS format;
+
+-- Beam's empty sketch is no bytes, and unites with any other.
+SELECT hll_import('', 'bigquery') AS beam,
+       hll_count(hll_import('', 'bigquery') || hll_add_agg(1, 10, 'bigquery')) AS united;
 
 -- Bytes that are something else.
 SELECT hll_import('\x020c0100', 'trino');
