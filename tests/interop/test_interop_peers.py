@@ -1,6 +1,7 @@
 """Sketches in both directions with a live Redis, DataSketches and ZetaSketch."""
 
 import os
+import random
 import re
 import shutil
 import subprocess
@@ -238,3 +239,41 @@ def test_zetasketch_counts_adds_to_and_merges_an_export(
         assert imported(db, union.to_bytes(), "bigquery") == build(
             db, first + merged, "bigquery", 15
         )
+
+
+def test_zetasketches_merged_across_precisions_import_as_the_sketch_of_their_values(
+    db: Connection,
+) -> None:
+    """A merge lowers both precisions and changes the layout, which adding values never does."""
+    dice = random.Random(1)
+    for _ in range(60):
+        parts, extra = [], dice.choice([0, 1, 5, 15])
+        for _ in range(dice.randint(2, 4)):
+            log2m, start = dice.randint(10, 14), dice.randrange(500)
+            values = sample(int, start, start + dice.choice([1, 5, 200, 1500]))
+            sparse = dice.choice([0, *[min(log2m + extra, 25)] * 3])
+            parts.append((log2m, values, zetasketch(int, values, log2m, sparse)))
+        union = parts[0][2]
+        for _, _, sketch in parts[1:]:
+            # The library does not lower the precision of values that it has yet to write out.
+            union = HyperLogLogPlusPlus.from_bytes(union.to_bytes())
+            union.merge(sketch.to_bytes())
+        values = [value for _, values, _ in parts for value in values]
+        lowest = min(log2m for log2m, _, _ in parts)
+        assert imported(db, union.to_bytes(), "bigquery") == build(db, values, "bigquery", lowest)
+
+
+def test_a_datasketches_union_imports_as_the_sketch_of_its_values(db: Connection) -> None:
+    """All have one precision: a union that has just lowered one takes itself for empty."""
+    dice, widths = random.Random(1), [tgt_hll_type.HLL_4, tgt_hll_type.HLL_6, tgt_hll_type.HLL_8]
+    for _ in range(60):
+        log2m = dice.randint(4, 12)
+        union, values = hll_union(log2m), []
+        for start in dice.sample(range(500), dice.randint(2, 4)):
+            part = sample(int, start, start + dice.choice([0, 1, 9, 200, 3000]))
+            union.update(datasketch(part, log2m, dice.choice(widths)))
+            values += part
+        theirs = union.get_result(dice.choice(widths))
+        ours = build(db, values, "spark", log2m)
+        for data in theirs.serialize_compact(), theirs.serialize_updatable():
+            assert imported(db, data, "spark") == ours
