@@ -44,6 +44,7 @@ macro_rules! sql_function {
             #[unsafe(export_name = concat!("signature_of_", stringify!($name)))]
             static SIGNATURE: $crate::pg::signature::Signature = {
                 use $crate::pg::signature;
+                #[allow(clippy::extra_unused_lifetimes, reason = "the types in the body name it")]
                 const fn describe $(<$lifetime>)? () -> signature::Signature {
                     signature::Signature::new(
                         stringify!($name),
