@@ -131,6 +131,7 @@ def test_from_node_an_untyped_parameter_is_text(database: Database, tmp_path: Pa
         "SELECT hll_info(hll_insert(NULL, $1)) ->> 'key'": "text",
         "SELECT hll_insert(hll_empty(14), $1) || hll_insert(NULL, 2)": "22000",
         inserting("$1", "redis"): "10",
+        **{inserting("$1", family): "22000" for family in KINDLESS},
         **{inserting("$1", family, "unnest(ARRAY[2, 900])"): "3" for family in KINDLESS},
     }
     assert dict(zip(expected, through_node(database, tmp_path, *expected), strict=True)) == expected
@@ -156,3 +157,9 @@ def test_asyncpg_sends_an_integer_only_for_a_cast_parameter(database: Database) 
             through_asyncpg(database, query, 2)
     assert through_asyncpg(database, inserting("$1::bigint", "spark"), 2) == 10
     assert through_asyncpg(database, estimating("$1::bigint"), 2) == 1
+
+
+@pytest.mark.parametrize("family", KINDLESS)
+def test_from_asyncpg_an_id_as_a_string_is_refused(database: Database, family: str) -> None:
+    with pytest.raises(asyncpg.DataError, match="holds the integer 2"):
+        through_asyncpg(database, inserting("$1", family), "2")
