@@ -30,8 +30,8 @@ pub fn install() {
 enum Substitute {
     /// `approx_count_distinct(x, error)`.
     Direct { aggregate: Oid, error: f64 },
-    /// `least(hll_count(hll_add_agg(x, log2m)), count(x))`. Citus runs those aggregates on its workers, and for
-    /// the other would fetch every row.
+    /// `least(count(x), hll_count(hll_add_agg(x, log2m)))`. Citus runs those aggregates on its workers, and for
+    /// the other would fetch every row. It takes the first for what `ORDER BY` sorts, and refuses a sketch there.
     FromSketch { aggregate: Oid, log2m: i32, count: Oid },
 }
 
@@ -49,7 +49,8 @@ fn estimate(call: &AggregateCall<'_>) -> Option<Substitute> {
         return None;
     }
     Some(Substitute::FromSketch {
-        aggregate: find(c"hll_add_agg", 1, "hll_add_value_trans")?,
+        // The workers are sent its name, and look that up.
+        aggregate: find(c"hll_add_agg", 1, "hll_add_value_trans").filter(|&found| catalog::may_name(found))?,
         log2m: Log2m::for_error(ERROR.get()).ok()?.get().into(),
         count: find(c"hll_count", 1, "hll_count")?,
     })

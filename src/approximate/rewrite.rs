@@ -83,7 +83,7 @@ unsafe fn replace(count: *mut Aggref, estimate: Substitute) -> *mut Node {
                     xpr: pg_sys::Expr { type_: NodeTag::T_MinMaxExpr },
                     minmaxtype: pg_sys::INT8OID,
                     op: pg_sys::MinMaxOp::IS_LEAST,
-                    args: list([estimate.cast::<Node>(), count.cast()]),
+                    args: list([count, estimate.cast()]),
                     location: -1,
                     ..Default::default()
                 };

@@ -102,6 +102,19 @@ pub fn may_execute(role: Oid, function: Oid) -> bool {
     }
 }
 
+/// Whether the user may look a function up by its name.
+pub fn may_name(function: Oid) -> bool {
+    // SAFETY: catalog lookups.
+    unsafe {
+        let (schema, user, usage) = (pg!(get_func_namespace(function)), pg!(GetUserId()), pg_sys::ACL_USAGE as _);
+        #[cfg(any(feature = "pg13", feature = "pg14", feature = "pg15"))]
+        let result = pg!(pg_namespace_aclcheck(schema, user, usage));
+        #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15")))]
+        let result = pg!(object_aclcheck(pg_sys::NamespaceRelationId, schema, user, usage));
+        result == pg_sys::AclResult::ACLCHECK_OK
+    }
+}
+
 /// Whether this database has the extension.
 pub fn has_extension(name: &CStr) -> bool {
     // SAFETY: a catalog lookup.
