@@ -160,6 +160,14 @@ def coverage_table(curves: Sequence[Record]) -> str:
     return table(["log2m", "Below 6√m values", "From 6√m values"], map(row, ours))
 
 
+def misses_table(shapes: Sequence[Record]) -> str:
+    def row(shape: Record) -> list[str]:
+        worst = (f"{ratio:.2f}" for ratio in shape["worst"])
+        return [str(shape["log2m"]), f"1 to {shape['last']:,}", *worst]
+
+    return table(["log2m", "Counts", *map(str, shapes[0]["levels"])], map(row, shapes))
+
+
 def overlap_table(pairs: Sequence[Record]) -> str:
     def row(pair: Record) -> list[str]:
         ours, subtracted = pair["rmse"], pair["inclusion_exclusion_rmse"]
@@ -194,6 +202,7 @@ def main() -> None:
             "visitors": visitor_table(db),
             "extremes": extremes_table(results["curves"]),
             "coverage": coverage_table(results["curves"]),
+            "misses": misses_table(results["misses"]),
             "overlap": overlap_table(results["pairs"]),
         }
     rewrite_page(tables)
