@@ -54,7 +54,7 @@ def test_text_that_is_meant_is_counted(db: Connection, family: str) -> None:
         return value(db, f"SELECT hll_count(hll_insert({sketch}, {inserted})) FROM {source}")
 
     assert [count(ids(family, "i::text"), text) for text in ("'2'", "'11'")] == [10, 11]
-    for text in "column_of_text", "convert_to('2', 'UTF8')", "'02'", "'two'":
+    for text in "column_of_text", "'2'::varchar", "convert_to('2', 'UTF8')", "'02'", "'two'":
         assert count(ids(family), text) == 11, text
 
 

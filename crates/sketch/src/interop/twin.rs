@@ -9,10 +9,11 @@ use crate::hll::{Contents, Family, HllRef, Registers};
 use crate::host;
 use crate::memory::Global;
 
-/// The most often that a sketch of anything else may seem to hold an integer.
-const DOUBT: f64 = 1e-9;
+/// The most often that a sketch of anything else may seem to hold an integer. Each value takes this chance anew,
+/// and a busy database inserts trillions.
+const DOUBT: f64 = 1e-18;
 /// The longest run of integers that is tried. It tells up to about 25 values for each register.
-const LONGEST_RUN: i32 = 1 << 10;
+const LONGEST_RUN: i32 = 1 << 11;
 
 /// The integer that a text spells, as a driver would print it.
 pub fn spelled_integer(text: &[u8]) -> Option<i64> {

@@ -24,7 +24,7 @@ fn only_a_drivers_spelling_is_an_integer() {
 #[test]
 fn serial_ids_are_told_wherever_their_text_would_change_the_sketch() {
     for family in FAMILIES {
-        for count in [4, 10, 1000, 50_000] {
+        for count in [8, 10, 1000, 50_000] {
             let sketch = build(family, &[], &integers(family, count));
             let mut told = 0;
             for id in (1..=count).step_by(count as usize / 300 + 1) {
@@ -48,6 +48,19 @@ fn a_sketch_of_text_takes_any_digits() {
             assert_eq!(integer_twin(sketch.as_ref(), &others), None, "{family:?} of {count}");
         }
     }
+}
+
+/// A search of a few seconds found these four consecutive integers, which the registers of 22 texts happen to cover.
+#[test]
+fn a_coincidence_of_one_in_a_billion_is_no_proof() {
+    let sketch = build(Family::BareBones, &[], &texts(Family::BareBones, 1..=22));
+    let covers = |integer: &i64| {
+        let hash = hash_value(Family::BareBones, ForeignValue::Integer(*integer)).unwrap();
+        let with_it = build(Family::BareBones, &[], &[texts(Family::BareBones, 1..=22), vec![hash]].concat());
+        crate::stored(&with_it) == crate::stored(&sketch)
+    };
+    assert_eq!((670_784_773..=670_784_779).filter(covers).count(), 4);
+    assert_eq!(integer_twin(sketch.as_ref(), &[670_784_776]), None);
 }
 
 #[test]
