@@ -17,6 +17,8 @@ use crate::pg::{Value, ValueType, guard};
 const EXACT_BYTES: usize = MAX_ITEM_BYTES + 4;
 /// A larger value that is not a string is not printed.
 const MAX_VALUE_BYTES: usize = 1 << 20;
+/// A row within that size may hold far larger fields, compressed. One that would be printed whole may have this size.
+const MAX_FIELD_BYTES: usize = 16 << 20;
 
 /// Prints the values of one type.
 pub struct Printer {
@@ -33,6 +35,8 @@ impl Printer {
     pub fn print(&self, value: Value<'_>, take: impl FnOnce(&[u8])) -> Result<()> {
         if let Notation::Text = self.notation {
             take(Encoding::of_database().utf8(value.bytes(), &mut Vec::new()));
+        } else if output::unpacked_len(value) > MAX_VALUE_BYTES {
+            take(b"...");
         } else {
             take(&self.settings.apply(|| Text::of(value, &self.notation))?.0);
         }
@@ -74,7 +78,7 @@ impl Text {
         let mut text = Self(Vec::new());
         match notation {
             Notation::Text => text.convert(value.bytes()),
-            _ if output::unpacked_len(value) > MAX_VALUE_BYTES => text.push(b"..."),
+            Notation::Function(_) if output::unpacked_len(value) > MAX_FIELD_BYTES => text.push(b"..."),
             Notation::Function(function) => text.convert(function.print(value)),
             Notation::Array => text.array(Array::new(value))?,
             Notation::Row => text.row(Row::new(value))?,
@@ -149,15 +153,15 @@ impl Text {
             self.push(b"{}");
             return Ok(());
         }
-        if array.lower_bounds.iter().any(|&lower| lower != 1) {
-            for (&lower, &len) in array.lower_bounds.iter().zip(array.lengths) {
+        if array.dimensions().1.iter().any(|&lower| lower != 1) {
+            for (&lower, &len) in array.dimensions().1.iter().zip(array.dimensions().0) {
                 self.push(format!("[{lower}:{}]", i64::from(lower) + i64::from(len) - 1).as_bytes());
             }
             self.push(b"=");
         }
         // The dimensions that start anew at an element, or that end before it.
         let edges = |position: usize| {
-            let sizes = array.lengths.iter().rev().scan(1, |size, &len| {
+            let sizes = array.dimensions().0.iter().rev().scan(1, |size, &len| {
                 *size *= len as usize;
                 Some(*size)
             });

@@ -145,8 +145,8 @@ impl Nested {
                 let (layout, element) =
                     last.get_or_insert_with(|| (Layout::of(element_type.oid), Part::new(element_type)));
                 match is_vector {
-                    true => write_shape(&[array.count() as i32], &[0], array.count(), out.items),
-                    false => write_shape(array.lengths, array.lower_bounds, array.count(), out.items),
+                    true => write_shape((&[array.count() as i32], &[0]), array.count(), out.items),
+                    false => write_shape(array.dimensions(), array.count(), out.items),
                 }
                 array.elements(*layout).try_for_each(|value| element.write(value, out))
             }
@@ -166,7 +166,7 @@ impl Nested {
 }
 
 /// Opens an array of `count` elements.
-fn write_shape(lengths: &[i32], lower_bounds: &[i32], count: usize, items: &mut Items) {
+fn write_shape((lengths, lower_bounds): (&[i32], &[i32]), count: usize, items: &mut Items) {
     items.list(KeyKind::Array, 1 + 2 * lengths.len() + count);
     items.integer(lengths.len() as i64);
     for (&length, &lower_bound) in lengths.iter().zip(lower_bounds) {

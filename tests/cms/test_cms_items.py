@@ -98,6 +98,23 @@ def test_nested_values_are_cut_from_what_postgresql_prints(db: Connection) -> No
         assert item(db, expression) == cut(text), expression[:300]
 
 
+@pytest.mark.parametrize(
+    ("field", "start"),
+    [
+        ("array_fill(1, ARRAY[400000])", '("{' + "1," * 600),
+        ("to_jsonb(repeat('a', 2000000))", '("""' + "a" * 1200),
+        ("repeat('a', 2000000)::bytea", '("\\\\x' + "61" * 600),
+        ("repeat('a', 17000000)::bytea", "(...)"),
+    ],
+    ids=["array", "jsonb", "bytea", "too large"],
+)
+def test_a_small_row_shows_a_large_field_that_is_compressed(
+    db: Connection, field: str, start: str
+) -> None:
+    db.execute(f"CREATE TABLE packed AS SELECT {field}")
+    assert item(db, "(SELECT packed FROM packed)") == cut(start)
+
+
 HUGE = "'1e131071'::numeric"
 DIGITS = "1" + "0" * 1024
 MANY = f"array_fill({HUGE}, ARRAY[20000])"

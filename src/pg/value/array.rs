@@ -11,9 +11,8 @@ use crate::pg::{guard, varlena};
 #[derive(Clone, Copy)]
 pub struct Array<'a> {
     element_type: Oid,
-    /// The length of each dimension.
-    pub lengths: &'a [i32],
-    pub lower_bounds: &'a [i32],
+    lengths: &'a [i32],
+    lower_bounds: &'a [i32],
     /// A bit for each element that is not NULL, if any may be.
     present: Option<*const u8>,
     data: *const u8,
@@ -46,6 +45,11 @@ impl<'a> Array<'a> {
 
     pub fn element_type(self) -> Oid {
         self.element_type
+    }
+
+    /// The length and the lower bound of each dimension.
+    pub fn dimensions(self) -> (&'a [i32], &'a [i32]) {
+        (self.lengths, self.lower_bounds)
     }
 
     /// The number of elements, NULL or not.
