@@ -35,16 +35,16 @@ macro_rules! sketch_functions {
 
             sql_function! {
                 /// Whatever the catalog declares, PostgreSQL passes all three arguments.
-                fn $input(text: &CStr, _element: Option<i32>, modifier: Option<i32>) -> Result<Output<'_>> {
-                    checked::<$type>(builtin::bytea_in(text).into(), modifier)
+                fn $input<'a>(call: Call<'a>, text: &CStr, _element: Option<i32>, modifier: Option<i32>) -> Result<Output<'a>> {
+                    checked::<$type>(builtin::bytea_in(call, text), modifier)
                 }
 
                 fn $output(sketch: Output<'_>) -> ByteaText<'_> {
                     ByteaText(sketch)
                 }
 
-                fn $receive(message: Message<'_>, _element: Option<i32>, modifier: Option<i32>) -> Result<Output<'_>> {
-                    checked::<$type>(Varlena::copy_of(message.0).into(), modifier)
+                fn $receive<'a>(call: Call<'a>, message: Message<'a>, _element: Option<i32>, modifier: Option<i32>) -> Result<Output<'a>> {
+                    checked::<$type>(Varlena::copy_of(message.0).into_output(call), modifier)
                 }
 
                 /// The cast that applies a type modifier. With one argument, it is the cast from `bytea`.

@@ -48,6 +48,8 @@ _ROUTES_EXACT = "SELECT origin || '-' || dest, count(*) FROM flights GROUP BY 1 
 def roll_up(database: Database) -> None:
     screen.heading("Roll up: one row for each day and airport")
     screen.code(ROLLUP)
+    screen.text("One pass over the flights builds both sketches. The plan is:")
+    screen.code(database.psql(f"EXPLAIN (COSTS OFF) {ROLLUP}"))
     [milliseconds] = _times(database, ROLLUP)
     database.psql("VACUUM ANALYZE daily")
     [[rows, aircraft, routes, flights]] = _rows(

@@ -6,11 +6,11 @@ mod rewrite;
 use std::ffi::CStr;
 
 use pgrx::GucSetting;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 use sketch::hll::Log2m;
 
 use crate::pg::catalog::{self, Support};
-use crate::pg::expr::{AggregateCall, Expr, Syntax};
+use crate::pg::expr::{AggregateCall, Expr};
 use crate::pg::settings;
 use crate::value::Hasher;
 
@@ -37,7 +37,10 @@ enum Substitute {
 
 fn estimate(call: &AggregateCall<'_>) -> Option<Substitute> {
     let &[value] = call.arguments.as_slice() else { return None };
-    if !call.distinct || catalog::function_name(call.function)? != "count" || !can_hash(value) {
+    if !call.distinct
+        || catalog::function_name(call.function)? != "count"
+        || !Hasher::supports_results(value, call.collation)
+    {
         return None;
     }
     if !catalog::has_extension(c"citus") {
@@ -62,14 +65,4 @@ fn find(name: &CStr, arguments: i16, symbol: &str) -> Option<Oid> {
         let function = if is_aggregate { Support::of(function).transition } else { function };
         catalog::library_symbol(function).as_deref() == Some(symbol)
     })
-}
-
-/// The type of `(a, b)` says nothing about its fields, but the expression does.
-fn can_hash(value: Expr<'_>) -> bool {
-    match value.syntax() {
-        Syntax::Row(fields) if value.value_type().oid == pg_sys::RECORDOID => fields
-            .iter()
-            .all(|field| field.value_type().oid != pg_sys::UNKNOWNOID && Hasher::supports(field.value_type())),
-        _ => Hasher::supports(value.value_type()),
-    }
 }

@@ -47,20 +47,22 @@ unsafe extern "C-unwind" fn plan(
 /// A tree mutator over a query and all its subqueries.
 unsafe extern "C-unwind" fn replace_counts(node: *mut Node, context: *mut c_void) -> *mut Node {
     // SAFETY: each cast follows the node's tag, and the mutators check the depth of the stack.
-    guard(|| unsafe {
-        let tag = node.as_ref().map(|node| node.type_);
-        if tag == Some(NodeTag::T_Query) {
-            return Ok(protect(|| query_tree_mutator(node.cast(), replace_counts, context, 0)).cast());
-        }
-        let node = protect(|| expression_tree_mutator(node, replace_counts, context));
-        if tag == Some(NodeTag::T_Aggref)
-            && let Syntax::Aggregate(call) = Expr::new(node).syntax()
-            && let Some(estimate) = estimate(&call)
-        {
-            return Ok(replace(node.cast(), estimate));
-        }
-        Ok(node)
-    })
+    unsafe {
+        guard(|| {
+            let tag = node.as_ref().map(|node| node.type_);
+            if tag == Some(NodeTag::T_Query) {
+                return Ok(protect(|| query_tree_mutator(node.cast(), replace_counts, context, 0)).cast());
+            }
+            let node = protect(|| expression_tree_mutator(node, replace_counts, context));
+            if tag == Some(NodeTag::T_Aggref)
+                && let Syntax::Aggregate(call) = Expr::new(node).syntax()
+                && let Some(estimate) = estimate(&call)
+            {
+                return Ok(replace(node.cast(), estimate));
+            }
+            Ok(node)
+        })
+    }
 }
 
 /// # Safety

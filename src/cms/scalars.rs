@@ -31,7 +31,7 @@ sql_function! {
         let bytes: Varlena = sketch.encode();
         Ok(Some(match stored {
             Some(stored) => stored.replaced_by(bytes),
-            None => bytes.into(),
+            None => bytes.into_output(arguments.call()),
         }))
     }
 

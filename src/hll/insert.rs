@@ -70,7 +70,7 @@ fn insert<'a>(
     let bytes: Varlena = sketch.encode_with(header.unwrap_or(sketch.header()), &hashes, Sparsity::Auto)?;
     Ok(Some(match stored {
         Some(stored) => stored.replaced_by(bytes),
-        None => bytes.into(),
+        None => bytes.into_output(arguments.call()),
     }))
 }
 

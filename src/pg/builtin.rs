@@ -44,17 +44,17 @@ pub(super) fn jsonb_in(text: &CStr) -> Datum {
 const HEX_RUN: usize = 1 << 20;
 
 /// Reads `bytea`'s text form.
-pub fn bytea_in(text: &CStr) -> Varlena {
+pub fn bytea_in<'a>(within: Call<'a>, text: &CStr) -> Output<'a> {
     let plain_hex = text.to_bytes().strip_prefix(br"\x").filter(|digits| digits.len() % 2 == 0).and_then(|digits| {
         let mut bytes = Varlena::zeroed(digits.len() / 2);
         for (digits, bytes) in digits.chunks(2 * HEX_RUN).zip(bytes.chunks_mut(HEX_RUN)) {
             check_interrupts();
             const_hex::decode_to_slice(digits, bytes).ok()?;
         }
-        Some(bytes)
+        Some(bytes.into_output(within))
     });
-    // SAFETY: `byteain` takes a `cstring` and returns a new, plain varlena.
-    plain_hex.unwrap_or_else(|| unsafe { Varlena::from_raw(call(unguarded::byteain, text.as_ptr().into())) })
+    // SAFETY: `byteain` takes a `cstring` and returns a varlena in the call's memory.
+    plain_hex.unwrap_or_else(|| unsafe { Output::new(call(unguarded::byteain, text.as_ptr().into())) })
 }
 
 /// A sketch in `bytea`'s text form. A large one is hex whatever `bytea_output` says: the escape form of the largest

@@ -24,7 +24,7 @@ macro_rules! sql_function {
 
             #[unsafe(export_name = stringify!($name))]
             unsafe extern "C-unwind" fn entry(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-                $crate::pg::guard::guard(|| {
+                let run = || {
                     // SAFETY: PostgreSQL passes a live call.
                     let call = unsafe { $crate::pg::Call::new(info) };
                     let _cursor = &mut $crate::pg::call::Cursor::default();
@@ -33,7 +33,9 @@ macro_rules! sql_function {
                         // SAFETY: each argument is read once, and the script declares the types of the signature.
                         unsafe { $crate::pg::call::Arg::read(call, _cursor) }?
                     }),*))
-                })
+                };
+                // SAFETY: this frame holds nothing to drop.
+                unsafe { $crate::pg::guard::guard(run) }
             }
 
             #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]

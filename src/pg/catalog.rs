@@ -1,6 +1,6 @@
 //! What the catalog says about functions. Ours are known by their C symbols, which no renaming changes.
 
-use std::ffi::{CStr, c_int};
+use std::ffi::{CStr, CString, c_int};
 
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 
@@ -23,15 +23,17 @@ pub(super) fn with_row<T>(cache: SysCacheIdentifier::Type, key: Oid, read: impl 
     }
 }
 
+/// Lends a function's row of `pg_proc`.
+pub fn read_function<T>(function: Oid, read: impl FnOnce(&pg_sys::FormData_pg_proc) -> T) -> T {
+    // SAFETY: the cache holds such rows.
+    with_row(SysCacheIdentifier::PROCOID, function, |row| read(unsafe { &*pg_sys::heap_tuple_get_struct(row) }))
+}
+
 /// The name of a built-in function.
 pub fn function_name(function: Oid) -> Option<String> {
     is_built_in(function).then(|| {
-        with_row(SysCacheIdentifier::PROCOID, function, |row| {
-            // SAFETY: it is a row of `pg_proc`, and a name is terminated.
-            let name = unsafe {
-                CStr::from_ptr((*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).proname.data.as_ptr())
-            };
-            name.to_string_lossy().into_owned()
+        read_function(function, |row| {
+            row.proname.data.iter().take_while(|&&byte| byte != 0).map(|&byte| char::from(byte as u8)).collect()
         })
     })
 }
@@ -51,20 +53,32 @@ pub fn library_symbol(function: Oid) -> Option<String> {
 }
 
 /// An aggregate's support functions. One that it lacks is `InvalidOid`.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Support {
     pub transition: Oid,
+    pub combine: Oid,
     pub serialize: Oid,
+    pub deserialize: Oid,
+    /// The bytes that it says a state takes, or 0.
+    pub space: u32,
+    /// The text of the state before the first row.
+    pub initial: Option<CString>,
 }
 
 impl Support {
     pub fn of(aggregate: Oid) -> Self {
         const CACHE: SysCacheIdentifier::Type = SysCacheIdentifier::AGGFNOID;
-        with_row(CACHE, aggregate, |row| {
-            // SAFETY: it is a row of `pg_aggregate`, and these columns are never null.
-            let read = |column| unsafe { pg!(SysCacheGetAttr(CACHE as c_int, row, column, &mut false)) }.value() as u32;
-            let [transition, serialize] = [4, 7].map(read).map(Oid::from);
-            Self { transition, serialize }
+        // SAFETY: it is a row of `pg_aggregate`, whose columns have these numbers and types.
+        with_row(CACHE, aggregate, |row| unsafe {
+            let read = |column| {
+                let mut is_null = false;
+                Some(pg!(SysCacheGetAttr(CACHE as c_int, row, column, &mut is_null))).filter(|_| !is_null)
+            };
+            let number = |column| read(column).map_or(0, |datum| datum.value() as u32);
+            let [transition, combine, serialize, deserialize] = [4, 6, 7, 8].map(number).map(Oid::from);
+            let initial =
+                read(21).map(|text| CStr::from_ptr(pg!(text_to_cstring(text.cast_mut_ptr::<pg_sys::text>()))).into());
+            Self { transition, combine, serialize, deserialize, space: number(18), initial }
         })
     }
 }

@@ -46,10 +46,41 @@ pub enum Syntax<'a> {
     Call(Oid, Vec<Expr<'a>>),
     Row(Vec<Expr<'a>>),
     Aggregate(AggregateCall<'a>),
+    /// A parameter that the client or a PL/pgSQL variable gives, and not another part of the plan.
+    Parameter,
+    And(Vec<Expr<'a>>),
+    Or(Vec<Expr<'a>>),
+    Not(Expr<'a>),
+    /// `IS NULL` or `IS NOT NULL`, of a value that is not tested field by field.
+    IsNull {
+        value: Expr<'a>,
+        negated: bool,
+    },
+    /// `IS [NOT] TRUE` or `IS [NOT] FALSE`.
+    Is {
+        value: Expr<'a>,
+        truth: bool,
+        negated: bool,
+    },
+    /// An operator's function with `ANY` or `ALL`, as `IN` and `NOT IN` become.
+    Quantified {
+        function: Oid,
+        is_any: bool,
+        left: Expr<'a>,
+        array: Expr<'a>,
+    },
+    Case {
+        subject: Option<Expr<'a>>,
+        arms: Vec<(Expr<'a>, Expr<'a>)>,
+        otherwise: Expr<'a>,
+    },
+    /// What stands for the `x` of `CASE x WHEN …` in its conditions.
+    Subject,
     Other,
 }
 
 pub struct AggregateCall<'a> {
+    pub expr: Expr<'a>,
     pub function: Oid,
     pub arguments: Vec<Expr<'a>>,
     pub filter: Option<Expr<'a>>,
@@ -116,6 +147,7 @@ impl<'a> Expr<'a> {
                 NodeTag::T_Aggref => {
                     let call = &*self.node::<pg_sys::Aggref>();
                     Syntax::Aggregate(AggregateCall {
+                        expr: self,
                         function: call.aggfnoid,
                         arguments: Self::targets(call.args),
                         filter: (!call.aggfilter.is_null()).then(|| Self::new(call.aggfilter)),
@@ -124,9 +156,93 @@ impl<'a> Expr<'a> {
                         plain: call.aggdistinct.is_null() && call.aggorder.is_null() && !call.aggvariadic,
                     })
                 }
+                NodeTag::T_Param if (*self.node::<pg_sys::Param>()).paramkind == pg_sys::ParamKind::PARAM_EXTERN => {
+                    Syntax::Parameter
+                }
+                NodeTag::T_BoolExpr => {
+                    let logic = &*self.node::<pg_sys::BoolExpr>();
+                    match logic.boolop {
+                        pg_sys::BoolExprType::AND_EXPR => Syntax::And(Self::all(logic.args)),
+                        pg_sys::BoolExprType::OR_EXPR => Syntax::Or(Self::all(logic.args)),
+                        _ => Syntax::Not(Self::all(logic.args)[0]),
+                    }
+                }
+                NodeTag::T_NullTest => match *self.node::<pg_sys::NullTest>() {
+                    test if test.argisrow => Syntax::Other,
+                    test => Syntax::IsNull {
+                        value: Self::new(test.arg),
+                        negated: test.nulltesttype != pg_sys::NullTestType::IS_NULL,
+                    },
+                },
+                NodeTag::T_BooleanTest => {
+                    use pg_sys::BoolTestType::{IS_FALSE, IS_NOT_FALSE, IS_NOT_TRUE, IS_NOT_UNKNOWN, IS_TRUE};
+                    let test = &*self.node::<pg_sys::BooleanTest>();
+                    let value = Self::new(test.arg);
+                    match test.booltesttype {
+                        kind @ (IS_TRUE | IS_NOT_TRUE) => {
+                            Syntax::Is { value, truth: true, negated: kind == IS_NOT_TRUE }
+                        }
+                        kind @ (IS_FALSE | IS_NOT_FALSE) => {
+                            Syntax::Is { value, truth: false, negated: kind == IS_NOT_FALSE }
+                        }
+                        kind => Syntax::IsNull { value, negated: kind == IS_NOT_UNKNOWN },
+                    }
+                }
+                NodeTag::T_ScalarArrayOpExpr => {
+                    let call = &*self.node::<pg_sys::ScalarArrayOpExpr>();
+                    let (function, sides) = (pg!(get_opcode(call.opno)), Self::all(call.args));
+                    Syntax::Quantified { function, is_any: call.useOr, left: sides[0], array: sides[1] }
+                }
+                NodeTag::T_CaseExpr => {
+                    let case = &*self.node::<pg_sys::CaseExpr>();
+                    let arms = items::<pg_sys::CaseWhen>(case.args)
+                        .iter()
+                        .map(|&arm| (Self::new((*arm).expr), Self::new((*arm).result)));
+                    let subject = (!case.arg.is_null()).then(|| Self::new(case.arg));
+                    Syntax::Case { subject, arms: arms.collect(), otherwise: Self::new(case.defresult) }
+                }
+                NodeTag::T_CaseTestExpr => Syntax::Subject,
                 _ => Syntax::Other,
             }
         }
+    }
+
+    /// The collation that a function or an operator compares its arguments under.
+    pub fn input_collation(self) -> Oid {
+        // SAFETY: it is an expression.
+        unsafe { pg!(exprInputCollation(self.0)) }
+    }
+
+    /// Whether its value follows from its columns and the query's parameters and settings, by PostgreSQL's own code
+    /// alone. Then nobody can tell how often it is evaluated.
+    pub fn is_pure(self) -> bool {
+        let is_built_in = super::catalog::is_built_in;
+        let is_own = |part: Self| match (part.tag(), part.syntax()) {
+            (_, Syntax::Call(function, _) | Syntax::Quantified { function, .. }) => is_built_in(function),
+            (NodeTag::T_CoerceViaIO | NodeTag::T_MinMaxExpr, _) => is_built_in(part.value_type().oid),
+            (tag, _) => matches!(
+                tag,
+                NodeTag::T_Var
+                    | NodeTag::T_Const
+                    | NodeTag::T_Param
+                    | NodeTag::T_RelabelType
+                    | NodeTag::T_SQLValueFunction
+                    | NodeTag::T_BoolExpr
+                    | NodeTag::T_NullTest
+                    | NodeTag::T_BooleanTest
+                    | NodeTag::T_CaseExpr
+                    | NodeTag::T_CaseTestExpr
+                    | NodeTag::T_CoalesceExpr
+                    | NodeTag::T_ArrayExpr
+                    | NodeTag::T_ArrayCoerceExpr
+            ),
+        };
+        self.parts().into_iter().all(is_own) && !self.is_volatile()
+    }
+
+    /// The table's columns in it, each as often as it appears.
+    pub fn variables(self) -> Vec<Self> {
+        self.parts().into_iter().filter(|part| part.tag() == NodeTag::T_Var).collect()
     }
 
     /// Its value, if it is a constant that is not NULL.
@@ -162,12 +278,14 @@ impl<'a> Expr<'a> {
                 return false;
             }
             // SAFETY: `parts` is the vector below, and the walker checks the depth of the stack.
-            guard(|| unsafe {
-                if !matches!((*node).type_, NodeTag::T_List | NodeTag::T_TargetEntry) {
-                    (*parts.cast::<Vec<Expr<'_>>>()).push(Expr::new(node));
-                }
-                Ok(walk(node, visit, parts))
-            })
+            unsafe {
+                guard(|| {
+                    if !matches!((*node).type_, NodeTag::T_List | NodeTag::T_TargetEntry) {
+                        (*parts.cast::<Vec<Expr<'_>>>()).push(Expr::new(node));
+                    }
+                    Ok(walk(node, visit, parts))
+                })
+            }
         }
         let mut parts = Vec::new();
         // SAFETY: it is an expression, and the closure holds nothing to drop.

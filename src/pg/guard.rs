@@ -27,9 +27,11 @@ pub fn install() {
 }
 
 /// Runs the body of a function that PostgreSQL called, and reports its error or panic.
-/// The caller must hold nothing that needs dropping.
+///
+/// # Safety
+/// An error jumps over the caller, so that holds nothing which needs dropping.
 #[inline(always)]
-pub fn guard<T>(body: impl FnOnce() -> Result<T>) -> T {
+pub unsafe fn guard<T>(body: impl FnOnce() -> Result<T>) -> T {
     match panic::catch_unwind(AssertUnwindSafe(body)) {
         Ok(Ok(result)) => result,
         Ok(Err(error)) => report(Box::new(error)),

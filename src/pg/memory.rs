@@ -51,13 +51,18 @@ impl Context<'_> {
     }
 
     /// Moves a value into the context, to be dropped when the context is reset.
-    pub fn adopt<T>(self, value: T) -> *mut T {
+    ///
+    /// # Safety
+    /// What dropping the value reads lasts until then.
+    pub unsafe fn adopt<T>(self, value: T) -> *mut T {
         unsafe extern "C-unwind" fn drop_value<T>(value: *mut c_void) {
-            super::guard::guard(|| {
-                // SAFETY: this is the box made below, and the callback runs once.
-                drop(unsafe { Box::from_raw(value.cast::<T>()) });
-                Ok(())
-            });
+            // SAFETY: this is the box made below, and the callback runs once.
+            unsafe {
+                super::guard::guard(|| {
+                    drop(Box::from_raw(value.cast::<T>()));
+                    Ok(())
+                })
+            }
         }
         let callback = self.place(pg_sys::MemoryContextCallback::default());
         let value = Box::into_raw(Box::new(value));
@@ -95,13 +100,17 @@ unsafe impl Allocator for Context<'_> {
 }
 
 /// A memory context that Rust owns.
-pub(super) struct OwnContext(pub pg_sys::MemoryContext);
+pub struct OwnContext(pg_sys::MemoryContext);
 
 impl OwnContext {
     /// Its blocks double in size, from `first` bytes up to `largest`.
     pub fn new(name: &'static CStr, first: usize, largest: usize) -> Self {
         // SAFETY: the top context is never deleted.
         Self(unsafe { pg!(AllocSetContextCreateInternal(pg_sys::TopMemoryContext, name.as_ptr(), 0, first, largest)) })
+    }
+
+    pub fn raw(&self) -> pg_sys::MemoryContext {
+        self.0
     }
 }
 
@@ -145,7 +154,7 @@ impl<R: Resident> Arena<R> {
     }
 }
 
-const FIRST_BLOCK: usize = pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize;
+pub const FIRST_BLOCK: usize = pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize;
 
 /// Frees a context's content once that has outgrown the first block. That costs a row less than a reset of its own.
 ///

@@ -7,11 +7,13 @@
 //! make none.
 
 pub mod aggregate;
+mod buffer;
 pub mod builtin;
 pub mod call;
 pub mod catalog;
 pub mod convert;
 pub mod error;
+pub mod executor;
 pub mod expr;
 pub mod guard;
 pub mod memory;
@@ -21,18 +23,20 @@ pub mod rows;
 pub mod settings;
 pub mod signature;
 pub mod site;
+pub mod time;
 mod toast;
 pub mod value;
 pub mod varlena;
 
 pub use aggregate::State;
+pub use buffer::Varlena;
 pub use call::Call;
 pub(crate) use call::sql_function;
 pub(crate) use guard::pg;
 pub use memory::{Context, Resident};
 pub use site::{Any, Arguments, Site};
 pub use value::{Value, ValueType};
-pub use varlena::{Output, Stored, Varlena};
+pub use varlena::{Output, Stored};
 
 pgrx::pg_module_magic!(name, version);
 
@@ -43,10 +47,12 @@ macro_rules! on_load {
         #[unsafe(no_mangle)]
         extern "C-unwind" fn _PG_init() {
             $crate::pg::guard::install();
-            $crate::pg::guard::guard(|| {
+            let load = || {
                 $($statement)*
                 Ok(())
-            });
+            };
+            // SAFETY: this frame holds nothing to drop.
+            unsafe { $crate::pg::guard::guard(load) }
         }
     };
 }

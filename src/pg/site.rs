@@ -100,6 +100,10 @@ impl<'a> Arguments<'a> {
         self.call.arity()
     }
 
+    pub fn call(self) -> Call<'a> {
+        self.call
+    }
+
     /// `None` where it is NULL or was not passed.
     #[inline(always)]
     pub fn value(self, position: usize) -> Option<Value<'a>> {

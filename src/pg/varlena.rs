@@ -1,17 +1,15 @@
-//! Values of variable length: read in place where they can be, and written without a copy.
+//! Values of variable length: read in place where they can be.
 
 use std::marker::PhantomData;
-use std::ops::{Deref, DerefMut};
 
 use pgrx::pg_sys::{self, Datum};
-use sketch::memory::Buffer;
 
-use super::Call;
 use super::call::{FromDatum, Ret};
 use super::error::Result;
 use super::pg;
+use super::{Call, Varlena};
 
-const HEADER: usize = pg_sys::VARHDRSZ;
+pub(super) const HEADER: usize = pg_sys::VARHDRSZ;
 
 const _: () = assert!(cfg!(target_endian = "little"), "varlena headers are read in little-endian form");
 
@@ -76,7 +74,7 @@ pub(super) unsafe fn is_on_disk(start: *const u8) -> bool {
 ///
 /// # Safety
 /// `start` is aligned and writable, and `len` is under 1 GB.
-unsafe fn set_len(start: *mut u8, len: usize) {
+pub(super) unsafe fn set_len(start: *mut u8, len: usize) {
     // SAFETY: the caller's promise.
     unsafe { start.cast::<u32>().write(((HEADER + len) << 2) as u32) }
 }
@@ -132,63 +130,6 @@ impl<'a> FromVarlena<'a> for &'a [u8] {
     #[inline(always)]
     fn from_varlena(varlena: Output<'a>) -> Result<Self> {
         Ok(varlena.bytes())
-    }
-}
-
-/// A new varlena in the current memory context.
-pub struct Varlena {
-    start: *mut u8,
-    len: usize,
-}
-
-impl Varlena {
-    /// # Safety
-    /// The datum is a new varlena with a four-byte header, which nothing else refers to.
-    pub(super) unsafe fn from_raw(datum: Datum) -> Self {
-        // SAFETY: the caller's promise.
-        Self { start: datum.cast_mut_ptr(), len: unsafe { payload(datum) }.len() }
-    }
-
-    pub fn copy_of(bytes: &[u8]) -> Self {
-        let mut copy = Self::zeroed(bytes.len());
-        copy.copy_from_slice(bytes);
-        copy
-    }
-}
-
-impl Buffer for Varlena {
-    fn zeroed(len: usize) -> Self {
-        // SAFETY: `palloc0` returns aligned memory of this size, or raises an error for 1 GB and up, which is
-        // also what a header can hold.
-        unsafe {
-            let start = pg!(palloc0(HEADER + len)).cast::<u8>();
-            set_len(start, len);
-            Self { start, len }
-        }
-    }
-}
-
-impl Deref for Varlena {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        // SAFETY: `len` bytes follow the header.
-        unsafe { std::slice::from_raw_parts(self.start.add(HEADER), self.len) }
-    }
-}
-
-impl DerefMut for Varlena {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        // SAFETY: `len` bytes follow the header, and they are ours alone.
-        unsafe { std::slice::from_raw_parts_mut(self.start.add(HEADER), self.len) }
-    }
-}
-
-impl Ret for Varlena {
-    const CLASS: &'static str = "varlena";
-
-    fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
-        Ok(Some(self.start.into()))
     }
 }
 
@@ -254,12 +195,6 @@ impl<'a> Output<'a> {
     }
 }
 
-impl From<Varlena> for Output<'_> {
-    fn from(new: Varlena) -> Self {
-        Self(new.start.into(), PhantomData)
-    }
-}
-
 impl<'a> FromVarlena<'a> for Output<'a> {
     #[inline(always)]
     fn from_varlena(varlena: Self) -> Result<Self> {
@@ -285,7 +220,7 @@ pub struct Stored<'a> {
 impl<'a> Stored<'a> {
     /// The argument itself if `new` has its bytes, so that an `UPDATE` writes no new TOAST value.
     pub fn replaced_by(self, new: Varlena) -> Output<'a> {
-        if *new == *self.bytes { self.original } else { new.into() }
+        if *new == *self.bytes { self.original } else { Output(new.settle(), PhantomData) }
     }
 }
 

@@ -4,8 +4,11 @@ use super::group::Spill;
 use super::read::MOST_ROWS;
 use crate::pg::settings;
 
-/// Groups that fill the memory with fewer rows each than this are worth the trip through files.
-pub const FEW_ROWS: usize = 4;
+/// Groups that fill the memory with fewer rows each than this are worth the trip through files. That trip costs a row
+/// about ten operators, and handing a group on costs thirty, beside what its states cost.
+pub fn few_rows(states_cost: f64) -> f64 {
+    (30.0 + states_cost) / 10.0
+}
 
 #[derive(Clone, Copy)]
 pub struct Budget {
@@ -13,13 +16,19 @@ pub struct Budget {
 }
 
 impl Budget {
+    /// Half of a hash aggregate's memory. The other half is for `Finalize Aggregate`, or the sort under it.
     pub fn current() -> Self {
-        Self { limit: settings::hash_memory() }
+        Self { limit: settings::hash_memory() / 2 }
     }
 
     /// The bytes at which the groups are returned. The rest is for what one more batch adds.
     pub fn usable(self) -> usize {
-        self.limit / 4 * 3
+        self.limit / 8 * 7
+    }
+
+    /// The bytes for the cells of one time bucket, and as many for their results.
+    pub fn for_buckets(self) -> usize {
+        (self.limit / 16).clamp(1 << 10, 1 << 20)
     }
 
     /// `growth` is what the arrays of groups may ask for at once in the next batch.
@@ -27,14 +36,14 @@ impl Budget {
         used > self.usable() || used + growth > self.limit
     }
 
-    /// The rows in a batch where there are keys. Each may grow a state of each aggregate by 16 kB.
+    /// The rows in a batch where there are keys. Each may grow a state of each aggregate by 8 kB.
     pub fn batch_rows(self, aggregates: usize) -> usize {
-        ((self.limit - self.usable()) / (aggregates.max(1) << 14)).clamp(1, MOST_ROWS)
+        ((self.limit - self.usable()) / (aggregates.max(1) << 13)).clamp(1, MOST_ROWS)
     }
 
     /// The files that rows are dealt into, a power of two. With too little memory for several, there are none.
     pub fn files(self) -> Option<usize> {
-        let affordable = (self.limit / 8 / Spill::FILE_BYTES).min(256);
+        let affordable = (self.limit / 4 / Spill::FILE_BYTES).min(256);
         (affordable >= 8).then(|| 1 << affordable.ilog2())
     }
 }

@@ -4,7 +4,7 @@
 //! the rest to PostgreSQL's own `Finalize Aggregate`. Each part has one job:
 //!
 //! - [`plan`] offers the node for the queries that are known to be safe.
-//! - [`read`] turns a table into batches.
+//! - [`read`] turns a table into batches, and [`shortcut`] spares it the interpreter for common expressions.
 //! - [`group`] finds each row's group.
 //! - [`aggregate`] adds the rows to their groups' states.
 //! - [`run`] drives those three within the memory of a hash aggregate, and [`node`] is its face to the executor.
@@ -19,6 +19,7 @@ mod node;
 mod plan;
 mod read;
 mod run;
+mod shortcut;
 
 use pgrx::GucSetting;
 

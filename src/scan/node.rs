@@ -9,8 +9,9 @@ use pgrx::pg_sys::{self, CustomScanState, List, NodeTag, TupleTableSlot};
 
 use super::run::Run;
 use crate::error::Result;
+use crate::pg::executor::{Methods, begin_children, clear, end_children, rescan_children, scan_with};
 use crate::pg::expr::{Expr, items, list};
-use crate::pg::guard::{guard, protect};
+use crate::pg::guard::guard;
 use crate::pg::value::Layout;
 use crate::pg::{Context, pg};
 
@@ -69,6 +70,12 @@ impl Executor<'_> {
         unsafe { (*self.0).shared.as_ref().map_or(null_mut(), |_| (*self.0).shared.add(1).cast_mut().cast()) }
     }
 
+    /// The `Bitmap Heap Scan` that finds the node's pages, if it has one.
+    pub fn bitmap_scan(self) -> Option<*mut pg_sys::ScanState> {
+        // SAFETY: the node is live.
+        unsafe { items((*self.0).state.custom_ps).first().copied() }
+    }
+
     /// A new slot for the table's tuples in buffers.
     pub fn buffer_slot(self) -> *mut TupleTableSlot {
         let kind = &raw const pg_sys::TTSOpsBufferHeapTuple;
@@ -104,15 +111,6 @@ impl Executor<'_> {
     }
 }
 
-/// `ExecClearTuple`.
-///
-/// # Safety
-/// The slot is live.
-pub unsafe fn clear(slot: *mut TupleTableSlot) {
-    // SAFETY: every kind of slot has this method.
-    unsafe { protect(|| (*(*slot).tts_ops).clear.unwrap_unchecked()(slot)) }
-}
-
 #[repr(C)]
 struct ScanNode {
     state: CustomScanState,
@@ -129,12 +127,6 @@ struct Running<'q> {
     /// The layout of each of the node's columns.
     layouts: Vec<Layout>,
 }
-
-/// A table of callbacks, which PostgreSQL only reads.
-pub struct Methods<T>(pub T);
-
-// SAFETY: its pointers are to static strings.
-unsafe impl<T> Sync for Methods<T> {}
 
 pub static SCAN_METHODS: Methods<pg_sys::CustomScanMethods> =
     Methods(pg_sys::CustomScanMethods { CustomName: NAME.as_ptr(), CreateCustomScanState: Some(create) });
@@ -167,7 +159,7 @@ pub fn register() {
 /// PostgreSQL passed this node to the callback.
 unsafe fn with<T>(node: *mut CustomScanState, body: impl FnOnce(*mut ScanNode, &mut Running<'_>) -> Result<T>) -> T {
     // SAFETY: `create` made the node, and `begin` its run.
-    guard(|| unsafe { body(node.cast(), &mut *(*node.cast::<ScanNode>()).running) })
+    unsafe { guard(|| body(node.cast(), &mut *(*node.cast::<ScanNode>()).running)) }
 }
 
 unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
@@ -175,34 +167,26 @@ unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sy
     state.ss.ps.type_ = NodeTag::T_CustomScanState;
     let node = ScanNode { state, running: null_mut(), shared: null(), peak_memory: 0 };
     // SAFETY: the executor starts in the query's memory.
-    guard(|| Ok(unsafe { Context::current() }.place(node).cast()))
+    unsafe { guard(|| Ok(Context::current().place(node).cast())) }
 }
 
-unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, state: *mut pg_sys::EState, _flags: i32) {
+unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, state: *mut pg_sys::EState, flags: i32) {
     // SAFETY: PostgreSQL has opened the table and made the node's slots.
-    guard(|| unsafe {
-        let request = Request::of(node);
-        let layouts = request.outputs.iter().map(|output| Layout::of(output.value_type().oid)).collect();
-        let run = Run::new(Executor(node.cast(), PhantomData), &request)?;
-        (*node.cast::<ScanNode>()).running = Context::new((*state).es_query_cxt).adopt(Running { run, layouts });
-        Ok(())
-    })
+    unsafe {
+        guard(|| {
+            begin_children(node, flags);
+            let request = Request::of(node);
+            let layouts = request.outputs.iter().map(|output| Layout::of(output.value_type().oid)).collect();
+            let run = Run::new(Executor(node.cast(), PhantomData), &request)?;
+            (*node.cast::<ScanNode>()).running = Context::new((*state).es_query_cxt).adopt(Running { run, layouts });
+            Ok(())
+        })
+    }
 }
 
 unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut TupleTableSlot {
-    unsafe extern "C-unwind" {
-        fn ExecScan(
-            _: *mut pg_sys::ScanState,
-            _: pg_sys::ExecScanAccessMtd,
-            _: pg_sys::ExecScanRecheckMtd,
-        ) -> *mut TupleTableSlot;
-    }
-    /// The table under an aggregate has no row to lock, so none is ever rechecked.
-    unsafe extern "C-unwind" fn recheck(_: *mut pg_sys::ScanState, _: *mut TupleTableSlot) -> bool {
-        true
-    }
     // SAFETY: this frame holds nothing to drop, so an error may jump over it.
-    unsafe { ExecScan(node.cast(), Some(next_row), Some(recheck)) }
+    unsafe { scan_with(node, next_row) }
 }
 
 unsafe extern "C-unwind" fn next_row(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot {
@@ -254,7 +238,7 @@ unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
     unsafe {
         with(node, |_, running| {
             running.run.restart();
-            pg!(ExecScanReScan(node.cast()));
+            rescan_children(node);
             Ok(())
         });
     }
@@ -265,6 +249,7 @@ unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
     unsafe {
         with(node, |_, running| {
             running.run.restart();
+            end_children(node);
             Ok(())
         });
     }
@@ -275,10 +260,12 @@ const SHARED_SCAN: usize = size_of::<AtomicUsize>();
 
 unsafe extern "C-unwind" fn estimate_shared(node: *mut CustomScanState, _: *mut pg_sys::ParallelContext) -> usize {
     // SAFETY: PostgreSQL passed the node.
-    guard(|| unsafe {
-        Ok(SHARED_SCAN
-            + pg!(table_parallelscan_estimate((*node).ss.ss_currentRelation, (*(*node).ss.ps.state).es_snapshot)))
-    })
+    unsafe {
+        guard(|| {
+            Ok(SHARED_SCAN
+                + pg!(table_parallelscan_estimate((*node).ss.ss_currentRelation, (*(*node).ss.ps.state).es_snapshot)))
+        })
+    }
 }
 
 unsafe extern "C-unwind" fn initialize_shared(
@@ -304,10 +291,15 @@ unsafe extern "C-unwind" fn reinitialize_shared(
     memory: *mut c_void,
 ) {
     // SAFETY: `initialize_shared` has set up the memory, and the table is a heap.
-    guard(|| unsafe {
-        pg!(table_block_parallelscan_reinitialize((*node).ss.ss_currentRelation, memory.byte_add(SHARED_SCAN).cast(),));
-        Ok(())
-    })
+    unsafe {
+        guard(|| {
+            pg!(table_block_parallelscan_reinitialize(
+                (*node).ss.ss_currentRelation,
+                memory.byte_add(SHARED_SCAN).cast(),
+            ));
+            Ok(())
+        })
+    }
 }
 
 unsafe extern "C-unwind" fn attach_shared(node: *mut CustomScanState, _: *mut pg_sys::shm_toc, memory: *mut c_void) {
@@ -333,34 +325,36 @@ unsafe extern "C-unwind" fn explain(
     output: *mut pg_sys::ExplainState,
 ) {
     // SAFETY: PostgreSQL passes a `SketchScan` that has begun, and the state of its own output.
-    guard(|| unsafe {
-        let Request { outputs, keys, conditions } = Request::of(node);
-        let context = pg!(set_deparse_context_plan((*output).deparse_cxt, (*node).ss.ps.plan, ancestors));
-        let text = |expr: *mut pg_sys::Node| pg!(deparse_expression(expr, context, (*output).verbose, false));
-        if keys > 0 {
-            pg!(ExplainPropertyList(
-                c"Group Key".as_ptr(),
-                list(outputs[..keys].iter().map(|key| text(key.node()))),
-                output,
-            ));
-        }
-        if !conditions.is_empty() {
-            let all =
-                pg!(make_ands_explicit(list(conditions.iter().map(|condition| condition.node::<pg_sys::Node>()))));
-            pg!(ExplainPropertyText(c"Filter".as_ptr(), text(all.cast()), output));
-        }
-        if let Some(counters) =
-            (*node).ss.ps.instrument.as_ref().filter(|counters| (*output).analyze && counters.nloops > 0.0)
-        {
-            // Like every count of rows in a plan, these are averages over the loops.
-            let rows = |label: &CStr, total: f64| {
-                pg!(ExplainPropertyFloat(label.as_ptr(), null(), total / counters.nloops, 0, output))
-            };
-            rows(c"Rows Read", counters.ntuples2);
-            rows(c"Rows Removed by Filter", counters.nfiltered1);
-            let kilobytes = (*node.cast::<ScanNode>()).peak_memory.div_ceil(1024) as i64;
-            pg!(ExplainPropertyInteger(c"Peak Memory Usage".as_ptr(), c"kB".as_ptr(), kilobytes, output));
-        }
-        Ok(())
-    })
+    unsafe {
+        guard(|| {
+            let Request { outputs, keys, conditions } = Request::of(node);
+            let context = pg!(set_deparse_context_plan((*output).deparse_cxt, (*node).ss.ps.plan, ancestors));
+            let text = |expr: *mut pg_sys::Node| pg!(deparse_expression(expr, context, (*output).verbose, false));
+            if keys > 0 {
+                pg!(ExplainPropertyList(
+                    c"Group Key".as_ptr(),
+                    list(outputs[..keys].iter().map(|key| text(key.node()))),
+                    output,
+                ));
+            }
+            if !conditions.is_empty() {
+                let all =
+                    pg!(make_ands_explicit(list(conditions.iter().map(|condition| condition.node::<pg_sys::Node>()))));
+                pg!(ExplainPropertyText(c"Filter".as_ptr(), text(all.cast()), output));
+            }
+            if let Some(counters) =
+                (*node).ss.ps.instrument.as_ref().filter(|counters| (*output).analyze && counters.nloops > 0.0)
+            {
+                // Like every count of rows in a plan, these are averages over the loops.
+                let rows = |label: &CStr, total: f64| {
+                    pg!(ExplainPropertyFloat(label.as_ptr(), null(), total / counters.nloops, 0, output))
+                };
+                rows(c"Rows Read", counters.ntuples2);
+                rows(c"Rows Removed by Filter", counters.nfiltered1);
+                let kilobytes = (*node.cast::<ScanNode>()).peak_memory.div_ceil(1024) as i64;
+                pg!(ExplainPropertyInteger(c"Peak Memory Usage".as_ptr(), c"kB".as_ptr(), kilobytes, output));
+            }
+            Ok(())
+        })
+    }
 }

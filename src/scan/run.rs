@@ -3,11 +3,11 @@
 //! When its groups fill the memory of a hash aggregate, it returns them and starts afresh. If they had hardly any
 //! rows each, that gained nothing. It then deals the rest of the table into files by key, and groups each in turn.
 
-use super::aggregate::{self, Measure};
-use super::budget::{Budget, FEW_ROWS};
-use super::group::{self, Groups, Spill};
+use super::aggregate::{self, Hazard, Measure};
+use super::budget::{Budget, few_rows};
+use super::group::{Fingerprints, Groups, Spill};
 use super::node::{Executor, Request};
-use super::read::{MOST_ROWS, Reader, Wanted};
+use super::read::{BatchRows, MOST_ROWS, Reader, Role, Wanted};
 use crate::error::{Result, SqlError};
 use crate::pg::Value;
 use crate::pg::expr::Syntax;
@@ -37,7 +37,7 @@ pub struct Run<'q> {
     measures: Vec<Measure<'q>>,
     outputs: Vec<Origin>,
     budget: Budget,
-    batch_rows: usize,
+    batch_rows: BatchRows,
     /// The most bytes that the groups took at once.
     pub peak_memory: usize,
     /// How many of the groups have been returned.
@@ -54,7 +54,7 @@ impl<'q> Run<'q> {
                 calls.push(call);
             } else {
                 outputs.push(Origin::Group(wanted.len()));
-                wanted.push(Wanted { expr, guard: None });
+                wanted.push(Wanted { expr, guard: None, role: Role::Plain });
             }
         }
         let (budget, kept, mut measures) = (Budget::current(), wanted.len(), Vec::new());
@@ -65,11 +65,16 @@ impl<'q> Run<'q> {
             measures.push(Measure::new(aggregator, call.filter, &mut wanted));
         }
         let layouts: Vec<_> = wanted.iter().map(|wanted| Layout::of(wanted.expr.value_type().oid)).collect();
+        // Aggregates take a batch in turn. Where two steps may fail, a batch is one row, so the right error is first.
+        let fallible = measures.iter().filter(|measure| measure.aggregator.hazard() == Hazard::Anytime).count();
+        let most = if request.keys == 0 { MOST_ROWS } else { budget.batch_rows(measures.len()) };
+        let batch_rows =
+            BatchRows { usual: if fallible > 1 { 1 } else { most }, interpreted: if fallible > 0 { 1 } else { most } };
         Ok(Self {
             reader: Reader::new(executor, &request.conditions, &wanted),
             groups: Groups::new(&layouts[..kept], request.keys),
             spill: Spill::new(executor, &layouts),
-            batch_rows: if request.keys == 0 { MOST_ROWS } else { budget.batch_rows(measures.len()) },
+            batch_rows,
             measures,
             outputs,
             budget,
@@ -139,11 +144,15 @@ impl<'q> Run<'q> {
             let used =
                 self.groups.bytes() + self.spill.bytes() + states.clone().map(|each| each.bytes()).sum::<usize>();
             let growth =
-                self.groups.growth(self.batch_rows, || states.map(|each| each.group_bytes(0.0) as usize).sum());
+                self.groups.growth(self.batch_rows.usual, || states.map(|each| each.group_bytes(0.0) as usize).sum());
             self.peak_memory = self.peak_memory.max(used);
             // Starting afresh would not make a single group any smaller.
             if self.groups.len() > 1 && self.budget.is_full(used, growth) {
-                if self.stage == Stage::Table && rows < FEW_ROWS * self.groups.len() && self.budget.files().is_some() {
+                let few = few_rows(self.measures.iter().map(|measure| measure.aggregator.group_cost()).sum());
+                if self.stage == Stage::Table
+                    && (rows as f64) < few * self.groups.len() as f64
+                    && self.budget.files().is_some()
+                {
                     self.stage = Stage::Spilling;
                 }
                 return Ok(());
@@ -153,12 +162,13 @@ impl<'q> Run<'q> {
 
     fn spill_the_rest(&mut self) -> Result<()> {
         let files = self.budget.files().expect("it has room for files");
-        self.spill.open(files, self.batch_rows);
-        let mut fingerprints = Vec::new();
-        while let Some(batch) = self.reader.next_batch(MOST_ROWS) {
-            group::fingerprint(&batch.columns[..self.groups.keys()], &mut fingerprints);
+        self.spill.open(files, self.batch_rows.usual);
+        let mut fingerprints = Fingerprints::default();
+        while let Some(batch) = self.reader.next_batch(BatchRows { usual: MOST_ROWS, interpreted: MOST_ROWS }) {
+            fingerprints.read(&batch.columns[..self.groups.keys()], batch.rows);
             // The table of groups goes by the low bits.
-            self.spill.write(&batch, fingerprints.iter().map(|fingerprint| (fingerprint >> 48) as usize & (files - 1)));
+            self.spill
+                .write(&batch, fingerprints.each.iter().map(|fingerprint| (fingerprint >> 48) as usize & (files - 1)));
         }
         self.stage = Stage::Files;
         self.spill.rewind()

@@ -10,11 +10,10 @@ use super::scalar::{Scalar, Word};
 use super::text::{Labels, Text};
 use crate::error::Result;
 use crate::pg::value::text::Encoding;
-use crate::pg::value::{Equality, ExtendedHash, Layout};
+use crate::pg::value::{Equality, ExtendedHash, Layout, MONEYOID};
 use crate::pg::{Value, ValueType};
 
-// PostgreSQL 13 has other names for these two.
-const MONEYOID: Oid = Oid::from_u32(790);
+/// PostgreSQL 13 has another name for it.
 const PG_LSNOID: Oid = Oid::from_u32(3220);
 
 pub enum Form {

@@ -10,6 +10,7 @@ mod search;
 mod stored;
 mod text;
 
+use pgrx::pg_sys::{self, Oid};
 use sketch::hash;
 use sketch::hll::Family;
 use sketch::key::{Items, KeyKind};
@@ -20,6 +21,7 @@ use self::form::Form;
 use self::nested::{Nested, Writer};
 use self::scalar::{Scalar, Word};
 use crate::error::Result;
+use crate::pg::expr::{Expr, Syntax};
 use crate::pg::value::RawForm;
 use crate::pg::{Value, ValueType};
 
@@ -83,6 +85,18 @@ impl Hasher {
     /// Whether `xxh3` hashes every value of the type without an error, and in line with `count(DISTINCT)`.
     pub fn supports(value_type: ValueType) -> bool {
         Form::of(value_type).and_then(|form| form.survey()).unwrap_or(false)
+    }
+
+    /// As [`Self::supports`], for an aggregate's argument under this collation. The type of `(a, b)` says nothing
+    /// about its fields, but the expression does.
+    pub fn supports_results(expr: Expr<'_>, collation: Oid) -> bool {
+        match expr.syntax() {
+            Syntax::Row(fields) if expr.value_type().oid == pg_sys::RECORDOID => fields.into_iter().all(|field| {
+                let ValueType { oid, collation } = field.value_type();
+                oid != pg_sys::UNKNOWNOID && Self::supports_results(field, collation)
+            }),
+            _ => Self::supports(ValueType { collation, ..expr.value_type() }),
+        }
     }
 
     /// The kind of key that a sketch of these values records. Only `xxh3` records one.

@@ -21,6 +21,7 @@ def test_the_demo_rolls_up_the_flights() -> None:
     assert re.search(r"the year .* 4,043 ", printed)
     assert re.search(r"JFK-LAX .* 11,262\n", printed)
     assert "Gather" in printed
+    assert re.search(r"SketchScan\) on flights\n +Group Key: day, origin", printed)
     assert_estimates_are_close(printed)
 
 

@@ -1,16 +1,24 @@
 """The fused scan never changes an answer: each query gives the same bytes with it and without."""
 
-import random
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import psycopg
 import pytest
 
 from runner import Connection, Database, Server, Tree
 from support import modules
-from support.plans import PARALLEL, SERIAL, UNFUSED, explain, rows, settings, sketch_scans, value
+from support.plans import (
+    PARALLEL,
+    SERIAL,
+    UNFUSED,
+    explain,
+    rows,
+    same,
+    settings,
+    sketch_scans,
+    value,
+)
 
 TABLE = """
 CREATE TYPE mood AS ENUM ('sad', 'fine', 'glad');
@@ -97,44 +105,6 @@ CONDITIONS = [
 ]
 
 
-def random_aggregate(dice: random.Random, sketch: bool) -> str:
-    column, numbers = dice.choice(COLUMNS), ["", ", 8", ", 10, 6, 0", ", 5, 3, 4, 0"]
-    foreign = dice.choice(["'redis'", "'spark'", "10, 'bigquery'", "11, 'murmur3'"])
-    calls = [
-        f"hll_add_agg({column}{dice.choice(numbers)})",
-        f"hll_add_agg({dice.choice(HASHES)}{dice.choice(numbers)})",
-        f"hll_add_agg({dice.choice(['id', 'name', 'raw'])}, {foreign})",
-        f"approx_count_distinct({column}{dice.choice(['', ', 0.05'])})",
-        *([] if sketch else ["count(*)", f"count({column})"]),
-    ]
-    condition = f" FILTER (WHERE {dice.choice(CONDITIONS)})" if dice.random() < 0.25 else ""
-    return dice.choice(calls) + condition
-
-
-def random_query(dice: random.Random) -> str:
-    keys = dice.sample(KEYS, dice.choice([0, 0, 1, 1, 1, 2]))
-    aggregates = [random_aggregate(dice, sketch=n == 0) for n in range(dice.randint(1, 3))]
-    # Which of several equal keys stands for a group is the plan's choice.
-    shown = [{"amount": "amount::float8", "ratio": "abs(ratio)"}.get(key, key) for key in keys]
-    query = f"SELECT {', '.join(shown + aggregates)} FROM t"
-    if dice.random() < 0.5:
-        query += " WHERE " + " AND ".join(f"({c})" for c in dice.sample(CONDITIONS, 2))
-    if keys:
-        query += " GROUP BY " + ", ".join(keys)
-    return query + (" HAVING count(id) > 2" if dice.random() < 0.2 else "")
-
-
-def same(db: Connection, query: str) -> list[dict[str, Any]]:
-    """Checks that the node ran and changed nothing, and gives its parts of the plan."""
-    scans = sketch_scans(db, query)
-    assert scans, f"{query}\n{explain(db, query)}"
-    fused = rows(db, query)
-    with settings(db, UNFUSED):
-        assert "SketchScan" not in explain(db, query)
-        assert fused == rows(db, query), query
-    return scans
-
-
 @pytest.fixture(scope="module")
 def loaded(server: Server) -> Iterator[Database]:
     database = server.create_database()
@@ -158,24 +128,6 @@ def events(db: Connection) -> Connection:
     )
     db.execute("ANALYZE events")
     return db
-
-
-@pytest.mark.parametrize(
-    ("mode", "queries"),
-    [(SERIAL, 150), (PARALLEL, 25), ({"work_mem": "64kB", "hash_mem_multiplier": "1"}, 50)],
-    ids=["serial", "parallel", "least work_mem"],
-)
-def test_random_queries_give_the_same_bytes(
-    t: Connection, mode: dict[str, str], queries: int
-) -> None:
-    dice, ran = random.Random(queries), 0
-    # With tuples this dear, the planner takes the node wherever it is offered.
-    with settings(t, {**mode, "cpu_tuple_cost": "1"}):
-        for _ in range(queries):
-            query = random_query(dice)
-            if "SketchScan" in explain(t, query):
-                ran += bool(same(t, query))
-    assert ran >= queries // 2
 
 
 @pytest.mark.parametrize("column", COLUMNS)
@@ -210,19 +162,17 @@ def test_the_table_holds_toasted_and_compressed_values(t: Connection) -> None:
     "query",
     [
         "SELECT count(*) FROM t",
-        "SELECT hll_add_agg(id), sum(id) FROM t",
-        "SELECT hll_add_agg(id + 1) FROM t",
+        "SELECT sum(id), max(at) FROM t GROUP BY g",
+        "SELECT hll_add_agg(id), json_agg(g) FROM t",
+        "SELECT hll_add_agg(id), array_agg(g) FROM t",
+        "SELECT hll_add_agg(id), count(DISTINCT g) FROM t GROUP BY ROLLUP (g)",
+        "SELECT hll_add_agg(id + random()) FROM t",
+        "SELECT hll_add_agg(medium) FROM t GROUP BY id",
         "SELECT hll_add_agg(DISTINCT id) FROM t",
         "SELECT hll_add_agg(id ORDER BY at) FROM t",
-        "SELECT hll_add_agg(id, g + 4) FROM t GROUP BY g",
-        "SELECT hll_add_agg(id, 99) FROM t",
-        "SELECT hll_add_agg(hll_hash_bigint(id, -1)) FROM t",
-        "SELECT hll_add_agg(hll_hash_bigint(id, 8)) FROM t",
-        "SELECT hll_add_agg(hll_hash_bigint(amount::int8)) FROM t",
         "SELECT hll_add_agg(id) FILTER (WHERE random() < 2) FROM t",
         "SELECT hll_add_agg(id) FROM t GROUP BY random() < 2",
         "SELECT hll_add_agg(id) FROM t GROUP BY unnest(list)",
-        "SELECT hll_add_agg(id) FROM t GROUP BY ROLLUP (g)",
         "SELECT hll_add_agg(id) FROM t TABLESAMPLE SYSTEM (50)",
         "SELECT hll_add_agg(t.id) FROM t JOIN t u USING (id)",
         "SELECT hll_add_agg(id) FROM (SELECT id FROM t LIMIT 4000) some_rows",
@@ -295,7 +245,7 @@ def test_many_scattered_groups_go_through_files(
     inner = f"""SELECT {key}, hll_add_agg(id), count(big),
                        approx_count_distinct(big) FILTER (WHERE id > n)
                 FROM events GROUP BY {key}"""
-    limits = {"work_mem": "1MB", "hash_mem_multiplier": "1", "cpu_tuple_cost": "0.001"}
+    limits = {"work_mem": "2MB", "hash_mem_multiplier": "1", "cpu_tuple_cost": "0.001"}
     with settings(db, {**mode, **limits, "random_page_cost": "100", "enable_sort": "off"}):
         if mode == SERIAL:
             [scan] = same(db, f"SELECT * FROM generate_series(500, 501) n, LATERAL ({inner}) twice")

@@ -56,3 +56,14 @@ def sketch_scans(db: Connection, query: str) -> list[dict[str, Any]]:
         for node in nodes(db, query)
         if node.get("Custom Plan Provider") == "SketchScan" and node["Actual Loops"] > 0
     ]
+
+
+def same(db: Connection, query: str) -> list[dict[str, Any]]:
+    """Checks that the node ran and changed nothing, and gives its parts of the plan."""
+    scans = sketch_scans(db, query)
+    assert scans, f"{query}\n{explain(db, query)}"
+    fused = rows(db, query)
+    with settings(db, UNFUSED):
+        assert "SketchScan" not in explain(db, query)
+        assert fused == rows(db, query), query
+    return scans

@@ -1,5 +1,6 @@
 //! Many values of one type, each of which may be NULL.
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use pgrx::pg_sys::{self, Datum};
@@ -10,7 +11,7 @@ use crate::pg::pg;
 
 /// It owns what its values point to: [`Self::push`] makes a copy, and each value that it lends borrows from it.
 ///
-/// The eight bytes before the end of each value can be read, for [`Values::short_image`].
+/// The eight bytes before the end of each value can be read, for [`Values::short_images`].
 pub struct Column {
     layout: Layout,
     datums: Vec<Datum>,
@@ -72,6 +73,24 @@ impl Column {
             if self.layout.is_word() { value.datum } else { self.copy(value) }
         });
         memory::push(&mut self.datums, datum);
+    }
+
+    /// Replaces the values with so many of this one, which share one copy.
+    pub fn fill(&mut self, value: Option<Value<'_>>, rows: usize) {
+        self.clear();
+        self.push(value);
+        memory::reserve(&mut self.datums, rows);
+        self.datums.resize(rows, self.datums[0]);
+        self.nulls.resize(if value.is_none() { rows } else { 0 }, true);
+    }
+
+    /// Replaces the values of a column of booleans.
+    pub fn set_flags(&mut self, flags: &[bool]) {
+        assert!(self.layout.is_word() && self.layout.fixed_len() == Some(1), "the column holds no booleans");
+        self.clear();
+        memory::reserve(&mut self.datums, flags.len());
+        self.datums.resize(flags.len(), Datum::null());
+        self.datums.iter_mut().zip(flags).for_each(|(datum, &flag)| *datum = Datum::from(usize::from(flag)));
     }
 
     #[inline]
@@ -143,6 +162,9 @@ impl Column {
 /// In words. A larger value gets a block of its own.
 const LARGEST_BLOCK: usize = 512;
 
+/// No short image is even.
+pub const LONG_IMAGE: u64 = 2;
+
 /// Some values that a [`Column`] has lent.
 #[derive(Clone, Copy)]
 pub struct Values<'a> {
@@ -198,15 +220,44 @@ impl<'a> Values<'a> {
         self.nulls
     }
 
-    /// The [image](Value::image) of a value that is not NULL as a little-endian number, if it has at most eight bytes.
-    #[inline(always)]
-    pub fn short_image(self, row: usize) -> Option<u64> {
-        let image = self.get(row)?.image();
-        // SAFETY: the column's promise. One load of a fixed size spares a branch on the length.
-        (image.len() <= 8).then(|| unsafe {
-            self.datums[row].cast_mut_ptr::<u8>().add(image.len()).sub(8).cast::<u64>().read_unaligned()
-                >> (64 - 8 * image.len())
-        })
+    /// Whether all are the same datum, or all are NULL.
+    #[inline]
+    pub fn is_uniform(self) -> bool {
+        let is_same = |[one, other]: &[Datum; 2]| one == other;
+        self.datums.array_windows().all(is_same) && self.nulls.array_windows().all(|[one, other]| one == other)
+    }
+
+    /// Replaces `images` with a number for each varlena. One that is stored in at most eight bytes, with a header of
+    /// one byte, has its [image](Value::image) as a little-endian number. NULL has 0, and any other [`LONG_IMAGE`].
+    /// Gives whether there is such another.
+    #[inline]
+    pub fn short_images(self, images: &mut std::vec::Vec<u64>) -> bool {
+        assert!(self.layout.is_varlena(), "the values are no varlenas");
+        /// Stands in for a NULL, as an empty string after eight bytes that can be read.
+        static EMPTY: [u8; 9] = [3; 9];
+        let mut has_long = false;
+        // SAFETY: a varlena starts there, and the column promises the eight bytes before its end. One load of a
+        // fixed size spares a branch on the length.
+        let mut image = |start: *const u8| unsafe {
+            let header = *start;
+            if header & 1 == 0 || header.wrapping_sub(3) > 14 {
+                has_long = true;
+                return LONG_IMAGE;
+            }
+            let len = usize::from(header >> 1);
+            start.add(len).sub(8).cast::<u64>().read_unaligned() >> (64 - 8 * len)
+        };
+        images.clear();
+        let starts = self.datums.iter().map(|datum| datum.cast_mut_ptr::<u8>().cast_const());
+        if self.nulls.is_empty() {
+            images.extend(starts.map(image));
+        } else {
+            images.extend(starts.zip(self.nulls).map(|(start, &is_null)| {
+                let image = image(select_unpredictable(is_null, EMPTY.as_ptr().wrapping_add(8), start));
+                select_unpredictable(is_null, 0, image)
+            }));
+        }
+        has_long
     }
 
     #[inline(always)]

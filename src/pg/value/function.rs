@@ -18,8 +18,8 @@ impl TypeFunction {
         let memory = OwnContext::new(c"hll type function", 1 << 10, 8 << 10);
         // SAFETY: the context lives as long as `self`.
         unsafe {
-            let info = Context::new(memory.0).place(pg_sys::FmgrInfo::default());
-            pg!(fmgr_info_cxt(oid, info, memory.0));
+            let info = Context::new(memory.raw()).place(pg_sys::FmgrInfo::default());
+            pg!(fmgr_info_cxt(oid, info, memory.raw()));
             Self { info, input, _memory: memory }
         }
     }

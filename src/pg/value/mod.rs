@@ -1,6 +1,6 @@
 //! A datum whose type is known only when the query runs.
 //!
-//! A [`Value`] carries its type's [`Layout`], and every reader checks it. To read one as what it is not is a panic.
+//! A [`Value`] carries its type's [`Layout`], which is checked before its datum is followed as a pointer.
 
 mod array;
 mod catalog;
@@ -19,7 +19,7 @@ use pgrx::pg_sys::{Datum, Oid};
 
 pub use array::Array;
 pub use catalog::{Equality, enum_label, enum_version};
-pub use column::{Column, Gathered, Values};
+pub use column::{Column, Gathered, LONG_IMAGE, Values};
 pub use function::ExtendedHash;
 pub use layout::Layout;
 pub use range::{Bound, RangeType};
@@ -28,6 +28,9 @@ pub use row::{Row, RowType};
 
 use self::layout::Class;
 use super::{Output, Varlena, pg, varlena};
+
+/// PostgreSQL 13 has another name for it.
+pub const MONEYOID: Oid = Oid::from_u32(790);
 
 /// A type, with the collation that the query compares it under.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,6 +53,18 @@ impl<'a> Value<'a> {
     #[inline(always)]
     pub unsafe fn new(datum: Datum, layout: Layout) -> Self {
         Self { datum, layout, lifetime: PhantomData }
+    }
+
+    /// Whether a type's values are signed integers, and are ordered as those.
+    pub fn is_number(value_type: Oid) -> bool {
+        use pgrx::pg_sys::{DATEOID, INT2OID, INT4OID, INT8OID, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID};
+        [INT2OID, INT4OID, INT8OID, DATEOID, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID].contains(&value_type)
+    }
+
+    /// A value of such a type.
+    pub fn number(number: i64, layout: Layout) -> Self {
+        assert!(Self::is_number(layout.oid), "the type is no number");
+        Self { datum: number.into(), layout, lifetime: PhantomData }
     }
 
     #[inline(always)]
@@ -110,6 +125,11 @@ impl<'a> Value<'a> {
         unsafe { std::slice::from_raw_parts(start, self.layout.stored_len(start)) }
     }
 
+    /// Whether a copy for each row of a batch takes little memory.
+    pub fn is_small(self) -> bool {
+        self.layout.is_word() || !self.is_in_memory() && self.image().len() <= 128
+    }
+
     /// Whether it only points to a varlena elsewhere in memory, such as an expanded array.
     #[inline(always)]
     fn is_in_memory(self) -> bool {
@@ -135,9 +155,9 @@ impl From<i64> for Value<'_> {
 }
 
 /// A `bytea`.
-impl From<Varlena> for Value<'_> {
-    fn from(bytes: Varlena) -> Self {
-        Self { datum: Output::from(bytes).datum(), layout: Layout::BYTEA, lifetime: PhantomData }
+impl<'a> From<&'a Varlena> for Value<'a> {
+    fn from(bytes: &'a Varlena) -> Self {
+        Self { datum: bytes.datum(), layout: Layout::BYTEA, lifetime: PhantomData }
     }
 }
 

@@ -73,11 +73,14 @@ fn character(byte: u8) -> Vec<u8> {
 }
 
 fn convert(text: &[u8], out: &mut Vec<u8>) {
-    // SAFETY: the text came from a datum, so its length fits. It is not empty and the encodings differ, so the
-    // result is a new terminated string.
+    let len = c_int::try_from(text.len()).expect("the text came from a datum");
+    // SAFETY: the result is the text itself, or else a new terminated string.
     unsafe {
         let (from, to) = (pg!(GetDatabaseEncoding()), pg_enc::PG_UTF8 as c_int);
-        let utf8 = pg!(pg_do_encoding_conversion(text.as_ptr().cast_mut(), text.len() as c_int, from, to));
+        let utf8 = pg!(pg_do_encoding_conversion(text.as_ptr().cast_mut(), len, from, to));
+        if utf8.cast_const() == text.as_ptr() {
+            return key::append(out, text);
+        }
         key::append(out, CStr::from_ptr(utf8.cast()).to_bytes());
         pg!(pfree(utf8.cast()));
     }

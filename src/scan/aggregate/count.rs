@@ -32,6 +32,10 @@ impl<'q> Aggregator<'q> for Count<'q> {
         0.0
     }
 
+    fn row_cost(&self) -> f64 {
+        0.2
+    }
+
     fn begin(&mut self, _: Executor<'q>, _limit: usize) {}
 
     fn add(&mut self, feed: &Feed<'_>) -> Result<()> {
@@ -40,7 +44,7 @@ impl<'q> Aggregator<'q> for Count<'q> {
         self.counts.resize(feed.found.groups, 0);
         let nulls = feed.inputs.first().map_or(&[][..], |input| input.nulls());
         match feed.found.each {
-            None => self.counts[0] += (feed.rows - nulls.iter().filter(|&&null| null).count()) as i64,
+            None => self.counts[feed.found.only] += (feed.rows - nulls.iter().filter(|&&null| null).count()) as i64,
             Some(groups) if nulls.is_empty() => groups.iter().for_each(|&group| self.counts[group as usize] += 1),
             Some(groups) => {
                 groups.iter().zip(nulls).for_each(|(&group, &null)| self.counts[group as usize] += i64::from(!null))

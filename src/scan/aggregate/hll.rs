@@ -1,6 +1,7 @@
 //! `hll_add_agg` and `approx_count_distinct`, where their parameters are constants.
 
-use sketch::hll::{Accumulator, Family, Header};
+use pgrx::pg_sys::Oid;
+use sketch::hll::{Accumulator, Family, Header, Sparsity};
 use sketch::memory;
 
 use super::hashing::Hashing;
@@ -13,6 +14,9 @@ use crate::pg::memory::{Arena, Scratch};
 use crate::pg::value::RawForm;
 use crate::pg::{Context, Resident, Value, ValueType, Varlena};
 use crate::value::Hasher;
+
+/// Groups are numbered as they appear, and so many neighbours fit in the processor's cache.
+const NEAR_GROUPS: u32 = 32;
 
 /// A state for each group, which is `None` until a row passes the aggregate's filter.
 enum Sketches {}
@@ -31,6 +35,8 @@ pub struct AddValues<'q> {
     hash_parameters: Option<Vec<i64>>,
     limit: usize,
     states: Option<Arena<Sketches>>,
+    /// The last state that was handed on.
+    taken: Option<Varlena>,
     scratch: Scratch,
     hashes: Vec<u64>,
     groups: Vec<u32>,
@@ -45,7 +51,7 @@ impl<'q> AddValues<'q> {
         }
         let (&value, parameters) = call.arguments.split_first()?;
         let of_values = |header| {
-            let (header, hasher) = hasher(header, ValueType { collation: call.collation, ..value.value_type() })?;
+            let (header, hasher) = hasher(header, value, call.collation)?;
             Some(Self::new(value, Hashing::Value(hasher), header))
         };
         match catalog::library_symbol(support.transition)?.as_str() {
@@ -79,6 +85,7 @@ impl<'q> AddValues<'q> {
             hash_parameters: None,
             limit: 0,
             states: None,
+            taken: None,
             scratch: Scratch::default(),
             hashes: Vec::new(),
             groups: Vec::new(),
@@ -124,6 +131,10 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
         10.0
     }
 
+    fn row_cost(&self) -> f64 {
+        1.0
+    }
+
     fn begin(&mut self, executor: Executor<'q>, limit: usize) {
         self.inlined.into_iter().for_each(|call| executor.authorize(call));
         self.limit = limit;
@@ -142,7 +153,7 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
             states.resize_with(feed.found.groups, || None);
             let Some(each) = feed.found.each else {
                 if feed.rows > 0 {
-                    states[0].get_or_insert_with(new).add_all(hashes);
+                    states[feed.found.only].get_or_insert_with(new).add_all(hashes);
                 }
                 return;
             };
@@ -151,9 +162,11 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
                 each.iter().for_each(|&group| _ = states[group as usize].get_or_insert_with(new));
             }
             let additions = if all_hashed { each } else { groups }.iter().map(|&group| group as usize).zip(hashes);
-            // These reads do not wait for each other, so their cache misses overlap.
-            let known = additions.clone().filter_map(|(group, &hash)| Some(states[group].as_ref()?.touch(hash)));
-            std::hint::black_box(known.fold(0, |sum, word| sum ^ word));
+            // Where the states are too many for the cache, these reads overlap their misses, as adding cannot.
+            if each.iter().step_by(16).any(|group| group.abs_diff(each[0]) > NEAR_GROUPS) {
+                let known = additions.clone().filter_map(|(group, &hash)| Some(states[group].as_ref()?.touch(hash)));
+                std::hint::black_box(known.fold(0, |sum, word| sum ^ word));
+            }
             additions.for_each(|(group, &hash)| states[group].get_or_insert_with(new).add(hash));
         });
         Ok(())
@@ -162,12 +175,14 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
     fn take(&mut self, group: usize) -> Result<Option<Value<'_>>> {
         let states = self.states.as_mut().expect("a group has had rows");
         // Its memory is freed now, because `Finalize Aggregate` is about to need as much.
-        let bytes = states.with(|states, _| states[group].take().map(|state| state.serialize::<Varlena>()));
-        Ok(bytes.transpose()?.map(Value::from))
+        let bytes = states
+            .with(|states, _| states[group].take().map(|state| state.serialize_as::<Varlena>(Sparsity::Quickest)));
+        self.taken = bytes.transpose()?;
+        Ok(self.taken.as_ref().map(Value::from))
     }
 
     fn clear(&mut self) {
-        (self.states, self.scratch) = (None, Scratch::default());
+        (self.states, self.taken, self.scratch) = (None, None, Scratch::default());
     }
 
     fn bytes(&self) -> usize {
@@ -176,10 +191,11 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
 }
 
 /// The header with its kind of key, and its hasher, if that takes every value of the type.
-fn hasher(mut header: Header, value_type: ValueType) -> Option<(Header, Hasher)> {
+fn hasher(mut header: Header, value: Expr<'_>, collation: Oid) -> Option<(Header, Hasher)> {
+    let value_type = ValueType { collation, ..value.value_type() };
     let never_fails = match header.family {
         Family::Murmur3 => RawForm::without_fail(value_type).is_some(),
-        _ => Hasher::supports(value_type),
+        _ => Hasher::supports_results(value, collation),
     };
     let hasher = never_fails.then(|| Hasher::new(value_type, header.family).ok())??;
     header.kind = hasher.kind();

@@ -1,12 +1,15 @@
 //! The aggregates that the node computes. Each joins through [`Aggregator`], and has a line in [`recognize`].
 
 mod count;
+mod fold;
 mod hashing;
 mod hll;
+#[allow(unsafe_code)]
+mod transition;
 
 use super::group::Found;
 use super::node::Executor;
-use super::read::{self, Batch, Wanted};
+use super::read::{self, Batch, Role, Summand, Wanted};
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::expr::{AggregateCall, Expr};
@@ -23,6 +26,13 @@ pub trait Aggregator<'q> {
     /// The work of handing one group on to `Finalize Aggregate`, in operators.
     fn group_cost(&self) -> f64;
 
+    /// The work of adding one row, where that for an `hll` is 1.
+    fn row_cost(&self) -> f64;
+
+    fn hazard(&self) -> Hazard {
+        Hazard::Never
+    }
+
     /// Gets ready to run, within about `limit` bytes. The planner asks only the methods above.
     fn begin(&mut self, executor: Executor<'q>, limit: usize);
 
@@ -38,6 +48,15 @@ pub trait Aggregator<'q> {
     fn bytes(&self) -> usize;
 }
 
+/// When a row may make an aggregate raise an error, other than for lack of memory.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Hazard {
+    Never,
+    /// Only if the magnitudes of its inputs add up to very much.
+    Overflow,
+    Anytime,
+}
+
 /// What computes this call, or `None` if the query must take the ordinary plan.
 pub fn recognize<'q>(call: &AggregateCall<'q>) -> Option<Box<dyn Aggregator<'q> + 'q>> {
     fn boxed<'q>(aggregator: impl Aggregator<'q> + 'q) -> Box<dyn Aggregator<'q> + 'q> {
@@ -46,7 +65,8 @@ pub fn recognize<'q>(call: &AggregateCall<'q>) -> Option<Box<dyn Aggregator<'q> 
     if !call.plain {
         return None;
     }
-    count::Count::of(call).map(boxed).or_else(|| hll::AddValues::of(call).map(boxed))
+    let native = count::Count::of(call).map(boxed).or_else(|| hll::AddValues::of(call).map(boxed));
+    native.or_else(|| fold::Fold::of(call).map(boxed)).or_else(|| transition::Transition::of(call).map(boxed))
 }
 
 /// The rows of a batch that pass an aggregate's `FILTER`.
@@ -59,7 +79,7 @@ pub struct Feed<'a> {
 impl Feed<'_> {
     #[inline(always)]
     pub fn group(&self, row: usize) -> usize {
-        self.found.each.map_or(0, |groups| groups[row] as usize)
+        self.found.each.map_or(self.found.only, |groups| groups[row] as usize)
     }
 }
 
@@ -79,12 +99,20 @@ impl<'q> Measure<'q> {
         filter: Option<Expr<'q>>,
         wanted: &mut Vec<Wanted<'q>>,
     ) -> Self {
-        let mut want = |expr, guard| {
-            wanted.push(Wanted { expr, guard });
+        let mut want = |expr, guard, role| {
+            wanted.push(Wanted { expr, guard, role });
             wanted.len() - 1
         };
-        let filter = filter.map(|filter| want(filter, None));
-        let inputs = aggregator.inputs().into_iter().map(|input| (want(input, filter), Gathered::default())).collect();
+        let may_overflow = aggregator.hazard() == Hazard::Overflow;
+        let role = |input: Expr<'_>| {
+            Summand::of(input.value_type()).filter(|_| may_overflow).map_or(Role::Plain, Role::Summed)
+        };
+        let filter = filter.map(|filter| want(filter, None, Role::Condition));
+        let inputs = aggregator
+            .inputs()
+            .into_iter()
+            .map(|input| (want(input, filter, role(input)), Gathered::default()))
+            .collect();
         Self { aggregator, filter, inputs, passed: Vec::new(), groups: Vec::new() }
     }
 

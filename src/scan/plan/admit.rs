@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, NodeTag};
 
-use super::query::{Grouping, PlanPath, Table};
+use super::planner::{self, Grouping, PlanPath, Table};
 use crate::pg::catalog::{self, Support};
 use crate::pg::expr::{AggregateCall, Expr, Syntax};
 use crate::scan::aggregate::{self, Aggregator};
@@ -11,7 +11,7 @@ use crate::scan::aggregate::{self, Aggregator};
 pub type Admitted<'a> = (Option<Expr<'a>>, Box<dyn Aggregator<'a> + 'a>);
 
 /// The query's aggregates, if there is a sketch among them and the node can give all that the query needs.
-pub fn aggregates<'a>(table: Table<'a>) -> Option<Vec<Admitted<'a>>> {
+pub fn aggregates<'a>(grouping: &Grouping<'a>, table: Table<'a>) -> Option<Vec<Admitted<'a>>> {
     let mut calls = Vec::new();
     for output in table.others() {
         match output.syntax() {
@@ -20,16 +20,28 @@ pub fn aggregates<'a>(table: Table<'a>) -> Option<Vec<Admitted<'a>>> {
             _ => return None,
         }
     }
-    let has_sketch = calls.iter().any(|call| catalog::library_symbol(Support::of(call.function).transition).is_some());
+    let has_sketch = calls.iter().any(builds_a_sketch);
     if !has_sketch || !table.keys().into_iter().all(|key| is_repeatable(key) && is_comparable(key)) {
         return None;
     }
     let admit = |call: &AggregateCall<'a>| {
         let aggregator = aggregate::recognize(call)?;
-        let is_plain = aggregator.inputs().iter().all(|input| matches!(input.syntax(), Syntax::Column(_)));
-        (is_plain && call.filter.is_none_or(is_repeatable)).then_some((call.filter, aggregator))
+        let is_safe = call.arguments.iter().chain(&call.filter).all(|&expr| is_repeatable(expr));
+        (is_safe && (!grouping.has_sets() || shares_its_state(call))).then_some((call.filter, aggregator))
     };
     calls.iter().map(admit).collect()
+}
+
+/// Whether it adds values to a sketch. Uniting stored sketches is not the executor's work, and gains nothing.
+fn builds_a_sketch(call: &AggregateCall<'_>) -> bool {
+    let symbol = catalog::library_symbol(Support::of(call.function).transition);
+    symbol.is_some_and(|symbol| symbol.contains("_add_") || symbol == "hll_count_trans")
+}
+
+/// Whether one partial state can be combined into several groups. Another extension's may be taken over by the first.
+fn shares_its_state(call: &AggregateCall<'_>) -> bool {
+    let Support { combine, serialize, .. } = Support::of(call.function);
+    serialize == pg_sys::InvalidOid || catalog::is_built_in(combine) || catalog::library_symbol(combine).is_some()
 }
 
 /// The heaps that hold the table's rows, if PostgreSQL itself would read just those.
@@ -37,7 +49,7 @@ pub fn heaps<'a>(grouping: &Grouping<'a>, whole: Table<'a>) -> Option<Vec<Table<
     let (mut heaps, mut tables) = (Vec::new(), vec![whole]);
     while let Some(table) = tables.pop() {
         // An extension that has marked a table may take our paths apart if its hook runs after ours.
-        if table.is_marked() && !super::paths::hook_runs_last() {
+        if table.is_marked() && !planner::hook_runs_last() {
             return None;
         }
         match grouping.children(table) {

@@ -5,79 +5,73 @@
 
 use pgrx::pg_sys;
 
-use super::query::Grouping;
+use super::planner::Grouping;
 use crate::pg::expr::{Expr, Syntax};
+use crate::scan::shortcut::Grain;
 
 #[derive(Clone, Copy)]
 pub struct GroupCount {
     pub count: f64,
-    /// From 0 where a group's rows lie all over the table, to 1 where they lie together.
-    pub clustering: f64,
+    /// How many of them have their rows mixed. In a table that is in time order, one day's are.
+    pub at_once: f64,
 }
-
-/// In the microseconds that timestamps count.
-const SECOND: f64 = 1e6;
-const DAY: f64 = 86_400.0 * SECOND;
 
 pub fn groups(grouping: &Grouping<'_>, keys: &[Expr<'_>], rows: f64) -> GroupCount {
-    let (mut count, mut others) = (1.0, Vec::new());
+    let (mut count, mut others, mut runs) = (1.0, Vec::new(), 1.0f64);
     for &key in keys {
-        match most_values(grouping, key) {
-            Some(most) => count *= most.min(grouping.distinct(&[key], rows)),
+        let (most, distinct) = (most_values(grouping, key), grouping.distinct(&[key], rows));
+        match most {
+            Some(most) => count *= most.min(distinct),
             None => others.push(key),
         }
+        // A key whose order the rows follow cuts the table into runs.
+        let column = bucket(key).map_or(key, |(column, ..)| column);
+        let values = most.map_or(distinct, |most| most.min(distinct));
+        runs = runs.max(values / (1.0 + (values - 1.0) * (1.0 - grouping.statistics(column).correlation.powi(2))));
     }
-    let clustering = match keys {
-        &[key] => {
-            let column = bucket(key).map_or(key, |(column, _)| column);
-            grouping.statistics(column).correlation.powi(2)
-        }
-        _ => 0.0,
-    };
-    GroupCount { count: (count * grouping.distinct(&others, rows)).min(rows).max(1.0).round(), clustering }
+    let count = (count * grouping.distinct(&others, rows)).min(rows).max(1.0).round();
+    GroupCount { count, at_once: count / runs }
 }
 
-/// A bound on the values of a remainder, or of a column cut into buckets.
+/// A bound on the values of a remainder, a choice among constants, or a column that is cut into buckets.
 fn most_values(grouping: &Grouping<'_>, key: Expr<'_>) -> Option<f64> {
     if let Some((function, arguments)) = key.built_in_call()
         && let ("int2mod" | "int4mod" | "int8mod" | "mod", &[_, divisor]) = (function.as_str(), arguments.as_slice())
     {
-        return Some(divisor.integer()?.unsigned_abs() as f64);
+        return Some(divisor.integer()?.unsigned_abs().max(1) as f64);
     }
-    let (column, width) = bucket(key)?;
-    let (low, high) = grouping.statistics(column).range?;
-    let number = |bits: u64| match column.value_type().oid {
-        pg_sys::INT4OID => Some(f64::from(bits as i32)),
+    if let Syntax::Case { arms, otherwise, .. } = key.syntax()
+        && arms.iter().map(|&(_, result)| result).chain([otherwise]).all(|result| result.variables().is_empty())
+    {
+        return Some(arms.len() as f64 + 1.0);
+    }
+    let (column, width, most) = bucket(key)?;
+    let number = |bits: u64| match column.value_type().base().oid {
+        pg_sys::INT4OID | pg_sys::DATEOID => Some(f64::from(bits as i32)),
         pg_sys::INT8OID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => Some(bits as i64 as f64),
         _ => None,
     };
-    Some((number(high)? - number(low)?) / width + 2.0)
-}
-
-/// The column that a key cuts into buckets, and their width.
-fn bucket(key: Expr<'_>) -> Option<(Expr<'_>, f64)> {
-    let (function, arguments) = key.built_in_call()?;
-    let (column, width) = match (function.as_str(), arguments.as_slice()) {
-        ("date", &[column]) => (column, DAY),
-        ("date_trunc", &[unit, column, ..]) => (column, unit_width(unit.constant()?.bytes())?),
-        ("int4div" | "int8div" | "int84div", &[column, divisor]) => {
-            (column, divisor.integer()?.unsigned_abs().max(1) as f64)
+    let bounds: Vec<f64> = grouping.statistics(column).bounds.into_iter().map(number).collect::<Option<_>>()?;
+    // The outermost bounds may be strays, such as infinity. Those next to them are taken to leave out a usual step.
+    let span = match bounds[..] {
+        [] => None,
+        [_, low, .., high, _] if bounds.len() > 10 => {
+            Some((high - low) * (bounds.len() - 1) as f64 / (bounds.len() - 3) as f64)
         }
-        _ => return None,
+        [first, ..] => bounds.last().map(|last| last - first),
     };
-    matches!(column.syntax(), Syntax::Column(_)).then_some((column, width))
+    Some(span.map_or(most, |span| most.min(span / width + 2.0))).filter(|most| most.is_finite())
 }
 
-fn unit_width(unit: &[u8]) -> Option<f64> {
-    let widths = [
-        ("second", SECOND),
-        ("minute", 60.0 * SECOND),
-        ("hour", 3600.0 * SECOND),
-        ("day", DAY),
-        ("week", 7.0 * DAY),
-        ("month", 30.0 * DAY),
-        ("quarter", 91.0 * DAY),
-        ("year", 365.0 * DAY),
-    ];
-    widths.into_iter().find_map(|(name, width)| unit.eq_ignore_ascii_case(name.as_bytes()).then_some(width))
+/// The column that a key cuts into buckets, their width, and the most values that they can have.
+fn bucket(key: Expr<'_>) -> Option<(Expr<'_>, f64, f64)> {
+    if let Some(grain) = Grain::of(key) {
+        return Some((grain.column, grain.period, grain.most_values));
+    }
+    let (function, arguments) = key.built_in_call()?;
+    let ("int4div" | "int8div" | "int84div", &[column, divisor]) = (function.as_str(), arguments.as_slice()) else {
+        return None;
+    };
+    let width = divisor.integer()?.unsigned_abs().max(1) as f64;
+    matches!(column.syntax(), Syntax::Column(_)).then_some((column, width, f64::INFINITY))
 }

@@ -4,39 +4,69 @@ mod admit;
 mod cost;
 mod estimate;
 #[allow(unsafe_code)]
-mod paths;
-#[allow(unsafe_code)]
-mod query;
+mod planner;
 
 use self::cost::Work;
-use self::paths::TableScan;
-pub use self::paths::install;
-use self::query::{Costs, Grouping};
+pub use self::planner::install;
+use self::planner::{Costs, Grouping, Route, TableScan};
+use super::budget::Budget;
+
+/// Fewer rows than this are not worth planning for, if an index finds them.
+const FEW_FOUND: f64 = 250.0;
 
 fn add_paths(grouping: &Grouping<'_>) {
     let costs = Costs::current();
-    if !super::ENABLED.get() || !costs.allows_sequential_scans || !grouping.splits_over_one_table() {
+    if !super::ENABLED.get() || !grouping.splits_over_one_table() {
         return;
     }
     // A query on a tiny table, or one with a selective index, is spared all further planning.
-    if grouping.cheapest_cost() < cost::setup(&costs) + grouping.read_cost() {
+    let least = cost::setup(&costs) + if grouping.rows() < FEW_FOUND { grouping.read_cost() } else { 0.0 };
+    if grouping.cheapest_cost() < least {
         return;
     }
     let whole = grouping.table();
-    let Some(aggregates) = admit::aggregates(whole) else { return };
+    let Some(aggregates) = admit::aggregates(grouping, whole) else { return };
     let Some(heaps) = admit::heaps(grouping, whole) else { return };
-    let work = Work::new(grouping, &whole.keys(), aggregates);
-
+    let work = Work::new(grouping, &costs, &whole.keys(), aggregates);
     let groups = estimate::groups(grouping, &whole.keys(), grouping.rows()).count;
-    let tables: Vec<_> =
-        heaps.iter().map(|&table| (table, estimate::groups(grouping, &table.keys(), table.rows()))).collect();
-    for parallel in [false, true] {
-        let scans = tables.iter().map(|&(table, groups)| {
-            let workers = if parallel { Some(grouping.workers(table)).filter(|&workers| workers > 0)? } else { 0 };
-            Some(TableScan { table, workers, cost: cost::scan(&costs, &work, table, groups, workers) })
-        });
-        if let Some(scans) = scans.collect::<Option<Vec<_>>>() {
-            grouping.offer(grouping.scan(whole, &scans), groups);
+    let is_large = groups * work.group_bytes(grouping.rows() / groups) > Budget::current().limit as f64;
+
+    // Each table's cheapest serial scan, and its cheapest parallel one if it has any.
+    let (mut serial, mut parallel, mut gain) = (Vec::new(), Vec::new(), 0.0);
+    for table in heaps {
+        let groups = estimate::groups(grouping, &table.keys(), table.rows());
+        let filter = cost::of_conditions(grouping, &costs, &table.conditions());
+        let all_pages = Route { bitmap: None, cost: table.read_cost(), pages: table.pages(), tuples: table.tuples() };
+        let mut routes = Vec::from_iter(costs.allows_sequential_scans.then_some(all_pages));
+        if costs.allows_bitmap_scans {
+            routes.extend(grouping.index_routes(table));
+        }
+        let scan = |route, workers| TableScan {
+            table,
+            route,
+            workers,
+            cost: work.scan(filter, route, table.rows(), groups, workers),
+        };
+        let Some(alone) = cheapest(routes.iter().map(|&route| scan(route, 0))) else { return };
+        gain += work.gain(&alone);
+        serial.push(alone);
+        let shared = routes.iter().map(|&route| scan(route, grouping.workers(table, route.pages)));
+        parallel.push(cheapest(shared.filter(|scan| scan.workers > 0)));
+    }
+    if gain <= 0.0 {
+        return;
+    }
+    // Offering a path may free those that it beats, so all is read from them first.
+    let divisions = grouping.divisions();
+    for scans in [Some(serial), parallel.into_iter().collect()].into_iter().flatten() {
+        let partial = grouping.scan(whole, &scans);
+        match grouping.has_sets() {
+            true => divisions.iter().for_each(|division| grouping.offer_sets(division, partial, groups)),
+            false => grouping.offer(partial, groups, is_large),
         }
     }
+}
+
+fn cheapest<'a>(scans: impl Iterator<Item = TableScan<'a>>) -> Option<TableScan<'a>> {
+    scans.min_by(|one, other| one.cost.total.total_cmp(&other.cost.total))
 }

@@ -8,7 +8,7 @@ use sketch::memory;
 
 use super::heap::Pages;
 use crate::pg::expr::{Expr, Syntax};
-use crate::pg::value::{Column, Layout, Values};
+use crate::pg::value::{Column, Layout};
 use crate::pg::{Value, pg};
 use crate::scan::node::Executor;
 
@@ -46,7 +46,7 @@ static STAND_IN: u64 = 3;
 impl<'q> Tuples<'q> {
     pub fn new(executor: Executor<'q>) -> Self {
         let (attributes, columns, positions, cursors, bitmaps) = Default::default();
-        Self { executor, pages: Pages::new(executor), attributes, columns, width: 32, positions, cursors, bitmaps }
+        Self { executor, pages: Pages::new(executor), attributes, columns, width: 24, positions, cursors, bitmaps }
     }
 
     /// The column for an expression that is a plain column of the table, perhaps relabelled.
@@ -85,8 +85,8 @@ impl<'q> Tuples<'q> {
     }
 
     #[inline(always)]
-    pub fn column(&self, column: usize) -> Values<'_> {
-        self.columns[column].values()
+    pub fn columns(&self) -> &[Column] {
+        &self.columns
     }
 
     /// A row's tuple with its length and address, and its buffer.
@@ -98,6 +98,14 @@ impl<'q> Tuples<'q> {
     pub fn move_up(&mut self, start: usize, rows: &[u16]) {
         self.columns.iter_mut().for_each(|column| column.move_up(start, rows));
         rows.iter().enumerate().for_each(|(to, &from)| self.positions[start + to] = self.positions[usize::from(from)]);
+    }
+
+    /// Keeps only these rows, which ascend. The columns may be longer than [`Self::len`] from then on.
+    pub fn keep(&mut self, rows: &[u16]) {
+        if rows.len() < self.len() {
+            self.move_up(0, rows);
+            self.positions.truncate(rows.len());
+        }
     }
 
     /// Moves on to the next pages, or gives `false` at the end of the table.

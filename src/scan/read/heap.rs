@@ -2,20 +2,27 @@
 //!
 //! PostgreSQL's own scan fetches each page, prunes it, tests visibility and checks for serialization conflicts.
 //! It does that for the whole page when it is asked for the first tuple. We take the rest from its list, and
-//! move its place to the end of that list.
+//! move its place to the end of that list. The scan is sequential, or else that of a `Bitmap Heap Scan` under the node.
 
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, HeapScanDescData, HeapTupleData, HeapTupleHeader, ScanOptions, TupleTableSlot};
 
 use super::MOST_ROWS;
+use crate::pg::executor;
 use crate::pg::guard::check_interrupts;
 use crate::pg::memory::prefetch;
 use crate::pg::pg;
-use crate::scan::node::{self, Executor};
+use crate::scan::node::Executor;
 
 /// The most pages that are pinned at once. While one is being found, the tuples of the others come from memory.
 const MOST_PAGES: usize = 8;
+
+/// Where there are few buffers, a scan pins no more of them than PostgreSQL's does.
+const BUFFERS_PER_PIN: usize = 512;
+
+/// Looking for a page that is not cached costs a system call. After one, so many pages pass without a look.
+const PAUSE_PAGES: usize = 256;
 
 struct Page {
     buffer: pg_sys::Buffer,
@@ -30,6 +37,9 @@ pub struct Pages<'q> {
     /// Null before the first page and after a rewind.
     scan: *mut HeapScanDescData,
     is_at_end: bool,
+    most_pages: usize,
+    /// The pages until it looks ahead again.
+    pause: usize,
     slot: *mut TupleTableSlot,
     pinned: Vec<Page>,
     tuples: Vec<HeapTupleHeader>,
@@ -41,11 +51,17 @@ impl<'q> Pages<'q> {
         // SAFETY: the node has its table open.
         let is_heap = unsafe { (*executor.table()).rd_tableam == pg!(GetHeapamTableAmRoutine()) };
         assert!(is_heap, "the table is not a heap");
+        // SAFETY: the table is open, and a backend has one thread.
+        let buffers =
+            unsafe { if (*executor.table()).rd_islocaltemp { pg_sys::num_temp_buffers } else { pg_sys::NBuffers } };
+        let most_pages = (buffers as usize / BUFFERS_PER_PIN).clamp(1, MOST_PAGES);
         let slot = executor.buffer_slot();
         Self {
             executor,
             scan: null_mut(),
             is_at_end: false,
+            most_pages,
+            pause: 0,
             slot,
             pinned: Vec::new(),
             tuples: Vec::new(),
@@ -64,18 +80,54 @@ impl<'q> Pages<'q> {
         self.unpin();
         // Another page is taken while one more like the last would fit in a batch.
         let mut last = 0;
-        while !self.is_at_end && self.pinned.len() < MOST_PAGES && self.tuples.len() + last <= MOST_ROWS {
+        while !self.is_at_end && self.pinned.len() < self.most_pages && self.tuples.len() + last <= MOST_ROWS {
             check_interrupts();
             let position = self.tuples.len();
             self.is_at_end = !self.next_page();
-            self.tuples[position..].iter().for_each(|tuple| prefetch(tuple.cast(), width));
+            self.look_ahead();
+            prefetch_starts(&self.tuples[position..], width);
             last = self.tuples.len() - position;
         }
     }
 
-    fn next_page(&mut self) -> bool {
-        // SAFETY: the scan has the page pinned, and its list holds the line numbers of visible tuples.
+    /// Asks the processor for the header of the page that a sequential scan will most likely read next.
+    fn look_ahead(&mut self) {
+        self.pause = self.pause.saturating_sub(1);
+        // SAFETY: the scan is live, the table has this block, and nothing is read from its buffer.
         unsafe {
+            let Some(scan) = self.scan.as_ref().filter(|_| self.pause == 0 && !self.is_at_end) else { return };
+            if scan.rs_cblock + 1 < scan.rs_nblocks {
+                let found =
+                    pg!(PrefetchBuffer(self.executor.table(), pg_sys::ForkNumber::MAIN_FORKNUM, scan.rs_cblock + 1));
+                match found.recent_buffer {
+                    0 => self.pause = PAUSE_PAGES,
+                    buffer => prefetch(pg_sys::BufferGetBlock(buffer).cast(), 24 + 4 * scan.rs_ntuples as usize),
+                }
+            }
+        }
+    }
+
+    fn next_page(&mut self) -> bool {
+        // SAFETY: each scan has its page pinned, and its list holds the line numbers of visible tuples.
+        unsafe {
+            if let Some(bitmap) = self.executor.bitmap_scan() {
+                // It has no conditions, so it returns the first tuple of a page. Its place is then past that.
+                if self.executor.in_query_memory(|| executor::next_of(bitmap.cast())).is_none() {
+                    return false;
+                }
+                let scan = &mut *(*bitmap).ss_currentScanDesc.cast::<HeapScanDescData>();
+                assert!(scan.rs_cindex == 1, "the bitmap scan is within a page");
+                self.take(scan, &scan.rs_vistuples[..scan.rs_ntuples as usize]);
+                scan.rs_cindex = scan.rs_ntuples;
+                self.count(0, scan.rs_ntuples as i64 - 1);
+                (*bitmap)
+                    .ps
+                    .instrument
+                    .as_mut()
+                    .into_iter()
+                    .for_each(|counters| counters.tuplecount += (scan.rs_ntuples - 1) as f64);
+                return true;
+            }
             if self.scan.is_null() {
                 self.scan = self.executor.in_query_memory(|| self.begin()).cast();
             }
@@ -83,23 +135,31 @@ impl<'q> Pages<'q> {
                 return false;
             }
             let scan = &mut *self.scan;
-            let (buffer, first) = (scan.rs_cbuf, scan.rs_ctup);
-            pg!(IncrBufferRefCount(buffer));
-            self.pinned.push(Page { buffer, first, position: self.tuples.len() });
             // A snapshot that is not MVCC is tested tuple by tuple.
             if scan.rs_base.rs_flags & ScanOptions::SO_ALLOW_PAGEMODE == 0 {
-                self.lines.push(first.t_self.ip_posid);
-                self.tuples.push(first.t_data);
+                self.take(scan, &[scan.rs_ctup.t_self.ip_posid]);
                 return true;
             }
-            let (page, lines) =
-                (pg_sys::BufferGetBlock(buffer).cast::<u8>(), &scan.rs_vistuples[..scan.rs_ntuples as usize]);
-            self.lines.extend_from_slice(lines);
-            self.tuples.extend(lines.iter().map(|&line| page.add(line_pointer(page, line).0).cast()));
+            self.take(scan, &scan.rs_vistuples[..scan.rs_ntuples as usize]);
             scan.rs_cindex = scan.rs_ntuples - 1;
-            self.count_returned(scan.rs_ntuples as i64 - 1);
+            self.count(scan.rs_ntuples as i64 - 1, 0);
         }
         true
+    }
+
+    /// Pins the scan's page once more, and adds the tuples on these lines.
+    ///
+    /// # Safety
+    /// The scan has just returned a tuple, and its page has these lines.
+    unsafe fn take(&mut self, scan: &HeapScanDescData, lines: &[pg_sys::OffsetNumber]) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            pg!(IncrBufferRefCount(scan.rs_cbuf));
+            self.pinned.push(Page { buffer: scan.rs_cbuf, first: scan.rs_ctup, position: self.tuples.len() });
+            let page = pg_sys::BufferGetBlock(scan.rs_cbuf).cast::<u8>();
+            self.lines.extend_from_slice(lines);
+            self.tuples.extend(lines.iter().map(|&line| page.add(line_pointer(page, line).0).cast()));
+        }
     }
 
     fn begin(&self) -> pg_sys::TableScanDesc {
@@ -129,15 +189,16 @@ impl<'q> Pages<'q> {
         (tuple, page.buffer)
     }
 
-    /// Keeps `seq_tup_read` as a `Seq Scan` would.
-    fn count_returned(&self, tuples: i64) {
-        // SAFETY: the table is open, and `heap_getnextslot` has set up its counters if it keeps any.
+    /// Keeps `seq_tup_read` and `idx_tup_fetch` as PostgreSQL's scans would.
+    fn count(&self, read: i64, fetched: i64) {
+        // SAFETY: the table is open, and its scan has set up the counters if it keeps any.
         if let Some(status) = unsafe { (*self.executor.table()).pgstat_info.as_mut() } {
             #[cfg(any(feature = "pg13", feature = "pg14", feature = "pg15"))]
-            let returned = &mut status.t_counts.t_tuples_returned;
+            let counters = (&mut status.t_counts.t_tuples_returned, &mut status.t_counts.t_tuples_fetched);
             #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15")))]
-            let returned = &mut status.counts.tuples_returned;
-            *returned += tuples;
+            let counters = (&mut status.counts.tuples_returned, &mut status.counts.tuples_fetched);
+            *counters.0 += read;
+            *counters.1 += fetched;
         }
     }
 
@@ -156,7 +217,7 @@ impl<'q> Pages<'q> {
         if !scan.is_null() {
             // SAFETY: the slot and the scan are live, and the scan is not used again.
             unsafe {
-                node::clear(self.slot);
+                executor::clear(self.slot);
                 pg!(heap_endscan(scan.cast()));
             }
         }
@@ -175,4 +236,17 @@ unsafe fn line_pointer(page: *mut u8, line: pg_sys::OffsetNumber) -> (usize, u32
     };
     // From the lowest bit: 15 of offset, 2 of flags and 15 of length.
     (bits as usize & 0x7fff, bits >> 17)
+}
+
+/// Asks the processor for the first `width` bytes of a page's tuples.
+fn prefetch_starts(tuples: &[HeapTupleHeader], width: usize) {
+    let (Some(first), Some(last)) = (tuples.first(), tuples.last()) else { return };
+    // A page is filled from its end. Where little lies between the starts, it is all asked for.
+    match first.addr().checked_sub(last.addr()).filter(|&span| span < tuples.len() * (width + 32)) {
+        Some(span) => prefetch(last.cast(), span + width),
+        None => tuples.iter().for_each(|tuple| {
+            prefetch(tuple.cast(), width);
+            prefetch(tuple.cast::<u8>().wrapping_add(width - 1), 1);
+        }),
+    }
 }

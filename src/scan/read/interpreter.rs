@@ -3,20 +3,22 @@
 //! It goes row by row, and within a row in the order of the ordinary plan, so the same error comes first. A result
 //! is copied at once, because its expression may free or overwrite it when it is next evaluated.
 
-use std::marker::PhantomData;
 use std::ops::Range;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, ExprContext, ExprState, NodeTag, TupleTableSlot};
+use pgrx::pg_sys::{self, ExprContext, ExprState, TupleTableSlot};
 
 use super::Place;
 use super::deform::Tuples;
+use super::strain::Strain;
+use crate::pg::executor;
 use crate::pg::expr::{Expr, Syntax};
 use crate::pg::guard::{check_interrupts, protect};
 use crate::pg::memory::tidy;
 use crate::pg::value::{Column, Layout};
 use crate::pg::{Value, pg};
-use crate::scan::node::{self, Executor};
+use crate::scan::node::Executor;
+use crate::scan::shortcut::{Shortcut, Window};
 
 /// A batch ends once the copies of one expression's results take so many bytes.
 const MOST_COPIED: usize = 32 << 10;
@@ -25,9 +27,11 @@ const MOST_COPIED: usize = 32 << 10;
 pub struct Step<'q> {
     program: *mut ExprState,
     guard: Option<Place>,
-    /// Its value in each row of the last batch. A condition has none.
+    pub shortcut: Option<Box<dyn Shortcut<'q> + 'q>>,
+    /// Whether the shortcut has given `results` for all the current tuples.
+    pub is_done: bool,
+    /// Otherwise these are its values in the rows of the last batch, unless it is a condition.
     pub results: Column,
-    query: PhantomData<&'q ()>,
 }
 
 pub struct Interpreter<'q> {
@@ -39,16 +43,33 @@ pub struct Interpreter<'q> {
     attributes: Vec<(usize, usize)>,
     /// Null unless an expression reads a system column or the whole row, which only the tuple itself can give.
     tuple_slot: *mut TupleTableSlot,
+    tuple: pg_sys::HeapTupleData,
+    /// Whether the current row is in a slot.
+    is_loaded: bool,
 }
 
 impl<'q> Interpreter<'q> {
     pub fn new(executor: Executor<'q>) -> Self {
-        Self { executor, context: null_mut(), row_slot: null_mut(), attributes: Vec::new(), tuple_slot: null_mut() }
+        Self {
+            executor,
+            context: null_mut(),
+            row_slot: null_mut(),
+            attributes: Vec::new(),
+            tuple_slot: null_mut(),
+            tuple: Default::default(),
+            is_loaded: false,
+        }
     }
 
     /// Also asks the tuples for the columns that the expression reads.
-    pub fn compile(&mut self, expr: Expr<'q>, guard: Option<Place>, tuples: &mut Tuples<'q>) -> Step<'q> {
-        for variable in expr.parts().into_iter().filter(|part| part.tag() == NodeTag::T_Var) {
+    pub fn compile(
+        &mut self,
+        expr: Expr<'q>,
+        guard: Option<Place>,
+        shortcut: Option<Box<dyn Shortcut<'q> + 'q>>,
+        tuples: &mut Tuples<'q>,
+    ) -> Step<'q> {
+        for variable in expr.variables() {
             if let Syntax::Column(number) = variable.syntax() {
                 let attribute = (number as usize - 1, tuples.want(variable));
                 self.attributes.extend(Some(attribute).filter(|attribute| !self.attributes.contains(attribute)));
@@ -70,22 +91,48 @@ impl<'q> Interpreter<'q> {
             (*plan).scanopsfixed = was_fixed;
             program
         };
-        Step { program, guard, results: Column::new(Layout::of(expr.value_type().oid)), query: PhantomData }
+        Step { program, guard, shortcut, is_done: false, results: Column::new(Layout::of(expr.value_type().oid)) }
+    }
+
+    /// Has a step's shortcut compute it for all the tuples, if it has one that can.
+    pub fn take_shortcut(&mut self, step: &mut Step<'q>, tuples: &Tuples<'q>) -> bool {
+        let rows = Window { columns: tuples.columns(), len: tuples.len() };
+        let mut evaluate = |operand| self.evaluate_once(operand);
+        step.shortcut.as_mut().is_some_and(|shortcut| shortcut.compute(rows, &mut evaluate, &mut step.results))
+    }
+
+    fn evaluate_once(&mut self, expr: Expr<'q>) -> Column {
+        assert!(expr.is_pure() && expr.variables().is_empty(), "the expression needs a row or a plan");
+        let mut result = Column::new(Layout::of(expr.value_type().oid));
+        // SAFETY: such an expression needs only the parameters. It is compiled in the short-lived memory, which is
+        // reset once the result has been copied.
+        unsafe {
+            let memory = (*self.context).ecxt_per_tuple_memory;
+            let (outer, mut is_null) = (pg_sys::MemoryContextSwitchTo(memory), false);
+            let program = pg!(ExecInitExprWithParams(expr.node(), (*self.context).ecxt_param_list_info));
+            let datum = protect(|| (*program).evalfunc.unwrap_unchecked()(program, self.context, &mut is_null));
+            let layout = result.values().layout();
+            result.push((!is_null).then(|| Value::new(datum, layout)));
+            pg_sys::MemoryContextSwitchTo(outer);
+        }
+        self.release();
+        result
     }
 
     /// Replaces `passed` with the rows that meet the conditions, and computes the other steps for those. It stops
-    /// early once their results take much memory, and gives the row that comes next.
+    /// early once their results take much memory or a sum may overflow, and gives the row that comes next.
     pub fn run(
         &mut self,
         tuples: &Tuples<'q>,
         rows: Range<usize>,
         conditions: &mut [Step<'q>],
         computed: &mut [Step<'q>],
+        strain: &mut Strain,
         passed: &mut Vec<u16>,
     ) -> usize {
         passed.clear();
-        computed.iter_mut().for_each(|step| step.results.clear());
-        let mut tuple = pg_sys::HeapTupleData::default();
+        computed.iter_mut().filter(|step| !step.is_done).for_each(|step| step.results.clear());
+        let conditions = conditions.split_at_mut(conditions.iter().take_while(|step| step.is_done).count()).1;
         // SAFETY: the node is running, and the steps were compiled for these slots. An error jumps out of the
         // closure, whose frames hold nothing to drop. One `sigsetjmp` serves the whole batch.
         unsafe {
@@ -95,22 +142,27 @@ impl<'q> Interpreter<'q> {
                 for row in rows {
                     check_interrupts();
                     tidy(memory);
-                    self.load(tuples, row, &mut tuple);
-                    if !conditions.iter().all(|step| is_true(self.evaluate(step))) {
+                    self.is_loaded = false;
+                    if !conditions.iter_mut().all(|step| self.with_value(step, tuples, row, |_, value| is_true(value)))
+                    {
                         continue;
                     }
                     passed.push(row as u16);
                     let mut is_full = false;
                     for index in 0..computed.len() {
-                        let is_wanted = computed[index].guard.is_none_or(|guard| match guard {
-                            Place::Stored(column) => is_true(tuples.column(column).get(row)),
-                            Place::Computed(step) => is_true(computed[step].results.values().get(passed.len() - 1)),
-                        });
+                        if computed[index].is_done {
+                            continue;
+                        }
+                        let passes = |guard: Place| is_true(guard.value(tuples, computed, row, passed.len() - 1));
+                        let is_wanted = computed[index].guard.is_none_or(passes);
                         let step = &mut computed[index];
-                        step.results.push(if is_wanted { self.evaluate(step) } else { None });
+                        match is_wanted {
+                            true => self.with_value(step, tuples, row, |results, value| results.push(value)),
+                            false => step.results.push(None),
+                        }
                         is_full |= step.results.copied_bytes() > MOST_COPIED;
                     }
-                    if is_full {
+                    if strain.add(|place| place.value(tuples, computed, row, passed.len() - 1)) || is_full {
                         next = row + 1;
                         break;
                     }
@@ -118,7 +170,7 @@ impl<'q> Interpreter<'q> {
                 pg_sys::MemoryContextSwitchTo(outer);
                 tidy(memory);
                 if !self.tuple_slot.is_null() {
-                    node::clear(self.tuple_slot);
+                    executor::clear(self.tuple_slot);
                 }
                 next
             })
@@ -128,39 +180,54 @@ impl<'q> Interpreter<'q> {
     /// Makes a row the one that expressions read.
     ///
     /// # Safety
-    /// The tuples and `tuple` stay as they are until the next row is loaded, or the tuple's slot is cleared.
+    /// The tuples and `self` stay as they are until the next row is loaded, or the tuple's slot is cleared.
     #[inline(always)]
-    unsafe fn load(&self, tuples: &Tuples<'q>, row: usize, tuple: &mut pg_sys::HeapTupleData) {
+    unsafe fn load(&mut self, tuples: &Tuples<'q>, row: usize) {
         // SAFETY: the slots have the table's attributes, and the columns their types.
         unsafe {
             if !self.tuple_slot.is_null() {
                 let buffer;
-                (*tuple, buffer) = tuples.whole(row);
-                (*self.context).ecxt_scantuple = pg!(ExecStoreBufferHeapTuple(tuple, self.tuple_slot, buffer));
+                (self.tuple, buffer) = tuples.whole(row);
+                (*self.context).ecxt_scantuple =
+                    pg!(ExecStoreBufferHeapTuple(&mut self.tuple, self.tuple_slot, buffer));
                 return;
             }
             (*self.context).ecxt_scantuple = self.row_slot;
             for &(index, column) in &self.attributes {
-                let value = tuples.column(column).get(row);
+                let value = tuples.columns()[column].values().get(row);
                 *(*self.row_slot).tts_values.add(index) = value.map_or(pg_sys::Datum::null(), Value::datum);
                 *(*self.row_slot).tts_isnull.add(index) = value.is_none();
             }
         }
     }
 
-    /// The step's value in the row that is loaded. It borrows the interpreter, so it cannot be kept while
-    /// anything else is evaluated.
+    /// Lends the step's results and its value in the current row. That value cannot be kept but as a copy.
     ///
     /// # Safety
-    /// A row is loaded, and this runs under [`protect`].
+    /// This runs under [`protect`], within [`Self::run`].
     #[inline(always)]
-    unsafe fn evaluate(&mut self, step: &Step<'q>) -> Option<Value<'_>> {
+    unsafe fn with_value<T>(
+        &mut self,
+        step: &mut Step<'q>,
+        tuples: &Tuples<'q>,
+        row: usize,
+        take: impl FnOnce(&mut Column, Option<Value<'_>>) -> T,
+    ) -> T {
+        let rows = Window { columns: tuples.columns(), len: tuples.len() };
+        if let Some(value) = step.shortcut.as_mut().and_then(|shortcut| shortcut.recall(rows, row)) {
+            return take(&mut step.results, value);
+        }
         let mut is_null = false;
         // SAFETY: the caller's promise. The result has the expression's type.
-        unsafe {
+        let value = unsafe {
+            if !std::mem::replace(&mut self.is_loaded, true) {
+                self.load(tuples, row);
+            }
             let datum = (*step.program).evalfunc.unwrap_unchecked()(step.program, self.context, &mut is_null);
             (!is_null).then(|| Value::new(datum, step.results.values().layout()))
-        }
+        };
+        step.shortcut.iter_mut().for_each(|shortcut| shortcut.learn(rows, row, value));
+        take(&mut step.results, value)
     }
 
     /// Frees what the last rows left behind.

@@ -6,10 +6,15 @@ mod deform;
 mod heap;
 #[allow(unsafe_code)]
 mod interpreter;
+mod strain;
 
 use self::deform::Tuples;
 use self::interpreter::{Interpreter, Step};
+use self::strain::Strain;
+pub use self::strain::Summand;
 use super::node::Executor;
+use super::shortcut;
+use crate::pg::Value;
 use crate::pg::expr::{Expr, Syntax};
 use crate::pg::guard::check_interrupts;
 use crate::pg::value::Values;
@@ -29,6 +34,16 @@ pub struct Wanted<'q> {
     pub expr: Expr<'q>,
     /// An earlier column. Where that is not true, this one is not evaluated, and its value means nothing.
     pub guard: Option<usize>,
+    pub role: Role,
+}
+
+#[derive(Clone, Copy)]
+pub enum Role {
+    Plain,
+    /// Only its being true matters.
+    Condition,
+    /// It is added up by an aggregate that may overflow.
+    Summed(Summand),
 }
 
 /// Where a wanted column is.
@@ -38,6 +53,25 @@ enum Place {
     Computed(usize),
 }
 
+impl Place {
+    /// Its value in a row of the tuples, which is row `passed` of those that the interpreter has computed.
+    #[inline(always)]
+    fn value<'a>(
+        self,
+        tuples: &'a Tuples<'_>,
+        computed: &'a [Step<'_>],
+        row: usize,
+        passed: usize,
+    ) -> Option<Value<'a>> {
+        match self {
+            Self::Stored(column) => tuples.columns()[column].values().get(row),
+            Self::Computed(step) => {
+                computed[step].results.values().get(if computed[step].is_done { row } else { passed })
+            }
+        }
+    }
+}
+
 pub struct Reader<'q> {
     executor: Executor<'q>,
     tuples: Tuples<'q>,
@@ -45,29 +79,52 @@ pub struct Reader<'q> {
     conditions: Vec<Step<'q>>,
     computed: Vec<Step<'q>>,
     places: Vec<Place>,
+    strain: Strain,
     /// How many of the current tuples have been in a batch, or have failed a condition.
     taken: usize,
     passed: Vec<u16>,
 }
 
+/// The most rows in a batch: usually, and where the interpreter is needed.
+#[derive(Clone, Copy)]
+pub struct BatchRows {
+    pub usual: usize,
+    pub interpreted: usize,
+}
+
 impl<'q> Reader<'q> {
     pub fn new(executor: Executor<'q>, conditions: &[Expr<'q>], wanted: &[Wanted<'q>]) -> Self {
         let (mut tuples, mut interpreter) = (Tuples::new(executor), Interpreter::new(executor));
+        // A volatile condition could change the time zone, or a setting that an operand reads.
+        let is_steady = !conditions.iter().any(|condition| condition.is_volatile());
+        let mut compile = |expr, guard, is_condition, tuples: &mut Tuples<'q>| {
+            let shortcut = is_steady.then(|| shortcut::find(expr, is_condition, &mut |column| tuples.want(column)));
+            interpreter.compile(expr, guard, shortcut.flatten(), tuples)
+        };
+        let conditions = conditions.iter().map(|&expr| compile(expr, None, true, &mut tuples)).collect();
         let (mut computed, mut places) = (Vec::new(), Vec::<Place>::new());
-        let conditions = conditions.iter().map(|&expr| interpreter.compile(expr, None, &mut tuples)).collect();
-        for &Wanted { expr, guard } in wanted {
+        for &Wanted { expr, guard, role } in wanted {
             places.push(if let Syntax::Column(_) = expr.syntax() {
                 Place::Stored(tuples.want(expr))
             } else {
-                computed.push(interpreter.compile(expr, guard.map(|guard| places[guard]), &mut tuples));
+                computed.push(compile(
+                    expr,
+                    guard.map(|guard| places[guard]),
+                    matches!(role, Role::Condition),
+                    &mut tuples,
+                ));
                 Place::Computed(computed.len() - 1)
             });
         }
-        Self { executor, tuples, interpreter, conditions, computed, places, taken: 0, passed: Vec::new() }
+        let summed = |(wanted, &place): (&Wanted<'q>, _)| {
+            if let Role::Summed(summand) = wanted.role { Some((place, summand)) } else { None }
+        };
+        let strain = Strain { watched: wanted.iter().zip(&places).filter_map(summed).collect(), total: 0.0 };
+        Self { executor, tuples, interpreter, conditions, computed, places, strain, taken: 0, passed: Vec::new() }
     }
 
-    /// Up to `most` more rows. At the end of the table, it rewinds.
-    pub fn next_batch(&mut self, most: usize) -> Option<Batch<'_>> {
+    /// The next rows. At the end of the table, it rewinds.
+    pub fn next_batch(&mut self, most: BatchRows) -> Option<Batch<'_>> {
         let (start, rows) = loop {
             check_interrupts();
             if self.taken == self.tuples.len() {
@@ -76,35 +133,76 @@ impl<'q> Reader<'q> {
                     self.rewind();
                     return None;
                 }
+                self.take_shortcuts();
+                continue;
             }
-            let start = self.taken;
-            self.taken = self.tuples.len().min(start + most);
-            let mut rows = self.taken - start;
-            if !(self.conditions.is_empty() && self.computed.is_empty()) {
-                let Self { tuples, conditions, computed, passed, .. } = self;
-                self.taken = self.interpreter.run(tuples, start..self.taken, conditions, computed, passed);
-                rows = passed.len();
-                if rows < self.taken - start {
-                    tuples.move_up(start, passed);
-                }
-            }
+            let (start, is_done) = (self.taken, self.conditions.iter().chain(&self.computed).all(|step| step.is_done));
+            self.taken = self.tuples.len().min(start + if is_done { most.usual } else { most.interpreted });
+            let rows = if is_done { self.end_at_strain(start) } else { self.interpret(start) };
             self.executor.count_rows(self.taken - start, rows);
             if rows > 0 {
                 break (start, rows);
             }
         };
         let columns = self.places.iter().map(|place| match *place {
-            Place::Stored(column) => self.tuples.column(column).slice(start..start + rows),
-            Place::Computed(step) => self.computed[step].results.values(),
+            Place::Stored(column) => self.tuples.columns()[column].values().slice(start..start + rows),
+            Place::Computed(step) => {
+                let Step { results, is_done, .. } = &self.computed[step];
+                if *is_done { results.values().slice(start..start + rows) } else { results.values() }
+            }
         });
         Some(Batch { rows, columns: columns.collect() })
     }
 
+    /// Does for all the new tuples what the shortcuts can. A condition is tested only after all those before it,
+    /// since they may fail on a row that it would drop.
+    fn take_shortcuts(&mut self) {
+        let Self { tuples, interpreter, conditions, computed, passed, .. } = self;
+        let mut may_go_on = true;
+        for condition in conditions {
+            condition.is_done = may_go_on && interpreter.take_shortcut(condition, tuples);
+            may_go_on = condition.is_done;
+            if condition.is_done {
+                true_rows(condition.results.values(), passed);
+                self.executor.count_rows(tuples.len() - passed.len(), 0);
+                tuples.keep(passed);
+                if passed.is_empty() {
+                    return;
+                }
+            }
+        }
+        computed.iter_mut().for_each(|step| step.is_done = interpreter.take_shortcut(step, tuples));
+    }
+
+    /// Ends the rows from `start` to `taken` early if a sum may overflow. Gives how many are left.
+    fn end_at_strain(&mut self, start: usize) -> usize {
+        let Self { tuples, computed, strain, .. } = self;
+        let rows = if strain.watched.is_empty() { 0..0 } else { start..self.taken };
+        let is_strained = |&row: &usize| strain.add(|place| place.value(tuples, computed, row, row));
+        let last = rows.into_iter().find(is_strained);
+        self.taken = last.map_or(self.taken, |last| last + 1);
+        self.taken - start
+    }
+
+    /// Has the interpreter do the rest for the rows from `start` to `taken`, or fewer. Gives how many passed.
+    fn interpret(&mut self, start: usize) -> usize {
+        let Self { tuples, conditions, computed, strain, passed, .. } = self;
+        self.taken = self.interpreter.run(tuples, start..self.taken, conditions, computed, strain, passed);
+        if passed.len() < self.taken - start {
+            tuples.move_up(start, passed);
+            computed.iter_mut().filter(|step| step.is_done).for_each(|step| step.results.move_up(start, passed));
+        }
+        passed.len()
+    }
+
     /// Ends the scan, and frees what it held. The next batch starts another.
     pub fn rewind(&mut self) {
-        self.taken = 0;
+        (self.taken, self.strain.total) = (0, 0.0);
         self.interpreter.release();
-        self.computed.iter_mut().for_each(|step| step.results.release());
+        for step in self.conditions.iter_mut().chain(&mut self.computed) {
+            step.results.release();
+            step.shortcut.iter_mut().for_each(|shortcut| shortcut.forget());
+        }
         self.tuples.rewind();
     }
 }
@@ -113,9 +211,12 @@ impl<'q> Reader<'q> {
 pub fn true_rows(flags: Values<'_>, rows: &mut Vec<u16>) {
     rows.resize(flags.len(), 0);
     let mut kept = 0;
-    for (row, flag) in flags.iter().enumerate() {
+    for (row, word) in flags.words().enumerate() {
         rows[kept] = row as u16;
-        kept += usize::from(flag.is_some_and(|flag| flag.word() != 0));
+        kept += usize::from(word != 0);
     }
     rows.truncate(kept);
+    if !flags.nulls().is_empty() {
+        rows.retain(|&row| !flags.nulls()[usize::from(row)]);
+    }
 }

@@ -104,6 +104,11 @@ impl<A: Memory> Accumulator<A> {
 
     /// The partial state: a prelude, then the sketch in its smallest stored form.
     pub fn serialize<B: Buffer>(&self) -> Result<B> {
+        self.serialize_as(Sparsity::Smallest)
+    }
+
+    /// The partial state, with the sketch in the stored form that `sparsity` chooses.
+    pub fn serialize_as<B: Buffer>(&self, sparsity: Sparsity) -> Result<B> {
         let prelude = Prelude {
             version: Prelude::VERSION,
             values: self.values,
@@ -112,7 +117,7 @@ impl<A: Memory> Accumulator<A> {
         let mut bytes = [0; Prelude::MAX_LEN];
         let len = bincode::serde::encode_into_slice(prelude, &mut bytes, Prelude::config())
             .expect("a prelude has at most 13 bytes");
-        self.sketch().encode_after(&bytes[..len], Sparsity::Smallest)
+        self.sketch().encode_after(&bytes[..len], sparsity)
     }
 
     /// Validates and reads a partial state.

@@ -16,16 +16,20 @@ pub enum Sparsity {
     AtMost(u32),
     /// Where it is smaller, whatever sparseon says. For bytes that are not stored.
     Smallest,
+    /// SPARSE only where that takes a quarter of the bytes, because FULL is many times faster to write and read.
+    Quickest,
 }
 
 impl Sparsity {
     fn is_sparse(self, header: Header, filled: usize) -> bool {
         let Shape { log2m, regwidth, sparseon, .. } = header.shape;
-        let smaller = filled * header.shape.word_bits() < log2m.registers() * usize::from(regwidth.get());
+        let (sparse, full) = (filled * header.shape.word_bits(), log2m.registers() * usize::from(regwidth.get()));
+        let smaller = sparse < full;
         match self {
             Self::AtMost(limit) if header.version() == 1 => sparseon && filled <= limit as usize,
             Self::Auto | Self::AtMost(_) => sparseon && smaller,
             Self::Smallest => smaller,
+            Self::Quickest => 4 * sparse < full,
         }
     }
 }

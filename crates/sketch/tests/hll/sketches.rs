@@ -28,7 +28,8 @@ fn aggregate(inputs: &[&[u8]], split: usize, rule: Rule) -> Result<Vec<u8>, Erro
     for part in [&inputs[..split], &inputs[split..]].into_iter().filter(|part| !part.is_empty()) {
         let mut state = Accumulator::new(parse(part[0]).header(), Global);
         part.iter().try_for_each(|input| state.absorb(parse(input), rule))?;
-        let state = Accumulator::deserialize(&state.serialize::<Vec<u8>>()?, Global)?;
+        let form = if split.is_multiple_of(2) { Sparsity::Smallest } else { Sparsity::Quickest };
+        let state = Accumulator::deserialize(&state.serialize_as::<Vec<u8>>(form)?, Global)?;
         whole.get_or_insert_with(|| Accumulator::new(state.header(), Global)).combine(&state, rule)?;
     }
     Ok(bytes(whole.unwrap().sketch()))

@@ -1,36 +1,40 @@
-//! A query's grouping step and the tables under it, as the planner has them.
+//! A query's grouping step and the tables under it, as the planner has them. The files beside this one add paths.
+
+mod paths;
+mod sets;
 
 use std::marker::PhantomData;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, NodeTag, PathTarget, PlannerInfo, RelOptInfo};
 
+pub use self::paths::{Cost, Route, TableScan, hook_runs_last, install};
 use crate::pg::expr::{Expr, copy, items, list};
 use crate::pg::guard::protect;
 use crate::pg::pg;
 
 /// The aggregation of one table, with or without `GROUP BY`.
 pub struct Grouping<'a> {
-    pub(super) root: *mut PlannerInfo,
-    pub(super) input: *mut RelOptInfo,
-    pub(super) output: *mut RelOptInfo,
-    pub(super) extra: &'a pg_sys::GroupPathExtraData,
+    root: *mut PlannerInfo,
+    input: *mut RelOptInfo,
+    output: *mut RelOptInfo,
+    extra: &'a pg_sys::GroupPathExtraData,
 }
 
 /// The query's one table, or one of that table's partitions or children.
 #[derive(Clone, Copy)]
 pub struct Table<'a> {
-    pub(super) rel: *mut RelOptInfo,
+    rel: *mut RelOptInfo,
     /// The partial aggregation's result, in this table's columns.
-    pub(super) target: *mut PathTarget,
+    target: *mut PathTarget,
     query: PhantomData<&'a ()>,
 }
 
 /// What `ANALYZE` found out about a column.
 #[derive(Default)]
 pub struct ColumnStatistics {
-    /// The bits of the lowest and highest value in the histogram. They mean something for a type passed by value.
-    pub range: Option<(u64, u64)>,
+    /// The bits of each bound of the histogram, in order. They mean something for a type that is passed by value.
+    pub bounds: Vec<u64>,
     /// How closely the rows' order follows the values', from −1 to 1.
     pub correlation: f64,
 }
@@ -41,6 +45,7 @@ pub struct Costs {
     pub per_operator: f64,
     pub leader_participates: bool,
     pub allows_sequential_scans: bool,
+    pub allows_bitmap_scans: bool,
 }
 
 impl Costs {
@@ -52,18 +57,23 @@ impl Costs {
                 per_operator: pg_sys::cpu_operator_cost,
                 leader_participates: pg_sys::parallel_leader_participation,
                 allows_sequential_scans: pg_sys::enable_seqscan,
+                allows_bitmap_scans: pg_sys::enable_bitmapscan,
             }
         }
     }
 }
 
 impl<'a> Grouping<'a> {
+    pub fn has_sets(&self) -> bool {
+        // SAFETY: the planner's structures are live.
+        unsafe { !(*(*self.root).parse).groupingSets.is_null() }
+    }
+
     /// Whether this aggregates the rows of one table, and may be split into a partial and a final step.
-    /// That rules out grouping sets, and aggregates with `DISTINCT` or `ORDER BY`.
     pub fn splits_over_one_table(&self) -> bool {
         // SAFETY: the planner's structures are live.
         unsafe {
-            self.extra.flags & pg_sys::GROUPING_CAN_PARTIAL_AGG as i32 != 0
+            (self.extra.flags & pg_sys::GROUPING_CAN_PARTIAL_AGG as i32 != 0 || self.has_sets())
                 && (*(*self.root).parse).hasAggs
                 && (*self.input).reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
                 && (*self.input).rtekind == pg_sys::RTEKind::RTE_RELATION
@@ -96,7 +106,7 @@ impl<'a> Grouping<'a> {
     }
 
     /// The clauses that groups are told apart by. From PostgreSQL 16 on, redundant ones are left out.
-    pub(super) fn clauses(&self) -> *mut List {
+    fn clauses(&self) -> *mut List {
         // SAFETY: the planner's structures are live.
         unsafe {
             #[cfg(any(feature = "pg13", feature = "pg14", feature = "pg15"))]
@@ -119,20 +129,39 @@ impl<'a> Grouping<'a> {
                     label if pg!(get_sortgroupref_clause_noerr(label, self.clauses())).is_null() => {
                         others.push(expr.cast())
                     }
-                    label => pg!(add_column_to_pathtarget(target, expr, label)),
+                    label => pg!(add_column_to_pathtarget(target, self.before_grouping(expr), label)),
                 }
             }
             others.push(self.extra.havingQual);
             let flags =
                 pg_sys::PVC_INCLUDE_AGGREGATES | pg_sys::PVC_RECURSE_WINDOWFUNCS | pg_sys::PVC_INCLUDE_PLACEHOLDERS;
             let needed = pg!(pull_var_clause(list(others).cast(), flags as i32));
-            let needed = copy(needed);
+            // `GROUPING()` reads only which set a row belongs to.
+            let needed = items::<pg_sys::Node>(self.before_grouping(copy(needed))).iter().copied();
+            let needed = list(needed.filter(|&node| (*node).type_ != NodeTag::T_GroupingFunc));
             for &node in items::<pg_sys::Node>(needed).iter().filter(|&&node| (*node).type_ == NodeTag::T_Aggref) {
                 pg!(mark_partial_aggref(node.cast(), pg_sys::AggSplit::AGGSPLIT_INITIAL_SERIAL));
             }
             pg!(add_new_columns_to_pathtarget(target, needed));
             Table { rel: self.input, target: pg!(set_pathtarget_cost_width(self.root, target)), query: PhantomData }
         }
+    }
+
+    /// An expression as it is below the grouping step. From PostgreSQL 18, one above it notes that grouping sets may
+    /// make it NULL.
+    ///
+    /// # Safety
+    /// It is null, or an expression or a list of this query.
+    unsafe fn before_grouping<T>(&self, node: *mut T) -> *mut T {
+        #[cfg(feature = "pg18")]
+        // SAFETY: the caller's promise.
+        unsafe {
+            if self.has_sets() && (*(*self.root).parse).hasGroupRTE {
+                let step = pg!(bms_make_singleton((*self.root).group_rtindex));
+                return pg!(remove_nulling_relids(node.cast(), step, std::ptr::null())).cast();
+            }
+        }
+        node
     }
 
     /// The paths that the planner has found for this step.
@@ -208,8 +237,8 @@ impl<'a> Grouping<'a> {
                 }
             };
             read(pg_sys::STATISTIC_KIND_HISTOGRAM, pg_sys::ATTSTATSSLOT_VALUES, &mut |slot| {
-                let bound = |position: i32| (*slot.values.add(position as usize)).value() as u64;
-                statistics.range = (slot.nvalues > 1).then(|| (bound(0), bound(slot.nvalues - 1)));
+                statistics.bounds =
+                    (0..slot.nvalues as usize).map(|bound| (*slot.values.add(bound)).value() as u64).collect();
             });
             read(pg_sys::STATISTIC_KIND_CORRELATION, pg_sys::ATTSTATSSLOT_NUMBERS, &mut |slot| {
                 statistics.correlation = if slot.nnumbers == 1 { (*slot.numbers).into() } else { 0.0 };
@@ -229,31 +258,27 @@ impl<'a> Grouping<'a> {
         (cost.startup, cost.per_tuple)
     }
 
-    /// The workers that PostgreSQL would give a scan of this table, or 0 if the query must not be parallel there.
-    pub fn workers(&self, table: Table<'_>) -> i32 {
+    /// The workers that PostgreSQL would give a scan of so many pages of this table, or 0 if the query must not be
+    /// parallel there.
+    pub fn workers(&self, table: Table<'_>, pages: f64) -> i32 {
         // SAFETY: the planner's structures are live.
         unsafe {
             if !(*self.output).consider_parallel || !(*table.rel).consider_parallel {
                 return 0;
             }
-            pg!(compute_parallel_worker(
-                table.rel,
-                (*table.rel).pages.into(),
-                -1.0,
-                pg_sys::max_parallel_workers_per_gather,
-            ))
+            pg!(compute_parallel_worker(table.rel, pages, -1.0, pg_sys::max_parallel_workers_per_gather,))
         }
     }
 }
 
 /// One of the planner's ways to get some rows.
 #[derive(Clone, Copy)]
-pub struct PlanPath<'a>(pub(super) *mut pg_sys::Path, PhantomData<&'a ()>);
+pub struct PlanPath<'a>(*mut pg_sys::Path, PhantomData<&'a ()>);
 
 impl PlanPath<'_> {
     /// # Safety
     /// The path lives as long as the result.
-    pub(super) unsafe fn new<T>(path: *mut T) -> Self {
+    unsafe fn new<T>(path: *mut T) -> Self {
         Self(path.cast(), PhantomData)
     }
 
@@ -292,6 +317,7 @@ impl PlanPath<'_> {
                 NodeTag::T_SortPath | NodeTag::T_IncrementalSortPath => &[(*path.cast::<pg_sys::SortPath>()).subpath],
                 NodeTag::T_GatherPath => &[(*path.cast::<pg_sys::GatherPath>()).subpath],
                 NodeTag::T_GatherMergePath => &[(*path.cast::<pg_sys::GatherMergePath>()).subpath],
+                NodeTag::T_GroupingSetsPath => &[(*path.cast::<pg_sys::GroupingSetsPath>()).subpath],
                 NodeTag::T_AggPath => &[(*path.cast::<pg_sys::AggPath>()).subpath],
                 _ => return None,
             };
@@ -304,7 +330,7 @@ impl PlanPath<'_> {
 ///
 /// # Safety
 /// The target is live and has this column.
-pub(super) unsafe fn label(target: *mut PathTarget, position: usize) -> pg_sys::Index {
+unsafe fn label(target: *mut PathTarget, position: usize) -> pg_sys::Index {
     // SAFETY: the labels are null, or one for each column.
     unsafe { if (*target).sortgrouprefs.is_null() { 0 } else { *(*target).sortgrouprefs.add(position) } }
 }
@@ -358,6 +384,10 @@ impl<'a> Table<'a> {
         }
     }
 
+    pub fn pages(self) -> f64 {
+        self.rel().pages.into()
+    }
+
     /// The rows before the `WHERE` clause.
     pub fn tuples(self) -> f64 {
         self.rel().tuples
@@ -366,12 +396,6 @@ impl<'a> Table<'a> {
     /// The rows after it.
     pub fn rows(self) -> f64 {
         self.rel().rows
-    }
-
-    /// The cost of the `WHERE` clause, once and for each row, if there is one.
-    pub fn filter_cost(self) -> Option<(f64, f64)> {
-        let cost = self.rel().baserestrictcost;
-        (!self.rel().baserestrictinfo.is_null()).then_some((cost.startup, cost.per_tuple))
     }
 
     /// The cost of reading all its pages in order.

@@ -1,0 +1,302 @@
+//! A column compared with an operand that is the same for every row: `at >= $1`, or `country IN ('US', 'DE')`.
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::{Evaluate, Want, Window};
+use crate::pg::expr::{Expr, Syntax};
+use crate::pg::time::{self, DAY, ORDINARY_TIMES};
+use crate::pg::value::{Array, LONG_IMAGE, Layout, Values};
+use crate::pg::{Value, ValueType, catalog};
+
+/// The outcomes of a comparison that an operator accepts.
+#[derive(Clone, Copy, PartialEq)]
+struct Accepts {
+    less: bool,
+    equal: bool,
+    greater: bool,
+}
+
+/// How a family of operators compares.
+#[derive(Clone, Copy, PartialEq)]
+enum Domain {
+    /// As signed integers of any widths. That serves for the equality of any word.
+    Integer,
+    /// NaN is above all numbers and equal to itself, and −0 is 0.
+    Float,
+    /// As integers, once the operand has the column's type of time.
+    Time { column: Oid, operand: Oid },
+    /// By the bytes of a varlena, or of a value of fixed size.
+    Bytes,
+    /// By the bytes before any trailing spaces.
+    Padded,
+}
+
+/// The rows to find, now that the operand is known. Only `Always` finds a NULL.
+enum Matcher {
+    Always(bool),
+    /// From `lowest` to `highest`, or else outside of those.
+    Range {
+        lowest: i64,
+        highest: i64,
+        is_inside: bool,
+    },
+    Numbers {
+        sorted: Vec<i64>,
+        is_inside: bool,
+    },
+    /// Each string, and how those under eight bytes are stored.
+    Strings {
+        sorted: Vec<Vec<u8>>,
+        images: Vec<u64>,
+        is_inside: bool,
+    },
+}
+
+pub struct Comparison<'q> {
+    column: usize,
+    operand: Expr<'q>,
+    domain: Domain,
+    accepts: Accepts,
+    /// Whether the operand is an array, in which the value is to be or not to be.
+    is_list: bool,
+    /// `Some(None)` for an operand that is left to the interpreter.
+    matcher: Option<Option<Matcher>>,
+    images: Vec<u64>,
+}
+
+impl<'q> Comparison<'q> {
+    /// For the rows in which `expr` has this truth.
+    pub fn of(expr: Expr<'q>, truth: bool, subject: Option<Expr<'q>>, want: Want<'_, 'q>) -> Option<Self> {
+        let (function, left, right, is_any) = match expr.syntax() {
+            Syntax::Call(function, sides) if sides.len() == 2 => (function, sides[0], sides[1], None),
+            Syntax::Quantified { function, is_any, left, array } => (function, left, array, Some(is_any)),
+            _ => return None,
+        };
+        let name = catalog::function_name(function)?;
+        let (family, mut accepts) = operator(&name)?;
+        if is_any.is_some_and(|is_any| accepts.is_ordering() || is_any != accepts.equal) {
+            return None;
+        }
+        let left = if let Syntax::Subject = left.syntax() { subject? } else { left };
+        let (column, operand) = match (left.syntax(), right.syntax()) {
+            (Syntax::Column(_), _) => (left, right),
+            (_, Syntax::Column(_)) if is_any.is_none() => {
+                (accepts.less, accepts.greater) = (accepts.greater, accepts.less);
+                (right, left)
+            }
+            _ => return None,
+        };
+        if !truth {
+            accepts = Accepts { less: !accepts.less, equal: !accepts.equal, greater: !accepts.greater };
+        }
+        let has_subject =
+            subject.is_some() && operand.parts().iter().any(|part| matches!(part.syntax(), Syntax::Subject));
+        let operand_type = if is_any.is_some() { operand.value_type().element() } else { operand.value_type() };
+        let column_type = ValueType { collation: expr.input_collation(), ..column.value_type().base() };
+        let domain = Domain::of(family, accepts, column_type, operand_type.base().oid)?;
+        (operand.variables().is_empty() && !has_subject).then(|| Self {
+            column: want(column),
+            operand,
+            domain,
+            accepts,
+            is_list: is_any.is_some(),
+            matcher: None,
+            images: Vec::new(),
+        })
+    }
+
+    pub fn cannot_fail(&self) -> bool {
+        matches!(self.operand.syntax(), Syntax::Constant(_) | Syntax::Parameter)
+    }
+
+    pub fn forget(&mut self) {
+        self.matcher = None;
+    }
+
+    /// `None` where a value is TOASTed, or the operand is out of the ordinary.
+    pub fn find(&mut self, rows: Window<'_>, evaluate: Evaluate<'_, 'q>, found: &mut [bool]) -> Option<()> {
+        if self.matcher.is_none() {
+            self.matcher = Some(self.matcher_for(evaluate(self.operand).values().get(0)));
+        }
+        let (values, domain) = (rows.column(self.column), self.domain);
+        match *self.matcher.as_ref()?.as_ref()? {
+            Matcher::Always(outcome) => {
+                found.fill(outcome);
+                return Some(());
+            }
+            Matcher::Range { lowest, highest, is_inside } => {
+                let span = highest.wrapping_sub(lowest) as u64;
+                domain.test_numbers(values, found, |number| (number.wrapping_sub(lowest) as u64 <= span) == is_inside);
+            }
+            Matcher::Numbers { ref sorted, is_inside } => {
+                domain.test_numbers(values, found, |number| sorted.binary_search(&number).is_ok() == is_inside)
+            }
+            Matcher::Strings { ref sorted, ref images, is_inside } => {
+                let has_long = if domain == Domain::Bytes && values.layout().is_varlena() {
+                    values.short_images(&mut self.images)
+                } else {
+                    self.images.clear();
+                    self.images.resize(values.len(), LONG_IMAGE);
+                    true
+                };
+                test_members(images, is_inside, found, self.images.iter().copied());
+                for row in (0..if has_long { values.len() } else { 0 }).filter(|&row| self.images[row] == LONG_IMAGE) {
+                    let Some(value) = values.get(row) else { continue };
+                    let string = domain.string(value)?;
+                    let place = sorted.binary_search_by(|other| (other.len(), &other[..]).cmp(&(string.len(), string)));
+                    found[row] = place.is_ok() == is_inside;
+                }
+            }
+        }
+        found.iter_mut().zip(values.nulls()).for_each(|(each, &is_null)| *each &= !is_null);
+        Some(())
+    }
+
+    fn matcher_for(&self, operand: Option<Value<'_>>) -> Option<Matcher> {
+        let Some(operand) = operand else { return Some(Matcher::Always(false)) };
+        let Accepts { less, equal, greater } = self.accepts;
+        let mut members = vec![operand];
+        if self.is_list {
+            let array = Array::new(operand);
+            if array.count() > MOST_MEMBERS {
+                return None;
+            }
+            members = array.elements(Layout::of(array.element_type())).flatten().collect();
+            // Nothing is in an empty list, not even NULL. And nothing is sure not to be in a list with a NULL.
+            if array.count() == 0 || !equal && members.len() < array.count() {
+                return Some(Matcher::Always(!equal && array.count() == 0));
+            }
+        }
+        if let Domain::Bytes | Domain::Padded = self.domain {
+            let mut sorted: Vec<Vec<u8>> =
+                members.into_iter().map(|each| Some(self.domain.string(each)?.to_vec())).collect::<Option<_>>()?;
+            sorted.sort_unstable_by(|one, other| (one.len(), one).cmp(&(other.len(), other)));
+            let image = |string: &Vec<u8>| {
+                string.iter().rev().fold(0, |image, &byte| image << 8 | u64::from(byte)) << 8
+                    | (2 * string.len() as u64 + 3)
+            };
+            let mut images: Vec<u64> = sorted.iter().filter(|string| string.len() < 8).map(image).collect();
+            images.sort_unstable();
+            return Some(Matcher::Strings { sorted, images, is_inside: equal });
+        }
+        let mut sorted: Vec<i64> =
+            members.into_iter().map(|each| self.domain.operand_number(each)).collect::<Option<_>>()?;
+        sorted.sort_unstable();
+        Some(match sorted[..] {
+            // Where it does not accept what is equal, it accepts the outside of the opposite range.
+            [only] => {
+                let (lowest, highest) =
+                    (if less == equal { i64::MIN } else { only }, if greater == equal { i64::MAX } else { only });
+                Matcher::Range { lowest, highest, is_inside: equal }
+            }
+            _ => Matcher::Numbers { sorted, is_inside: equal },
+        })
+    }
+}
+
+/// A longer list is left to the interpreter, which needs no copy of it.
+const MOST_MEMBERS: usize = 1 << 14;
+
+/// Finds the items that are in a sorted list, or those that are not.
+#[inline(always)]
+fn test_members(sorted: &[u64], is_inside: bool, found: &mut [bool], items: impl Iterator<Item = u64>) {
+    let rows = found.iter_mut().zip(items);
+    match *sorted {
+        [only] => rows.for_each(|(each, item)| *each = (item == only) == is_inside),
+        [first, second] => rows.for_each(|(each, item)| *each = ((item == first) | (item == second)) == is_inside),
+        _ => rows.for_each(|(each, item)| *each = sorted.binary_search(&item).is_ok() == is_inside),
+    }
+}
+
+impl Accepts {
+    fn is_ordering(self) -> bool {
+        self.less != self.greater
+    }
+}
+
+/// Splits the name of an operator's function, such as `int48lt` or `timestamptz_ge_date`, into its family and
+/// what it accepts.
+fn operator(name: &str) -> Option<(&str, Accepts)> {
+    let name =
+        ["_date", "_timestamp", "_timestamptz"].iter().find_map(|other| name.strip_suffix(other)).unwrap_or(name);
+    let (family, ending) = name.split_at_checked(name.len().checked_sub(2)?)?;
+    let (less, equal, greater) = match ending {
+        "eq" => (false, true, false),
+        "ne" => (true, false, true),
+        "lt" => (true, false, false),
+        "le" => (true, true, false),
+        "gt" => (false, false, true),
+        "ge" => (false, true, true),
+        _ => return None,
+    };
+    Some((family, Accepts { less, equal, greater }))
+}
+
+impl Domain {
+    fn of(family: &str, accepts: Accepts, column: ValueType, operand: Oid) -> Option<Self> {
+        Some(match family {
+            "int2" | "int4" | "int8" | "int24" | "int28" | "int42" | "int48" | "int82" | "int84" => Self::Integer,
+            "bool" | "time_" | "cash_" => Self::Integer,
+            "float4" | "float8" | "float48" | "float84" => Self::Float,
+            "date_" | "timestamp_" | "timestamptz_" => match (column.oid, operand) {
+                (one, other) if one == other => Self::Integer,
+                (pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID, pg_sys::DATEOID | pg_sys::TIMESTAMPOID) => {
+                    Self::Time { column: column.oid, operand }
+                }
+                _ => return None,
+            },
+            _ if accepts.is_ordering() => return None,
+            "oid" | "char" | "enum_" => Self::Integer,
+            "bytea" | "uuid_" => Self::Bytes,
+            "text" if column.is_deterministic()? => Self::Bytes,
+            "bpchar" if column.is_deterministic()? => Self::Padded,
+            _ => return None,
+        })
+    }
+
+    /// A word of this many bytes as a number that orders as its value does.
+    #[inline(always)]
+    fn number(self, word: u64, len: usize) -> i64 {
+        if self != Self::Float {
+            return (word << (64 - 8 * len)) as i64 >> (64 - 8 * len);
+        }
+        let float = if len == 4 { f32::from_bits(word as u32).into() } else { f64::from_bits(word) };
+        let magnitude = float.abs().to_bits() as i64;
+        match () {
+            () if float.is_nan() => i64::MAX,
+            () if float < 0.0 => -magnitude,
+            () => magnitude,
+        }
+    }
+
+    fn operand_number(self, value: Value<'_>) -> Option<i64> {
+        let number = self.number(value.word(), value.layout().fixed_len()?);
+        let Self::Time { column, operand } = self else { return Some(number) };
+        let timestamp = if operand == pg_sys::DATEOID { number.checked_mul(DAY)? } else { number };
+        match column {
+            pg_sys::TIMESTAMPOID => ORDINARY_TIMES.contains(&timestamp).then_some(timestamp),
+            _ => time::in_session_zone(timestamp),
+        }
+    }
+
+    #[inline(always)]
+    fn test_numbers(self, values: Values<'_>, found: &mut [bool], test: impl Fn(i64) -> bool) {
+        let (rows, len) = (found.iter_mut().zip(values.words()), values.layout().fixed_len().unwrap_or(8));
+        match self {
+            Self::Float => rows.for_each(|(each, word)| *each = test(Self::Float.number(word, len))),
+            _ => rows.for_each(|(each, word)| *each = test(Self::Integer.number(word, len))),
+        }
+    }
+
+    /// The bytes that count, unless the value is TOASTed.
+    #[inline(always)]
+    fn string(self, value: Value<'_>) -> Option<&[u8]> {
+        if !value.layout().is_varlena() {
+            return Some(value.image());
+        }
+        let bytes = value.varlena().in_place()?;
+        let padding =
+            if self == Self::Padded { bytes.iter().rev().take_while(|&&byte| byte == b' ').count() } else { 0 };
+        Some(&bytes[..bytes.len() - padding])
+    }
+}

@@ -1,0 +1,64 @@
+//! Common expressions, computed for a whole batch without PostgreSQL's interpreter.
+//!
+//! A shortcut never fails and has no side effect, so it cannot change which error comes first. Wherever it is not
+//! sure, it leaves the rows to the interpreter, and may learn from the results.
+
+mod bucket;
+mod case;
+mod comparison;
+mod condition;
+mod grain;
+
+pub use self::grain::Grain;
+use crate::pg::Value;
+use crate::pg::expr::Expr;
+use crate::pg::value::{Column, Values};
+
+/// Some rows of the table.
+#[derive(Clone, Copy)]
+pub struct Window<'a> {
+    pub columns: &'a [Column],
+    pub len: usize,
+}
+
+impl<'a> Window<'a> {
+    #[inline(always)]
+    fn column(self, column: usize) -> Values<'a> {
+        self.columns[column].values().slice(0..self.len)
+    }
+}
+
+/// Gives the place in [`Window`] of an expression that is a plain column.
+pub type Want<'a, 'q> = &'a mut dyn FnMut(Expr<'q>) -> usize;
+
+/// Gives the one value of an expression that reads no column.
+pub type Evaluate<'a, 'q> = &'a mut dyn FnMut(Expr<'q>) -> Column;
+
+pub trait Shortcut<'q> {
+    /// Replaces `results` with the expression's value in each row, or gives `false`. A condition may give false
+    /// for NULL.
+    fn compute(&mut self, rows: Window<'_>, evaluate: Evaluate<'_, 'q>, results: &mut Column) -> bool;
+
+    /// The value in one row, if it is known.
+    fn recall(&mut self, _rows: Window<'_>, _row: usize) -> Option<Option<Value<'_>>> {
+        None
+    }
+
+    /// Notes what the interpreter gave for a row.
+    fn learn(&mut self, _rows: Window<'_>, _row: usize, _result: Option<Value<'_>>) {}
+
+    /// Forgets what it learnt and evaluated, and frees that memory. The next scan may have other parameters.
+    fn forget(&mut self);
+}
+
+/// The shortcut for an expression, if there is one. `is_condition` says that only its being true matters.
+pub fn find<'q>(expr: Expr<'q>, is_condition: bool, want: Want<'_, 'q>) -> Option<Box<dyn Shortcut<'q> + 'q>> {
+    fn boxed<'q>(shortcut: impl Shortcut<'q> + 'q) -> Box<dyn Shortcut<'q> + 'q> {
+        Box::new(shortcut)
+    }
+    if !expr.is_pure() {
+        return None;
+    }
+    let condition = is_condition.then(|| condition::Condition::of(expr, None, want)).flatten().map(boxed);
+    condition.or_else(|| case::Case::of(expr, want).map(boxed)).or_else(|| bucket::Buckets::of(expr, want).map(boxed))
+}

@@ -1,0 +1,190 @@
+"""The statements that people run on an event table get the fused scan, and their old answers."""
+
+from collections.abc import Iterator
+
+import psycopg
+import pytest
+
+from bench import data, statements
+from runner import Connection, Database, Server
+from support.plans import PARALLEL, SERIAL, explain, nodes, rows, same, settings, value
+
+ROWS = 120_000
+WITHOUT_THE_NODE = {"nearly a group for each row", "join"}
+SKETCH = "approx_count_distinct(user_id)"
+
+
+@pytest.fixture(scope="module")
+def loaded(server: Server) -> Iterator[Database]:
+    database = server.create_database()
+    for table in ("visits", "sites"):
+        database.psql(f"CREATE TABLE {table} AS {data.QUERIES[table][1].format(n=ROWS)}")
+    database.psql("CREATE INDEX ON visits (at); VACUUM ANALYZE")
+    yield database
+    database.drop()
+
+
+@pytest.fixture
+def visits(loaded: Database) -> Iterator[Connection]:
+    with (
+        loaded.connect() as db,
+        settings(db, {**SERIAL, "jit": "off", "work_mem": "32MB"}),
+        db.transaction(force_rollback=True),
+    ):
+        yield db
+
+
+@pytest.mark.parametrize("statement", statements.read(), ids=lambda statement: statement.name)
+def test_each_statement_of_the_benchmark(
+    visits: Connection, statement: statements.Statement
+) -> None:
+    sql = statement.sql
+    if statement.name == "date_bin" and visits.info.server_version < 140000:
+        sql = sql.replace("date_bin('1 hour', at, '2020-01-01')", "date_trunc('hour', at)")
+    if statement.name in WITHOUT_THE_NODE:
+        assert "SketchScan" not in explain(visits, sql)
+    else:
+        same(visits, sql)
+
+
+@pytest.mark.parametrize(
+    ("key", "groups"),
+    [
+        ("at::date", 91),
+        ("date_trunc('month', at)", 4),
+        ("date_trunc('hours', at, 'Asia/Kathmandu')", 2161),
+        ("(at AT TIME ZONE 'Europe/Paris')::date", 91),
+        ("extract(hour FROM at)", 24),
+        ("to_char(at, 'YYYY-MM')", 4),
+        ("CASE WHEN ms < 100 THEN 'fast' ELSE 'slow' END", 2),
+    ],
+)
+def test_the_groups_of_a_bucket_are_estimated(visits: Connection, key: str, groups: int) -> None:
+    [scan] = same(visits, f"SELECT {key}, {SKETCH} FROM visits GROUP BY 1")
+    assert 0.8 * groups <= scan["Plan Rows"] <= 1.1 * groups + 2
+
+
+@pytest.mark.parametrize("index", ["btree", "brin"])
+@pytest.mark.parametrize("mode", [SERIAL, PARALLEL], ids=["serial", "parallel"])
+def test_a_range_of_time_reads_only_its_pages(
+    visits: Connection, index: str, mode: dict[str, str]
+) -> None:
+    if index == "brin":
+        visits.execute(
+            """DROP INDEX visits_at_idx;
+               CREATE INDEX ON visits USING brin (at) WITH (pages_per_range = 8);
+               ANALYZE visits"""
+        )
+    # The division fails just before the range, on a page that BRIN names too.
+    query = f"""SELECT country, {SKETCH}, count(*) FROM visits
+                WHERE 1 / (id - 80000) < 5 AND at > '2026-03-02' AND at <= '2026-03-11'
+                GROUP BY 1"""
+    with settings(visits, mode):
+        [scan] = same(visits, query)
+    assert scan["Plans"][0]["Node Type"] == "Bitmap Heap Scan"
+    assert ROWS / 10 - 3 <= scan["Rows Read"] * scan["Actual Loops"] < ROWS / 9
+    assert sum(count for *_, count in rows(visits, query)) == ROWS / 10
+
+
+def test_the_node_obeys_the_switches_of_its_scans(visits: Connection) -> None:
+    query = f"SELECT {SKETCH} FROM visits WHERE at > '2026-01-02'"
+    assert "Plans" not in same(visits, query)[0]
+    visits.execute("SET LOCAL enable_seqscan = off")
+    assert "Plans" in same(visits, query)[0]
+    visits.execute("SET LOCAL enable_bitmapscan = off")
+    assert "SketchScan" not in explain(visits, query)
+
+
+def test_a_bitmap_follows_its_parameter(visits: Connection) -> None:
+    inner = f"SELECT {SKETCH}, count(*) FROM visits WHERE at > day AND at <= day + interval '9 d'"
+    days = "generate_series(timestamptz '2026-01-01', '2026-03-01', '20 d') day"
+    query = f"SELECT counted.* FROM {days}, LATERAL ({inner}) counted"
+    with settings(visits, {"cpu_tuple_cost": "1"}):
+        [scan] = same(visits, query)
+    assert (scan["Actual Loops"], scan["Plans"][0]["Node Type"]) == (3, "Bitmap Heap Scan")
+
+
+@pytest.mark.parametrize("where", ["true", "ms < ms"])
+@pytest.mark.parametrize("hashing", ["on", "off"])
+def test_grouping_sets_scan_once(visits: Connection, where: str, hashing: str) -> None:
+    query = f"""SELECT country, campaign, grouping(country, campaign), hll_add_agg(user_id),
+                       avg(revenue), min(url)
+                FROM visits WHERE {where} GROUP BY CUBE (1, 2) HAVING count(*) <> 7"""
+    with settings(visits, {"enable_hashagg": hashing}):
+        [scan] = same(visits, query)
+        plan = nodes(visits, query)
+    assert scan["Rows Read"] == ROWS
+    assert plan[0]["Actual Rows"] == (11 * 42 if where == "true" else 1)
+
+
+def test_an_aggregate_that_starts_from_more_than_zero_keeps_the_ordinary_plan(
+    visits: Connection,
+) -> None:
+    for name, start in [("from_zero", 0), ("from_ten", 10)]:
+        visits.execute(
+            f"""CREATE AGGREGATE {name}(int)
+                    (SFUNC = int4pl, STYPE = int, COMBINEFUNC = int4pl, INITCOND = {start})"""
+        )
+    same(visits, f"SELECT {SKETCH}, from_zero(ms) FROM visits")
+    assert "SketchScan" not in explain(visits, f"SELECT {SKETCH}, from_ten(ms) FROM visits")
+
+
+@pytest.mark.parametrize(
+    "summand",
+    ["1e308::float8", "3e38::real", "interval '2000000000 days'", "'9e16'::numeric::money"],
+)
+@pytest.mark.parametrize(("divides_at", "first"), [(4, "22012"), (6, "overflow")])
+def test_an_overflow_keeps_its_place_among_errors(
+    visits: Connection, summand: str, divides_at: int, first: str
+) -> None:
+    # The sum overflows on the fifth row.
+    query = f"""SELECT approx_count_distinct(1 / (id - {divides_at})),
+                       sum(CASE WHEN id IN (2, 5) THEN {summand} END) FROM visits"""
+    assert "SketchScan" in explain(visits, query)
+    with pytest.raises(psycopg.DataError) as raised, visits.transaction():
+        visits.execute(query)
+    overflow = "22008" if "interval" in summand else "22003"
+    assert raised.value.sqlstate == first.replace("overflow", overflow)
+
+
+def test_an_operand_that_no_row_reaches_is_not_evaluated(visits: Connection) -> None:
+    visits.execute(
+        f"""SET LOCAL plan_cache_mode = force_generic_plan;
+            PREPARE guarded (int) AS
+                SELECT {SKETCH} FILTER (WHERE ms < 0 AND site_id < 1 / $1) FROM visits"""
+    )
+    same(visits, "EXECUTE guarded (0)")
+
+
+def test_a_cached_plan_outlives_a_change_to_a_row_type(visits: Connection) -> None:
+    visits.execute(
+        """CREATE TYPE pair AS (a int);
+           CREATE TABLE pairs AS SELECT ROW(i)::pair AS p FROM generate_series(1, 5000) i;
+           ANALYZE pairs;
+           PREPARE none AS SELECT approx_count_distinct(p) FROM pairs WHERE (p).a < 0"""
+    )
+    assert "SketchScan" in explain(visits, "EXECUTE none")
+    visits.execute("ALTER TYPE pair ADD ATTRIBUTE unhashable json")
+    assert value(visits, "EXECUTE none") == 0
+
+
+def test_nested_scans_of_temporary_tables_pin_few_buffers(db: Connection) -> None:
+    db.execute("SET temp_buffers = 100; SET max_stack_depth = '6MB'")
+    for level in range(20):
+        db.execute(
+            f"""CREATE TEMP TABLE t{level} AS
+                    SELECT i, repeat('x', 300) AS wide FROM generate_series(1, 1200) i;
+                ANALYZE t{level}"""
+        )
+    query = "SELECT approx_count_distinct(i) FROM t%s WHERE i > 1 OR deeper(%s + 1) > 0"
+    db.execute(
+        f"""CREATE FUNCTION deeper(level int) RETURNS bigint LANGUAGE plpgsql STABLE COST 1
+            AS $$
+            DECLARE counted bigint := 1;
+            BEGIN
+                IF level < 20 THEN EXECUTE format('{query}', level, level) INTO counted; END IF;
+                RETURN counted;
+            END $$"""
+    )
+    assert "SketchScan" in explain(db, query % (0, 0))
+    assert value(db, "SELECT deeper(0)") == 1200
