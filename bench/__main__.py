@@ -2,16 +2,17 @@
 
 import argparse
 import re
+import statistics
 import subprocess
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 
 from runner import ROOT
 
-from . import chart, memory, others
+from . import chart, costs, memory, others, statements
 from .lab import Lab, progress
-from .workloads import EXACT, FUSED, POSTGRESQL_HLL, SECTIONS, Query, Workload
+from .workloads import POSTGRESQL_HLL, SECTIONS, Workload
 
 MOST_FOR_TEN_TIMES = 12
 
@@ -22,6 +23,7 @@ class Report:
         self.pattern = re.compile(pattern, re.IGNORECASE)
         self.missed: list[str] = []
         self.speedups: dict[str, float] = {}
+        self.gains: dict[str, float] = {}
 
     def table(self, title: str, heading: str, rows: Iterable[list[str]]) -> None:
         """Prints each row as it is measured."""
@@ -49,12 +51,7 @@ class Report:
         times = iter(self.lab.times([(query, share) for query, share in runs if query]))
         ours, baseline = next(times), next(times)
         floor = milliseconds(next(times)) if load.floor else ""
-        growth = ""
-        if load.scales:
-            factor = ours / next(times)
-            growth = self.judge(
-                f"{load.name}, at ten times the rows", f"{factor:.1f}", factor <= MOST_FOR_TEN_TIMES
-            )
+        growth = self.growth(load.name, ours / next(times)) if load.scales else ""
         if load.faster:
             self.speedups[load.name] = baseline / ours
             ratio, target, holds = (
@@ -79,6 +76,45 @@ class Report:
             growth,
         ]
 
+    def statement_rows(self, chosen: list[statements.Statement]) -> Iterator[list[str]]:
+        duck = statements.Duck(self.lab)
+        for statement in chosen:
+            name, fused, ordinary = statement.name, statement.query(True), statement.query(False)
+            progress(f"measuring: {name}")
+            digests = (statement.query(on, "sum(hashtext(r::text))") for on in (True, False))
+            if len({str(self.lab.result(digest)) for digest in digests}) > 1:
+                raise AssertionError(f"{name}: the two plans gave different results")
+            ours, baseline, tenth = self.lab.times([(fused, 1), (ordinary, 1), (fused, 0.1)])
+            gain = self.gains[name] = baseline / ours
+            grown, nodes = memory.growth(self.lab, fused)
+            has_node = any(node["Node Type"] == "Custom Scan" for node in nodes)
+            yield [
+                name + ("" if has_node else " (no node)"),
+                milliseconds(ours),
+                milliseconds(baseline),
+                self.judge(name, f"{gain:.2f}x", gain >= statement.target),
+                f"≥ {statement.target:.2g}x",
+                self.growth(name, ours / tenth),
+                self.judge(f"{name}, memory", f"{grown:.0f}", grown <= statements.MEMORY_MEGABYTES),
+                milliseconds(duck.time(statement)),
+            ]
+        if len(chosen) == len(statements.read()):
+            mean, target = statistics.geometric_mean(self.gains.values()), statements.MEAN_TARGET
+            shown = self.judge("the mean of the statements", f"{mean:.2f}x", mean >= target)
+            yield ["**Geometric mean**", "", "", shown, f"≥ {target:g}x", "", "", ""]
+
+    def growth(self, name: str, factor: float) -> str:
+        holds = factor <= MOST_FOR_TEN_TIMES
+        return self.judge(f"{name}, at ten times the rows", f"{factor:.1f}", holds)
+
+    def workers(self, name: str, times: list[float], target: float | None) -> list[str]:
+        serial, one, two = times
+        with_one = f"{serial / one:.2f}x"
+        if target:
+            with_one = self.judge(f"{name}, with one worker", with_one, serial >= one * target)
+        shown = f"≥ {target:g}x" if target else ""
+        return [name, milliseconds(serial), with_one, shown, f"{serial / two:.2f}x"]
+
     def usage(self, usage: memory.Usage) -> list[str]:
         shown = f"{usage.amount:,.{int(usage.unit == 'MB')}f} {usage.unit}"
         if usage.limit is None:
@@ -90,20 +126,30 @@ class Report:
         ]
 
     def run(self) -> None:
+        title = "Statements on an event table"
+        asked = [each for each in statements.read() if self.pattern.search(f"{title} {each.name}")]
+        if asked:
+            heading = (
+                "Statement | Ours, ms | Ordinary plan, ms | Gain | Target | 10x rows | Memory, MB"
+            )
+            self.table(title, f"{heading} | DuckDB, ms", self.statement_rows(asked))
         for title, loads in SECTIONS.items():
             chosen = (load for load in loads if self.pattern.search(f"{title} {load.name}"))
-            heading = "Workload | Ours, ms | Baseline, ms | Floor, ms | Ratio | Target | 10x rows"
+            heading = (
+                "Workload | Ours, ms | Baseline, ms | Bare scan, ms | Ratio | Target | 10x rows"
+            )
             self.table(title, heading, map(self.workload, chosen))
         if self.wants("memory"):
             self.table(
                 "Memory", "Workload | Measured | Target", map(self.usage, memory.measure(self.lab))
             )
         if self.wants("parallel"):
-            rows = (
-                [name, milliseconds(serial), *(f"{serial / time:.2f}x" for time in rest)]
-                for name, (serial, *rest) in others.parallel(self.lab)
-            )
-            self.table("Parallel workers", "Workload | Serial, ms | One worker | Two workers", rows)
+            rows = (self.workers(*measured) for measured in others.parallel(self.lab))
+            heading = "Workload | Serial, ms | One worker | Target | Two workers"
+            self.table("Parallel workers", heading, rows)
+        if self.wants("cost model"):
+            rows = ([name, f"{value:.2f}", unit] for name, value, unit in costs.measure(self.lab))
+            self.table("Cost model", "Constant | Measured | In costs of", rows)
         if self.wants("duckdb"):
             rows = (
                 [
@@ -128,19 +174,9 @@ class Report:
         return wanted
 
     def draw(self) -> None:
-        queries = {
-            "count(DISTINCT id)": EXACT,
-            "count(*)": Query("SELECT count(*) FROM events"),
-            "approx_count_distinct(id)": Query(
-                "SELECT approx_count_distinct(id) FROM events", settings=FUSED
-            ),
-        }
-        seconds = dict(
-            zip(queries, self.lab.times([(query, 1) for query in queries.values()]), strict=True)
-        )
         chart.draw(
             ROOT / "docs/images/speed.svg",
-            seconds,
+            self.gains,
             {load.name: self.speedups[load.name] for load in POSTGRESQL_HLL},
         )
 
@@ -158,7 +194,7 @@ def main() -> int:
     with ExitStack() as stack:
         report = Report(Lab(stack), pattern)
         report.run()
-        if all(load.name in report.speedups for load in POSTGRESQL_HLL):
+        if not pattern:
             report.draw()
     if report.wants("kernels"):
         print("\n### Kernels\n", flush=True)

@@ -1,5 +1,6 @@
 """The README's chart."""
 
+import statistics
 from pathlib import Path
 
 import matplotlib
@@ -8,15 +9,16 @@ from matplotlib.figure import Figure
 BLUE, GREY = "#1f6fb4", "#999999"
 
 
-def draw(path: Path, seconds: dict[str, float], speedups: dict[str, float]) -> None:
-    """`seconds` ends with ours."""
-    figure = Figure(figsize=(8, 5.6), layout="constrained", facecolor="white")
-    top, bottom = figure.subplots(2, height_ratios=[len(seconds) + 0.5, len(speedups)])
+def draw(path: Path, gains: dict[str, float], speedups: dict[str, float]) -> None:
+    """`gains` are each statement's over the ordinary plan, and `speedups` over postgresql-hll."""
+    figure = Figure(figsize=(8, 8.4), layout="constrained", facecolor="white")
+    top, bottom = figure.subplots(2, height_ratios=[len(gains) + 1, len(speedups)])
 
-    milliseconds = [1000 * time for time in seconds.values()]
-    bars = top.barh(list(seconds), milliseconds, color=[GREY] * (len(seconds) - 1) + [BLUE])
-    top.bar_label(bars, [f"{time:,.0f} ms" for time in milliseconds], padding=4)
-    top.set_title("5 million rows, 2 million distinct, one core", loc="left")
+    mean = statistics.geometric_mean(gains.values())
+    ranked = {"geometric mean": mean} | dict(sorted(gains.items(), key=lambda each: -each[1]))
+    bars = top.barh(list(ranked), list(ranked.values()), color=[BLUE] + [GREY] * len(gains))
+    top.bar_label(bars, [f"{gain:.1f}×" for gain in ranked.values()], padding=4)
+    top.set_title("Times faster with the fused scan, on 3 million events", loc="left")
 
     bars = bottom.barh(list(speedups), list(speedups.values()), color=BLUE, log=True)
     bottom.bar_label(

@@ -4,6 +4,7 @@ import numpy as np
 
 from runner import Connection
 
+TABLESPACE = "scattered"
 FORMATS = ["redis", "datasketches", "bigquery", "trino", "barebones"]
 
 # Each statement makes the table of its name. {n} is its number of rows.
@@ -44,6 +45,36 @@ QUERIES: dict[str, tuple[int, str]] = {
     "whole_day": (1, "SELECT cms_add_agg(item::text) AS c FROM zipf"),
     "keys": (100_000, "SELECT i::text AS key FROM generate_series(1, {n}) i"),
 }
+
+
+def _draw(seed: str, values: int) -> str:
+    return f"(hashint4({seed}) & 2147483647) % {values}"
+
+
+# The table of statements.sql: 90 days of events, in time order.
+QUERIES["visits"] = (
+    3_000_000,
+    f"""SELECT i::bigint AS id,
+               timestamptz '2026-01-01' + i * (interval '7776000 s' / {{n}}) AS at,
+               1 + {_draw("i", 500)} AS site_id,
+               ({_draw("i * 7", 600_000)})::bigint AS user_id,
+               md5(({_draw("i * 3", 900_000)})::text)::uuid AS session_id,
+               (ARRAY['US', 'DE', 'FR', 'GB', 'IN', 'BR', 'JP', 'CA', 'MX', 'ES'])
+                   [1 + {_draw("i + 1", 10)}] AS country,
+               (ARRAY['view', 'view', 'view', 'click', 'cart', 'buy'])
+                   [1 + {_draw("i + 2", 6)}] AS action,
+               CASE WHEN i % 3 > 0 THEN 'camp-' || {_draw("i + 3", 40)} END AS campaign,
+               '/p/' || {_draw("i + 4", 20_000)} AS url,
+               {_draw("i + 5", 5000)} AS ms,
+               ({_draw("i + 6", 10_000)} / 100.0)::numeric(10, 2) AS revenue,
+               jsonb_build_object('uid', 'u' || {_draw("i * 7", 600_000)}) AS props
+        FROM generate_series(1, {{n}}) AS i""",
+)
+QUERIES["sites"] = (
+    500,
+    "SELECT i AS site_id, 'plan' || i % 4 AS plan FROM generate_series(1, 500) AS i",
+)
+INDEXES = {"indexed": "id", "visits": "at"}
 # Rows, log2m, and the columns that hold a sketch.
 DENSE = {
     "dense11": (40_000, 11, ["h"]),
@@ -71,12 +102,21 @@ def create(db: Connection, table: str, share: float) -> None:
     else:
         rows, query = QUERIES[table]
         db.execute(f"CREATE TABLE {table} AS {query.format(n=round(rows * share))}")
-    if table == "indexed":
-        db.execute("CREATE INDEX ON indexed (id)")
+    if table in INDEXES:
+        db.execute(f"CREATE INDEX ON {table} ({INDEXES[table]})")
     db.execute(f"VACUUM (FREEZE, ANALYZE) {table}")
+    _scatter(db, table)
+
+
+def _scatter(db: Connection, table: str) -> None:
+    """Caches a table's pages in random order, as a server that has run for a while holds them."""
+    # The move copies the files, and leaves none of their pages in the buffers.
+    db.execute(f"ALTER TABLE {table} SET TABLESPACE {TABLESPACE}")
     db.execute(
-        """SELECT pg_prewarm(part) FROM pg_class, unnest(ARRAY[oid, reltoastrelid]) part
-           WHERE oid = %s::regclass AND part <> 0""",
+        """SELECT count(pg_prewarm(part, 'buffer', 'main', page, page)) FROM (
+               SELECT part, page FROM pg_class, unnest(ARRAY[oid, reltoastrelid]) part,
+                   generate_series(0, pg_relation_size(part) / 8192 - 1) page
+               WHERE oid = %s::regclass AND part <> 0 ORDER BY random()) pages""",
         (table,),
     )
 

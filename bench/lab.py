@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from runner import Connection, Database, Tree
+from runner import Connection, Database, Tree, scratch_directory
 
 from . import data
 from .workloads import Query
@@ -43,6 +43,9 @@ class Lab:
             ),
             True: stack.enter_context(Tree.peer().server(settings=SETTINGS)),
         }
+        for server in self.servers.values():
+            folder = scratch_directory("tablespace")
+            server.database().psql(f"CREATE TABLESPACE {data.TABLESPACE} LOCATION '{folder}'")
         self.databases: dict[tuple[bool, float], tuple[Database, Connection]] = {}
 
     def database(self, on_peer: bool = False, share: float = 1) -> tuple[Database, Connection]:
@@ -57,7 +60,7 @@ class Lab:
     def ready(self, query: Query, share: float = 1) -> Iterator[Connection]:
         """A connection that has the query's tables and settings."""
         _, db = self.database(query.on_peer, share)
-        for table in TABLES.intersection(re.findall(r"(?:FROM|,) (\w+)", query.sql)):
+        for table in TABLES.intersection(re.findall(r"(?:FROM|JOIN|,) (\w+)", query.sql)):
             data.create(db, table, share)
         for name, value in query.settings.items():
             db.execute(f"SET {name} = '{value}'")

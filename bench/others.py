@@ -1,27 +1,31 @@
-"""Figures that have no target: parallel workers, and DuckDB."""
+"""Parallel workers, and one count beside DuckDB's."""
 
 import time
 from collections.abc import Iterator
 
 import duckdb
 
+from . import statements
 from .data import QUERIES
 from .lab import ROUNDS, Lab
 from .workloads import FUSED, Query
 
 
-def parallel(lab: Lab) -> Iterator[tuple[str, list[float]]]:
-    """Each query's time with no, one and two workers beside the leader."""
-    for name, sql, settings in [
-        ("hll_add_agg, 5M bigints", "SELECT hll_add_agg(id) FROM events", {}),
-        ("hll_add_agg, 5M bigints, fused", "SELECT hll_add_agg(id) FROM events", FUSED),
-        ("hll_union_agg, dense, log2m 11", "SELECT hll_union_agg(h) FROM dense11", {}),
+def parallel(lab: Lab) -> Iterator[tuple[str, list[float], float | None]]:
+    """Each query's time with no, one and two workers beside the leader, and its target for one."""
+    rollup, plain = statements.read()[0], "SELECT hll_add_agg(id) FROM events"
+    for name, query, target in [
+        (rollup.name, rollup.query(True), statements.WORKER_TARGET),
+        ("hll_add_agg of 5M plain bigints", Query(plain), None),
+        ("hll_add_agg of 5M plain bigints, fused", Query(plain, settings=FUSED), None),
+        ("hll_union_agg, dense, log2m 11", Query("SELECT hll_union_agg(h) FROM dense11"), None),
     ]:
-        forced = {**settings, "parallel_setup_cost": "0"}
+        forced = {**query.settings, "parallel_setup_cost": "0"}
         queries = [
-            Query(sql, settings={**forced, "max_parallel_workers_per_gather": n}) for n in "012"
+            Query(query.sql, settings={**forced, "max_parallel_workers_per_gather": n})
+            for n in "012"
         ]
-        yield name, lab.times([(query, 1) for query in queries])
+        yield name, lab.times([(query, 1) for query in queries]), target
 
 
 def beside_duckdb(lab: Lab) -> Iterator[tuple[str, float, float, float, float]]:

@@ -76,8 +76,10 @@ HASHES = "(SELECT id, row_number() OVER () AS n FROM events LIMIT 5000) some_row
 PAIR = "SELECT count({}) FROM pairs14"
 
 POSTGRESQL_HLL = [
-    against_peer("hll_add_agg, 5M bigints", HASHED, "events", "count(id)", 1.1),
-    against_peer("hll_add_agg, 5M bigints, fused", HASHED, "events", "count(id)", 3, True, **FUSED),
+    against_peer("hll_add_agg of 5M hashed bigints", HASHED, "events", "count(id)", 1.1),
+    against_peer(
+        "hll_add_agg of 5M hashed bigints, fused", HASHED, "events", "count(id)", 3, True, **FUSED
+    ),
     against_peer(
         "hll_add_agg, 200,000 groups of 15",
         HASHED,
@@ -207,6 +209,10 @@ POSTGRESQL = [
     ),
 ]
 
+BY_SITE = "(SELECT site_id, hll_add_agg(user_id) AS users FROM visits GROUP BY 1) by_site"
+JOIN = "JOIN sites USING (site_id) GROUP BY 1"
+JOINED = {**FUSED, "work_mem": "32MB"}
+
 FUSED_SCAN = [
     against_count(
         "hll_add_agg / count(*), bigint", "hll_add_agg(id)", "count(*)", "events", 0.55, **FUSED
@@ -234,6 +240,14 @@ FUSED_SCAN = [
         "on / off, selective index, 2,000 times",
         "SELECT hll_add_agg(id) FROM indexed WHERE id < 100",
         2000,
+    ),
+    Workload(
+        "sketches first and the join after / the join",
+        Query(
+            f"SELECT plan, hll_count(hll_union_agg(users)) FROM {BY_SITE} {JOIN}", settings=JOINED
+        ),
+        Query(f"SELECT plan, approx_count_distinct(user_id) FROM visits {JOIN}", settings=JOINED),
+        faster=1.5,
     ),
     Workload(
         "count(DISTINCT), approximated / exact",

@@ -1,0 +1,50 @@
+"""The constants of the fused scan's cost model, in src/scan/plan/cost.rs, as measured here."""
+
+from collections.abc import Iterator
+
+from .data import QUERIES
+from .lab import Lab
+from .workloads import FUSED, ROOMY, Query
+
+# With tuples this dear, the planner takes the node even where it loses.
+FORCED = {**FUSED, "cpu_tuple_cost": "100"}
+SKETCH = "approx_count_distinct(id)"
+SKETCH_GROUP_COST = 10
+
+
+def measure(lab: Lab) -> Iterator[tuple[str, float, str]]:
+    """Each constant's name, value and unit."""
+
+    def query(select: str, source: str, settings: dict[str, str] = FORCED) -> Query:
+        return Query(f"SELECT count(r) FROM (SELECT {select} FROM {source}) r", settings=settings)
+
+    weighted = "cms_total(cms_add_agg(g, {})) AS c{}".format
+    runs = [
+        (query("count(*)", "events", {}), 1.0),
+        (query(SKETCH, "events"), 1),
+        (query(f"{SKETCH}, approx_count_distinct(g)", "events"), 1),
+        (query("approx_count_distinct(-id)", "events"), 1),
+        (query(SKETCH, "events WHERE g >= 0"), 1),
+        (query(weighted(1, 1), "events"), 0.1),
+        (query(f"{weighted(1, 1)}, {weighted(2, 2)}", "events"), 0.1),
+        (query(SKETCH, "events GROUP BY g"), 1),
+        (query(SKETCH, "small_groups GROUP BY id", FORCED | ROOMY), 0.1),
+        (query(SKETCH, "small_groups GROUP BY id", ROOMY), 0.1),
+        (query(SKETCH, "events GROUP BY g", {}), 1),
+    ]
+    rows = [QUERIES["events" if "events" in q.sql else "small_groups"][0] * n for q, n in runs]
+    per_row = [seconds / count for seconds, count in zip(lab.times(runs), rows, strict=True)]
+    count, one, two, negated, filtered, cms, two_cms = per_row[:7]
+    grouped, unique, unique_ordinary, ordinary = per_row[7:]
+
+    # PostgreSQL charges a row of count(*) one tuple cost and one operator cost, which is a quarter.
+    tuple_cost, operator = 0.8 * count, 0.2 * count
+    read = one - (two - one)
+    group = unique - unique_ordinary + (ordinary - grouped)
+    yield "READ", read / tuple_cost, "tuples"
+    yield "BATCHED", (two - one) / operator, "operators"
+    yield "SHORTCUT", (filtered - one) / operator, "operators"
+    yield "INTERPRET", (negated - one - operator) / tuple_cost, "tuples"
+    yield "ALONE", (two_cms - 2 * cms + read) / operator, "operators"
+    yield "GROUPING", (ordinary - grouped - (tuple_cost - read)) / operator, "operators"
+    yield "GROUP", group / operator - SKETCH_GROUP_COST, "operators"
