@@ -24,7 +24,6 @@ pub mod settings;
 pub mod signature;
 pub mod site;
 pub mod time;
-mod toast;
 pub mod value;
 pub mod varlena;
 

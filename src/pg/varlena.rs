@@ -88,10 +88,7 @@ pub(super) unsafe fn payload<'a>(datum: Datum) -> &'a [u8] {
     #[inline(never)]
     unsafe fn detoasted<'a>(datum: Datum) -> &'a [u8] {
         // SAFETY: the caller's promise.
-        unsafe {
-            super::toast::fetch(datum).or_else(|| in_place(pg!(pg_detoast_datum_packed(datum.cast_mut_ptr())).into()))
-        }
-        .expect("it was detoasted")
+        unsafe { in_place(pg!(pg_detoast_datum_packed(datum.cast_mut_ptr())).into()) }.expect("it was detoasted")
     }
     // SAFETY: the caller's promise.
     unsafe { in_place(datum).unwrap_or_else(|| detoasted(datum)) }
