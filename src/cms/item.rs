@@ -38,7 +38,7 @@ impl Printer {
         } else if output::unpacked_len(value) > MAX_VALUE_BYTES {
             take(b"...");
         } else {
-            take(&self.settings.apply(|| Text::of(value, &self.notation))?.0);
+            take(&self.settings.apply(|| Prefix::of(value, &self.notation))?.0);
         }
         Ok(())
     }
@@ -69,9 +69,9 @@ impl Quoting {
 ///
 /// A list is broken off only after a delimiter, and a part is cut only within quotes. So the text needs quotes
 /// exactly where the whole would.
-struct Text(Vec<u8>);
+struct Prefix(Vec<u8>);
 
-impl Text {
+impl Prefix {
     fn of(value: Value<'_>, notation: &Notation) -> Result<Self> {
         check_stack_depth();
         guard::check_interrupts();

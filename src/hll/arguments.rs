@@ -13,12 +13,9 @@ impl<'a> FromVarlena<'a> for HllRef<'a> {
     #[inline]
     fn from_varlena(sketch: Output<'a>) -> Result<Self> {
         let bytes = sketch.bytes();
-        // A page is filled from its end, so in a scan the next row's sketch lies just below this one. And the
-        // table's next page is often in the next buffer, laid out like this one.
+        // A page is filled from its end, so in a scan the next row's sketch lies just below this one.
         if bytes.len() <= PAGE / 4 {
-            const ROW_HEADER: usize = 64;
             prefetch(bytes.as_ptr().wrapping_sub(bytes.len()), bytes.len());
-            prefetch(bytes.as_ptr().wrapping_add(PAGE - ROW_HEADER), ROW_HEADER + bytes.len());
         }
         Ok(HllRef::parse(bytes)?)
     }

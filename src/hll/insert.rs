@@ -14,7 +14,7 @@ use crate::value::Hasher;
 const VALUES: usize = 1;
 
 /// How values are hashed for the last sketch's family.
-struct Input {
+struct Inserter {
     family: Family,
     hasher: Hasher,
     /// Whether they may be text only for want of a cast, and go into sketches that record no kind of key.
@@ -22,9 +22,9 @@ struct Input {
 }
 
 /// It is made for the first value, so that a type which is never hashed is never refused.
-type InputSite<'a> = Site<'a, Option<Input>>;
+type InserterSite<'a> = Site<'a, Option<Inserter>>;
 
-impl Input {
+impl Inserter {
     fn new(arguments: Arguments<'_>, value_type: ValueType, family: Family) -> Result<Self> {
         let may_be_untyped = family.is_foreign() && value_type.oid == pg_sys::TEXTOID && arguments.is_given(VALUES);
         Ok(Self { family, hasher: Hasher::new(value_type, family)?, may_be_untyped })
@@ -33,7 +33,7 @@ impl Input {
 
 /// The sketch with each value that `for_each` finds in the argument. `value_type` derives their type from its.
 fn insert<'a>(
-    site: InputSite<'a>,
+    site: InserterSite<'a>,
     stored: Option<Stored<'a>>,
     argument: Option<Any>,
     value_type: fn(ValueType) -> ValueType,
@@ -50,7 +50,7 @@ fn insert<'a>(
         let family = sketch.family_for_values()?;
         let input = match input {
             Some(input) if input.family == family => input,
-            _ => input.insert(Input::new(arguments, value_type(arguments.value_type(VALUES)?), family)?),
+            _ => input.insert(Inserter::new(arguments, value_type(arguments.value_type(VALUES)?), family)?),
         };
         if header.is_none() {
             header = Some(sketch.header_for_values(input.hasher.kind())?);
@@ -76,12 +76,12 @@ fn insert<'a>(
 
 sql_function! {
     /// `hll_insert(hll, value)`: a NULL sketch starts a new one, and a NULL value changes nothing.
-    fn hll_insert<'a>(site: InputSite<'a>, sketch: Option<Stored<'a>>, value: Option<Any>) -> Result<Option<Output<'a>>> {
+    fn hll_insert<'a>(site: InserterSite<'a>, sketch: Option<Stored<'a>>, value: Option<Any>) -> Result<Option<Output<'a>>> {
         insert(site, sketch, value, |value_type| value_type, |value, hash| hash(value))
     }
 
     /// `hll_insert_all(hll, values)`: likewise, for each element of an array.
-    fn hll_insert_all<'a>(site: InputSite<'a>, sketch: Option<Stored<'a>>, values: Option<Any>) -> Result<Option<Output<'a>>> {
+    fn hll_insert_all<'a>(site: InserterSite<'a>, sketch: Option<Stored<'a>>, values: Option<Any>) -> Result<Option<Output<'a>>> {
         insert(site, sketch, values, ValueType::element, |array, hash| Array::new(array).for_each_element(hash))
     }
 }

@@ -50,7 +50,7 @@ macro_rules! sql_function {
                 const fn describe $(<$lifetime>)? () -> signature::Signature {
                     signature::Signature::new(
                         stringify!($name),
-                        &[$(signature::Parameter::of::<$type>()),*],
+                        &[$(signature::Passed::of::<$type>()),*],
                         &|| body($(signature::placeholder(stringify!($argument))),*),
                     )
                 }

@@ -294,6 +294,13 @@ impl<'a> Expr<'a> {
     }
 }
 
+impl PartialEq for Expr<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        // SAFETY: both are nodes.
+        unsafe { pg!(equal(self.0.cast_const().cast(), other.0.cast_const().cast())) }
+    }
+}
+
 type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
 
 /// Calls `walker` on each node directly within this one.

@@ -202,7 +202,7 @@ impl Scratch {
     }
 }
 
-/// The bytes from one buffer to the next.
+/// The bytes in a page of a table.
 pub const PAGE: usize = pg_sys::BLCKSZ as usize;
 
 /// Asks the processor for these bytes ahead of their use. It is only a hint, and any address will do.

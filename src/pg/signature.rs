@@ -9,12 +9,12 @@ use super::call::{Arg, Ret};
 
 /// One argument of an entry point.
 #[derive(Clone, Copy)]
-pub struct Parameter {
+pub struct Passed {
     class: &'static str,
     nullable: bool,
 }
 
-impl Parameter {
+impl Passed {
     pub const fn of<'a, A: Arg<'a>>() -> Self {
         Self { class: A::CLASS, nullable: A::NULLABLE }
     }
@@ -26,11 +26,11 @@ pub struct Signature([u8; 160]);
 
 impl Signature {
     /// `body` is never called. It gives the result's type, which may have no name.
-    pub const fn new<R: Ret>(name: &str, parameters: &[Parameter], _body: &impl FnOnce() -> R) -> Self {
+    pub const fn new<R: Ret>(name: &str, parameters: &[Passed], _body: &impl FnOnce() -> R) -> Self {
         let mut text = Self([0; _]).then("signature of ").then(name).then("(");
         let mut index = 0;
         while index < parameters.len() {
-            let Parameter { class, nullable } = parameters[index];
+            let Passed { class, nullable } = parameters[index];
             text = text.item(index, class).then(if nullable { "?" } else { "" });
             index += 1;
         }

@@ -28,8 +28,8 @@ impl Zone {
         Self(unsafe { pg_sys::session_timezone })
     }
 
-    /// The zone that `AT TIME ZONE` takes a name such as `Europe/Paris` for. `None` for a name that it might take
-    /// for an abbreviation, and for a zone with leap seconds.
+    /// The zone that has a name such as `Europe/Paris`. `None` for a name that is likely an
+    /// abbreviation, and for a zone with leap seconds.
     pub fn named(name: &[u8]) -> Option<Self> {
         let is_zone = name.contains(&b'/') && name.len() < 64 || name.eq_ignore_ascii_case(b"UTC");
         let name = CString::new(name).ok().filter(|_| is_zone)?;
@@ -38,6 +38,18 @@ impl Zone {
             let zone = pg!(pg_tzset(name.as_ptr()));
             (!zone.is_null() && pg!(pg_tz_acceptable(zone))).then_some(Self(zone))
         }
+    }
+
+    /// Whether `AT TIME ZONE` with this zone's name adds `offset` to one of the [`ORDINARY_TIMES`]. It looks for an
+    /// abbreviation first, and those depend on the session.
+    pub fn is_meant_by_its_name(self, time: i64, offset: i64) -> bool {
+        const AT_TIME_ZONE: pg_sys::Oid = pg_sys::Oid::from_u32(1159);
+        // SAFETY: the function takes a `text` and a `timestamptz`.
+        let local = unsafe {
+            let name = pg!(cstring_to_text(pg!(pg_get_timezone_name(self.0.cast_mut()))));
+            pg!(OidFunctionCall2Coll(AT_TIME_ZONE, pg_sys::InvalidOid, name.into(), time.into()))
+        };
+        local.value() as i64 == time + offset
     }
 
     /// The zone's offset from UTC at one of the [`ORDINARY_TIMES`], and when its rules next change.

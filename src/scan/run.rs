@@ -116,7 +116,7 @@ impl<'q> Run<'q> {
     fn forget_groups(&mut self) {
         if self.groups.len() > 0 {
             self.groups.clear();
-            self.measures.iter_mut().for_each(|measure| measure.aggregator.clear());
+            self.measures.iter_mut().for_each(Measure::clear);
         }
         self.returned = 0;
     }

@@ -40,7 +40,7 @@ def test_no_two_types_share_a_name() -> None:
 
 
 def test_no_call_into_postgresql_goes_through_a_wrapper_that_rebuilds_its_error() -> None:
-    written_in_rust = {"MemoryContextSwitchTo", "BufferGetBlock"}
+    written_in_rust = {"MemoryContextSwitchTo", "BufferGetBlock", "heap_tuple_get_struct"}
     calls = found("src", r"\bpg_sys::(\w+)\(|\b(check_for_interrupts!|PgTryBuilder)")
     assert {"".join(name) for _, name in calls} == written_in_rust
 

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.slow
 ON_EVERY_VERSION = [
     "tests/sql/test_regress.py",
     "tests/scan/test_fused_scan.py",
+    "tests/scan/test_everyday_statements.py",
     "tests/scan/test_scan_faults.py",
     "tests/scan/test_generated.py",
     "--deselect=tests/scan/test_generated.py::test_valgrind_finds_no_bad_access",

@@ -7,7 +7,7 @@ import pytest
 
 from bench import data, statements
 from runner import Connection, Database, Server
-from support.plans import PARALLEL, SERIAL, explain, nodes, rows, same, settings, value
+from support.plans import PARALLEL, SERIAL, UNFUSED, explain, nodes, rows, same, settings, value
 
 ROWS = 120_000
 WITHOUT_THE_NODE = {"nearly a group for each row", "join"}
@@ -32,6 +32,13 @@ def visits(loaded: Database) -> Iterator[Connection]:
         db.transaction(force_rollback=True),
     ):
         yield db
+
+
+def unchanged(db: Connection, query: str) -> bool:
+    """Whether the query gives the same rows with the node allowed as without."""
+    allowed = rows(db, query)
+    with settings(db, UNFUSED):
+        return allowed == rows(db, query)
 
 
 @pytest.mark.parametrize("statement", statements.read(), ids=lambda statement: statement.name)
@@ -95,6 +102,20 @@ def test_the_node_obeys_the_switches_of_its_scans(visits: Connection) -> None:
     assert "SketchScan" not in explain(visits, query)
 
 
+def test_a_partial_index_guards_its_expression(visits: Connection) -> None:
+    visits.execute(
+        """CREATE TABLE props AS
+               SELECT i % 50 AS user_id, i % 20 AS kind, repeat('x', 60) AS padding,
+                      CASE WHEN i % 20 = 0 THEN (i % 100)::text ELSE 'no number' END AS val
+               FROM generate_series(1, 30000) i;
+           CREATE INDEX ON props ((val::int)) WHERE kind = 0;
+           CREATE INDEX ON props (kind);
+           ANALYZE props"""
+    )
+    query = f"SELECT {SKETCH}, count(*) FROM props WHERE kind = 0 AND val::int > 50 OR kind = 1"
+    assert rows(visits, query) == [(7, 2100)]
+
+
 def test_a_bitmap_follows_its_parameter(visits: Connection) -> None:
     inner = f"SELECT {SKETCH}, count(*) FROM visits WHERE at > day AND at <= day + interval '9 d'"
     days = "generate_series(timestamptz '2026-01-01', '2026-03-01', '20 d') day"
@@ -117,16 +138,64 @@ def test_grouping_sets_scan_once(visits: Connection, where: str, hashing: str) -
     assert plan[0]["Actual Rows"] == (11 * 42 if where == "true" else 1)
 
 
-def test_an_aggregate_that_starts_from_more_than_zero_keeps_the_ordinary_plan(
-    visits: Connection,
+@pytest.mark.parametrize(
+    ("kind", "function", "start", "is_fused"),
+    [
+        ("int", "int4pl", "0", True),
+        ("int", "int4pl", "10", False),
+        ("text", "textcat", "", True),
+        ("text", "textcat", "0", False),
+        ("int[]", "array_cat", "{}", True),
+        ("int[]", "array_cat", "{0}", False),
+    ],
+)
+def test_an_initial_state_is_not_counted_twice(
+    visits: Connection, kind: str, function: str, start: str, is_fused: bool
 ) -> None:
-    for name, start in [("from_zero", 0), ("from_ten", 10)]:
-        visits.execute(
-            f"""CREATE AGGREGATE {name}(int)
-                    (SFUNC = int4pl, STYPE = int, COMBINEFUNC = int4pl, INITCOND = {start})"""
-        )
-    same(visits, f"SELECT {SKETCH}, from_zero(ms) FROM visits")
-    assert "SketchScan" not in explain(visits, f"SELECT {SKETCH}, from_ten(ms) FROM visits")
+    visits.execute(
+        f"""CREATE AGGREGATE own({kind})
+                (SFUNC = {function}, STYPE = {kind}, COMBINEFUNC = {function},
+                 INITCOND = '{start}')"""
+    )
+    argument = "ARRAY[ms]" if kind == "int[]" else f"ms::{kind}"
+    query = f"SELECT {SKETCH}, own({argument}) FILTER (WHERE id < 3) FROM visits"
+    visits.execute("SET LOCAL cpu_tuple_cost = 1")
+    assert ("SketchScan" in explain(visits, query)) == is_fused
+    assert unchanged(visits, query)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        "'all'::text, country",
+        "country, CASE WHEN true THEN country END",
+    ],
+)
+def test_columns_of_grouping_sets_that_look_alike_stay_apart(
+    visits: Connection, columns: str
+) -> None:
+    assert unchanged(visits, f"SELECT {columns}, {SKETCH} FROM visits GROUP BY ROLLUP (1, 2)")
+
+
+def test_equal_volatile_columns_of_grouping_sets_are_each_evaluated(visits: Connection) -> None:
+    query = f"SELECT random(), random(), {SKETCH} FROM visits GROUP BY ROLLUP (country)"
+    assert all(one != other for one, other, _ in rows(visits, query))
+
+
+@pytest.mark.parametrize("key", ["(at AT TIME ZONE 'UTC')::date", "date_trunc('day', at, 'UTC')"])
+def test_a_zone_may_be_an_abbreviation_of_the_sessions(visits: Connection, key: str) -> None:
+    # From PostgreSQL 18, UTC then means three hours behind.
+    visits.execute("SET LOCAL timezone = 'UTC+3'")
+    same(visits, f"SELECT ({key})::text, count(*), {SKETCH} FROM visits GROUP BY {key}")
+
+
+def test_an_aggregate_that_may_fail_on_any_row_keeps_its_place(visits: Connection) -> None:
+    query = f"""SELECT {SKETCH}, bit_and(CASE WHEN id = 5 THEN B'11' ELSE B'1' END),
+                       sum(1 / (id - 9)) FROM visits"""
+    visits.execute("SET LOCAL cpu_tuple_cost = 1")
+    assert "SketchScan" in explain(visits, query)
+    with pytest.raises(psycopg.errors.StringDataLengthMismatch), visits.transaction():
+        visits.execute(query)
 
 
 @pytest.mark.parametrize(

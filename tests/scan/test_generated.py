@@ -13,22 +13,22 @@ from runner.process import script
 
 # The least share of each family's queries in which the planner must choose the node.
 MINIMUM_SHARES = {
-    "arguments": 0.0,
-    "borrowed_arguments": 0.0,
-    "borrowed_keys": 0.45,
-    "buckets": 0.35,
+    "arguments": 0.6,
+    "borrowed_arguments": 0.45,
+    "borrowed_keys": 0.35,
+    "buckets": 0.6,
     "carried": 0.4,
-    "cases": 0.0,
+    "cases": 0.55,
     "columns": 0.6,
-    "companions": 0.0,
-    "conditions": 0.6,
-    "expressions": 0.65,
-    "failing_arguments": 0.0,
-    "failures": 0.5,
-    "grouping_sets": 0.0,
-    "memory": 0.5,
-    "mixed": 0.0,
-    "ranges": 0.0,
+    "companions": 0.5,
+    "conditions": 0.55,
+    "expressions": 0.6,
+    "failing_arguments": 0.4,
+    "failures": 0.4,
+    "grouping_sets": 0.55,
+    "memory": 0.6,
+    "mixed": 0.4,
+    "ranges": 0.2,
 }
 
 

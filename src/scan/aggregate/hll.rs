@@ -183,6 +183,7 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
 
     fn clear(&mut self) {
         (self.states, self.taken, self.scratch) = (None, None, Scratch::default());
+        (self.hashes, self.groups) = Default::default();
     }
 
     fn bytes(&self) -> usize {

@@ -116,6 +116,13 @@ impl<'q> Measure<'q> {
         Self { aggregator, filter, inputs, passed: Vec::new(), groups: Vec::new() }
     }
 
+    /// Forgets all groups, and frees all that a batch took.
+    pub fn clear(&mut self) {
+        self.aggregator.clear();
+        self.inputs.iter_mut().for_each(|(_, room)| *room = Gathered::default());
+        (self.passed, self.groups) = Default::default();
+    }
+
     pub fn add(&mut self, batch: &Batch<'_>, found: Found<'_>) -> Result<()> {
         let Some(filter) = self.filter else {
             let inputs = self.inputs.iter().map(|&(place, _)| batch.columns[place]).collect();

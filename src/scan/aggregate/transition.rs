@@ -38,6 +38,9 @@ unsafe extern "C-unwind" {
     fn datumCopy(datum: Datum, by_value: bool, len: c_int) -> Datum;
 }
 
+/// How the names of the built-in aggregates that only add up numbers start.
+const SUMS: [&str; 7] = ["sum", "avg", "stddev", "var", "covar", "corr", "regr_"];
+
 #[derive(Clone, Copy)]
 enum Partial {
     /// A strict function without an initial state takes the first value for its state.
@@ -84,11 +87,7 @@ impl<'q> Transition<'q> {
             // A group that comes in several parts could have its rows in another order.
             Some("array_agg" | "string_agg") => false,
             Some(_) => true,
-            // Each part starts from the initial state, and so does the whole. Zeros do no harm.
-            None => support
-                .initial
-                .as_ref()
-                .is_none_or(|text| text.to_bytes().iter().all(|byte| b"0.:, {}()".contains(byte))),
+            None => support.initial.as_ref().is_none_or(|text| is_neutral(text.to_bytes(), state_type, call.function)),
         };
         (support.combine != none && travels && is_safe).then(|| Self {
             call: call.expr,
@@ -166,12 +165,14 @@ impl<'q> Aggregator<'q> for Transition<'q> {
             (Some("min" | "max"), &[only]) => {
                 unless(only.is_ordered() && ![pg_sys::RECORDOID, pg_sys::RECORDARRAYOID].contains(&only.oid))
             }
-            (Some(_), _) => Hazard::Overflow,
+            (Some("bool_and" | "bool_or" | "every" | "any_value"), _) => Hazard::Never,
+            (Some("bit_and" | "bit_or" | "bit_xor"), &[only]) => unless(Layout::of(only.oid).is_word()),
+            (Some(name), _) if SUMS.iter().any(|start| name.starts_with(start)) => Hazard::Overflow,
             (None, &[_]) => unless(
                 catalog::library_symbol(self.support.transition).as_deref() == Some("cms_add_trans")
                     && Hasher::supports_results(self.arguments[0], collation),
             ),
-            (None, _) => Hazard::Anytime,
+            _ => Hazard::Anytime,
         }
     }
 
@@ -385,6 +386,28 @@ impl Calls {
             self.result.push(state.map(|state| Value::new(state, layout)));
         }
         self.result.values().get(0)
+    }
+}
+
+/// Whether an aggregate's initial state does no harm when it is counted twice: each part starts from it, and so does
+/// the whole. Zeros in an array or a row are taken on the word of an aggregate that says it is parallel safe.
+fn is_neutral(initial: &[u8], state_type: Oid, aggregate: Oid) -> bool {
+    let has_only = |allowed: &[u8]| initial.iter().all(|byte| allowed.contains(byte));
+    let state_type = ValueType { oid: state_type, collation: pg_sys::InvalidOid }.base();
+    match state_type.oid {
+        pg_sys::INT2OID
+        | pg_sys::INT4OID
+        | pg_sys::INT8OID
+        | pg_sys::FLOAT4OID
+        | pg_sys::FLOAT8OID
+        | pg_sys::NUMERICOID
+        | pg_sys::INTERVALOID => has_only(b"0.:"),
+        pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BYTEAOID => initial.is_empty(),
+        _ if initial == b"{}" => state_type.element().oid != pg_sys::InvalidOid,
+        _ => {
+            has_only(b"0., {}()")
+                && catalog::read_function(aggregate, |row| row.proparallel as u8 == pg_sys::PROPARALLEL_SAFE)
+        }
     }
 }
 

@@ -24,12 +24,23 @@ pub fn aggregates<'a>(grouping: &Grouping<'a>, table: Table<'a>) -> Option<Vec<A
     if !has_sketch || !table.keys().into_iter().all(|key| is_repeatable(key) && is_comparable(key)) {
         return None;
     }
+    if grouping.has_sets() && !can_pass_on(&table.keys(), &grouping.results()) {
+        return None;
+    }
     let admit = |call: &AggregateCall<'a>| {
         let aggregator = aggregate::recognize(call)?;
         let is_safe = call.arguments.iter().chain(&call.filter).all(|&expr| is_repeatable(expr));
         (is_safe && (!grouping.has_sets() || shares_its_state(call))).then_some((call.filter, aggregator))
     };
     calls.iter().map(admit).collect()
+}
+
+/// Whether the rows of grouping sets can be passed on by one more node. The planner finds a column there by its
+/// expression, so equal ones must have equal values, and it takes a constant for itself where a set made it NULL.
+fn can_pass_on(keys: &[Expr<'_>], results: &[Expr<'_>]) -> bool {
+    let is_distinct =
+        |(position, key): (usize, &Expr<'_>)| !key.variables().is_empty() && !keys[..position].contains(key);
+    keys.iter().enumerate().all(is_distinct) && !results.iter().any(|result| result.is_volatile())
 }
 
 /// Whether it adds values to a sketch. Uniting stored sketches is not the executor's work, and gains nothing.

@@ -197,7 +197,7 @@ impl<'q> Reader<'q> {
 
     /// Ends the scan, and frees what it held. The next batch starts another.
     pub fn rewind(&mut self) {
-        (self.taken, self.strain.total) = (0, 0.0);
+        (self.taken, self.strain.total, self.passed) = (0, 0.0, Vec::new());
         self.interpreter.release();
         for step in self.conditions.iter_mut().chain(&mut self.computed) {
             step.results.release();

@@ -63,6 +63,7 @@ impl<'q> Shortcut<'q> for Case<'q> {
     }
 
     fn forget(&mut self) {
+        self.chosen = Vec::new();
         self.conditions.iter_mut().for_each(Shortcut::forget);
     }
 }

@@ -110,7 +110,7 @@ impl<'q> Comparison<'q> {
     }
 
     pub fn forget(&mut self) {
-        self.matcher = None;
+        (self.matcher, self.images) = (None, Vec::new());
     }
 
     /// `None` where a value is TOASTed, or the operand is out of the ordinary.

@@ -76,7 +76,7 @@ impl<'q> Shortcut<'q> for Condition<'q> {
     }
 
     fn forget(&mut self) {
-        self.is_proven = self.needs_no_proof();
+        (self.is_proven, self.found) = (self.needs_no_proof(), Vec::new());
         self.test.forget();
     }
 }

@@ -89,6 +89,9 @@ impl<'q> Grain<'q> {
             Clock::Named(zone) => Some(zone),
         };
         let (offset, change) = zone.map_or(Some((0, i64::MAX)), |zone| zone.offset_at(time))?;
+        if matches!(self.clock, Clock::Named(zone) if !zone.is_meant_by_its_name(time, offset)) {
+            return None;
+        }
         let mut start = time - (time + offset - self.origin.unwrap_or(0)).rem_euclid(self.width);
         let end = change.min(start + self.width);
         if let Some(zone) = zone {
@@ -99,7 +102,7 @@ impl<'q> Grain<'q> {
             }
         }
         // Before its origin, some releases of `date_bin` put the first instant of a bin into the bin before.
-        if self.origin.is_some_and(|origin| time < origin) {
+        if self.origin.is_some_and(|origin| time + offset < origin) {
             start = Some(start + 1).filter(|&second_instant| second_instant <= time)?;
         }
         Some(start..=end - 1)

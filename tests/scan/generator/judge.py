@@ -11,6 +11,8 @@ from .session import Outcome, Row, Session
 
 # For the plan itself, a batch, the buffers of files, and blocks that are partly used.
 ALLOWANCE = 2 * MIB
+# Each partition's node has a plan of its own, with a copy of each column.
+PER_COLUMN_OF_A_NODE = 2 << 10
 # The segments that a leader shares with its workers, which the ordinary plan may not have needed.
 SHARED = 2 * MIB
 
@@ -86,7 +88,8 @@ def judge(session: Session, query: Query, weigh: bool) -> Verdict:
             if kind:
                 details = f"off: {_describe(off, on)}\non:  {_describe(on, off)}"
                 return Verdict(plan, expected, (kind, details))
-    if weigh and excess > _hash_memory(query) + ALLOWANCE + SHARED * ("Gather" in plan):
+    plans = PER_COLUMN_OF_A_NODE * plan.count("SketchScan") * query.sql.count(" AS v")
+    if weigh and excess > _hash_memory(query) + ALLOWANCE + plans + SHARED * ("Gather" in plan):
         details = (
             f"on took {excess >> 10} kB more than off; the limit is {_hash_memory(query) >> 10}"
         )

@@ -164,6 +164,12 @@ impl<'a> Grouping<'a> {
         node
     }
 
+    /// The columns of this step's result.
+    pub fn results(&self) -> Vec<Expr<'a>> {
+        // SAFETY: the relation and its target are live.
+        unsafe { Expr::all((*(*self.output).reltarget).exprs) }
+    }
+
     /// The paths that the planner has found for this step.
     pub fn paths(&self) -> Vec<PlanPath<'a>> {
         // SAFETY: the relation is live.

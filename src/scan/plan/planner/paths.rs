@@ -114,6 +114,9 @@ impl<'a> Grouping<'a> {
                 }
                 _ => return None,
             };
+            if has_guarded_expression(bitmap) {
+                return None;
+            }
             let (mut index_cost, mut tuples) = (0.0, 0.0);
             let pages = pg!(compute_bitmap_pages(root, rel, bitmap, 1 as _, &mut index_cost, &mut tuples));
             // What is left of a path's cost without its work on each tuple.
@@ -311,6 +314,27 @@ unsafe extern "C-unwind" fn plan(
             };
             Ok(Context::current().place(scan).cast())
         })
+    }
+}
+
+/// Whether a bitmap searches a partial index on an expression. The node tests an index's conditions again on each
+/// row, and that expression may fail on a row that another index found.
+///
+/// # Safety
+/// The path is an index path, or a tree of them.
+unsafe fn has_guarded_expression(bitmap: *mut pg_sys::Path) -> bool {
+    // SAFETY: each cast follows the node's tag.
+    unsafe {
+        let parts = match (*bitmap).type_ {
+            NodeTag::T_BitmapAndPath => (*bitmap.cast::<pg_sys::BitmapAndPath>()).bitmapquals,
+            NodeTag::T_BitmapOrPath => (*bitmap.cast::<pg_sys::BitmapOrPath>()).bitmapquals,
+            NodeTag::T_IndexPath => {
+                let index = &*(*bitmap.cast::<pg_sys::IndexPath>()).indexinfo;
+                return !index.indexprs.is_null() && !index.indpred.is_null();
+            }
+            _ => return true,
+        };
+        items(parts).iter().any(|&part| has_guarded_expression(part))
     }
 }
 
