@@ -79,6 +79,7 @@ pub enum Syntax<'a> {
     Other,
 }
 
+#[derive(Clone)]
 pub struct AggregateCall<'a> {
     pub expr: Expr<'a>,
     pub function: Oid,
@@ -86,6 +87,8 @@ pub struct AggregateCall<'a> {
     pub filter: Option<Expr<'a>>,
     /// The collation that the transition function is given.
     pub collation: Oid,
+    /// Known once the query is being planned.
+    pub state_type: Oid,
     pub distinct: bool,
     /// Whether it has none of `DISTINCT`, `ORDER BY` and `VARIADIC`.
     pub plain: bool,
@@ -152,6 +155,7 @@ impl<'a> Expr<'a> {
                         arguments: Self::targets(call.args),
                         filter: (!call.aggfilter.is_null()).then(|| Self::new(call.aggfilter)),
                         collation: call.inputcollid,
+                        state_type: call.aggtranstype,
                         distinct: !call.aggdistinct.is_null(),
                         plain: call.aggdistinct.is_null() && call.aggorder.is_null() && !call.aggvariadic,
                     })

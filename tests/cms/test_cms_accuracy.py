@@ -48,7 +48,7 @@ def zipf(server: Server) -> Iterator[Connection]:
                     if build == "parallel"
                     else "SET LOCAL max_parallel_workers_per_gather = 0"
                 )
-                assert ("Partial Aggregate" in str(db.execute(f"EXPLAIN {query}").fetchall())) == (
+                assert ("Gather" in str(db.execute(f"EXPLAIN {query}").fetchall())) == (
                     build == "parallel"
                 )
                 [(sketch,)] = db.execute(query)

@@ -131,6 +131,11 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
         10.0
     }
 
+    fn part_cost(&self, rows: f64) -> f64 {
+        // A small part keeps its hashes, and each is sorted and added twice more. A large one is packed in bulk.
+        6.0 * if rows <= self.header.shape.explicit_limit() as f64 { rows } else { rows.min(100.0) }
+    }
+
     fn row_cost(&self) -> f64 {
         1.0
     }

@@ -1,10 +1,11 @@
 //! The aggregates that the node computes. Each joins through [`Aggregator`], and has a line in [`recognize`].
 
+#[allow(unsafe_code)]
+mod calls;
 mod count;
 mod fold;
 mod hashing;
 mod hll;
-#[allow(unsafe_code)]
 mod transition;
 
 use super::group::Found;
@@ -25,6 +26,11 @@ pub trait Aggregator<'q> {
 
     /// The work of handing one group on to `Finalize Aggregate`, in operators.
     fn group_cost(&self) -> f64;
+
+    /// What more it takes to build and hand on a part of a group that has so many rows, in operators.
+    fn part_cost(&self, _rows: f64) -> f64 {
+        0.0
+    }
 
     /// The work of adding one row, where that for an `hll` is 1.
     fn row_cost(&self) -> f64;

@@ -1,86 +1,31 @@
 //! Any aggregate that has a combine function, run through its own transition function as `Partial Aggregate` does.
-//!
-//! Such functions ask the node that calls them for their memory and their call. They are shown an `AggState` with
-//! just what `AggCheckCallContext` and its kin read.
 
-use std::ffi::c_int;
-use std::ptr::null_mut;
+use pgrx::pg_sys::{self, Oid};
 
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag, NullableDatum, Oid};
-use sketch::memory;
-
+use super::calls::Calls;
 use super::{Aggregator, Executor, Feed, Hazard};
 use crate::error::Result;
 use crate::pg::catalog::{self, Support};
 use crate::pg::expr::{AggregateCall, Expr};
-use crate::pg::guard::{check_interrupts, protect};
-use crate::pg::memory::{FIRST_BLOCK, OwnContext, largest_block, tidy};
-use crate::pg::value::{Column, Layout};
-use crate::pg::{Context, Value, ValueType, pg};
+use crate::pg::value::Layout;
+use crate::pg::{Value, ValueType};
 use crate::value::Hasher;
-
-// From `parser/parse_agg.h` and `utils/datum.h`.
-unsafe extern "C-unwind" {
-    fn get_aggregate_argtypes(call: *mut pg_sys::Aggref, types: *mut Oid) -> c_int;
-    fn build_aggregate_transfn_expr(
-        types: *mut Oid,
-        count: c_int,
-        direct: c_int,
-        variadic: bool,
-        state: Oid,
-        collation: Oid,
-        transition: Oid,
-        inverse: Oid,
-        expr: *mut *mut pg_sys::Expr,
-        inverse_expr: *mut *mut pg_sys::Expr,
-    );
-    fn build_aggregate_serialfn_expr(function: Oid, expr: *mut *mut pg_sys::Expr);
-    fn datumCopy(datum: Datum, by_value: bool, len: c_int) -> Datum;
-}
 
 /// How the names of the built-in aggregates that only add up numbers start.
 const SUMS: [&str; 7] = ["sum", "avg", "stddev", "var", "covar", "corr", "regr_"];
 
-#[derive(Clone, Copy)]
-enum Partial {
-    /// A strict function without an initial state takes the first value for its state.
-    Unset,
-    Null,
-    Set(Datum),
-}
-
 pub struct Transition<'q> {
-    call: Expr<'q>,
-    function: Oid,
-    arguments: Vec<Expr<'q>>,
+    call: AggregateCall<'q>,
     support: Support,
-    state_type: Oid,
     /// `None` until it begins.
-    calls: Option<Calls>,
-}
-
-/// All of this lies in the query's memory, but for the two contexts.
-struct Calls {
-    transition: FunctionCallInfo,
-    /// Null where the state is passed on as it is.
-    serialize: FunctionCallInfo,
-    caller: *mut pg_sys::AggState,
-    input_layouts: Vec<Layout>,
-    layout: Layout,
-    initial: Option<Datum>,
-    limit: usize,
-    /// The states' memory, and the functions' short-lived memory, while there are groups.
-    memory: Option<(OwnContext, OwnContext)>,
-    states: memory::Vec<Partial>,
-    result: Column,
+    calls: Option<Calls<'q>>,
 }
 
 impl<'q> Transition<'q> {
     /// `None` where splitting the aggregate in two might change its result.
     pub fn of(call: &AggregateCall<'q>) -> Option<Self> {
         let support = Support::of(call.function);
-        // SAFETY: the node is an aggregate call that the planner has given a type of state.
-        let state_type = unsafe { (*call.expr.node::<pg_sys::Aggref>()).aggtranstype };
+        let state_type = call.state_type;
         let none = pg_sys::InvalidOid;
         let travels = state_type != pg_sys::INTERNALOID || support.serialize != none && support.deserialize != none;
         let is_safe = match catalog::function_name(call.function).as_deref() {
@@ -89,66 +34,27 @@ impl<'q> Transition<'q> {
             Some(_) => true,
             None => support.initial.as_ref().is_none_or(|text| is_neutral(text.to_bytes(), state_type, call.function)),
         };
-        (support.combine != none && travels && is_safe).then(|| Self {
-            call: call.expr,
-            function: call.function,
-            arguments: call.arguments.clone(),
-            support,
-            state_type,
-            calls: None,
-        })
-    }
-
-    /// A call of a support function with so many arguments, made as PostgreSQL makes it on behalf of the owner.
-    ///
-    /// # Safety
-    /// The query's memory is current, and `expr` describes the call.
-    unsafe fn prepare(
-        &self,
-        function: Oid,
-        expr: *mut pg_sys::Expr,
-        arity: usize,
-        collation: Oid,
-        caller: *mut pg_sys::AggState,
-    ) -> FunctionCallInfo {
-        // SAFETY: the caller's promise. A call has its arguments after its header.
-        unsafe {
-            if !catalog::may_execute(catalog::read_function(self.function, |row| row.proowner), function) {
-                let (denied, kind) = (pg_sys::AclResult::ACLCHECK_NO_PRIV, pg_sys::ObjectType::OBJECT_FUNCTION);
-                pg!(aclcheck_error(denied, kind, pg!(get_func_name(function))));
-            }
-            if (&raw const pg_sys::object_access_hook).read().is_some() {
-                pg!(RunFunctionExecuteHook(function));
-            }
-            let record = Context::current().place(pg_sys::FmgrInfo::default());
-            pg!(fmgr_info(function, record));
-            (*record).fn_expr = expr.cast();
-            let len = size_of::<pg_sys::FunctionCallInfoBaseData>() + arity * size_of::<NullableDatum>();
-            let call: FunctionCallInfo = pg!(palloc0(len)).cast();
-            ((*call).flinfo, (*call).context, (*call).fncollation, (*call).nargs) =
-                (record, caller.cast(), collation, arity as i16);
-            call
-        }
+        (support.combine != none && travels && is_safe).then(|| Self { call: call.clone(), support, calls: None })
     }
 }
 
 impl<'q> Aggregator<'q> for Transition<'q> {
     fn inputs(&self) -> Vec<Expr<'q>> {
-        self.arguments.clone()
+        self.call.arguments.clone()
     }
 
     fn group_bytes(&self, rows: f64) -> f64 {
         // A state that says it is large is taken to grow with its rows.
         let most = match self.support.space {
-            0 if Layout::of(self.state_type).is_word() && self.state_type != pg_sys::INTERNALOID => 0.0,
+            0 if Layout::of(self.call.state_type).is_word() && self.call.state_type != pg_sys::INTERNALOID => 0.0,
             0 => 128.0,
             space => f64::from(space),
         };
-        size_of::<Partial>() as f64 + most.min(256.0 * rows)
+        size_of::<Option<i64>>() as f64 + most.min(256.0 * rows)
     }
 
     fn group_cost(&self) -> f64 {
-        if self.state_type == pg_sys::INTERNALOID { 10.0 + declared_cost(self.support.serialize) } else { 1.0 }
+        if self.call.state_type == pg_sys::INTERNALOID { 10.0 + declared_cost(self.support.serialize) } else { 1.0 }
     }
 
     fn row_cost(&self) -> f64 {
@@ -156,12 +62,11 @@ impl<'q> Aggregator<'q> for Transition<'q> {
     }
 
     fn hazard(&self) -> Hazard {
-        // SAFETY: the node is an aggregate call.
-        let collation = unsafe { (*self.call.node::<pg_sys::Aggref>()).inputcollid };
+        let collation = self.call.collation;
         let types: Vec<_> =
-            self.arguments.iter().map(|argument| ValueType { collation, ..argument.value_type() }).collect();
+            self.call.arguments.iter().map(|argument| ValueType { collation, ..argument.value_type() }).collect();
         let unless = |is_safe| if is_safe { Hazard::Never } else { Hazard::Anytime };
-        match (catalog::function_name(self.function).as_deref(), &types[..]) {
+        match (catalog::function_name(self.call.function).as_deref(), &types[..]) {
             (Some("min" | "max"), &[only]) => {
                 unless(only.is_ordered() && ![pg_sys::RECORDOID, pg_sys::RECORDARRAYOID].contains(&only.oid))
             }
@@ -170,76 +75,14 @@ impl<'q> Aggregator<'q> for Transition<'q> {
             (Some(name), _) if SUMS.iter().any(|start| name.starts_with(start)) => Hazard::Overflow,
             (None, &[_]) => unless(
                 catalog::library_symbol(self.support.transition).as_deref() == Some("cms_add_trans")
-                    && Hasher::supports_results(self.arguments[0], collation),
+                    && Hasher::supports_results(self.call.arguments[0], collation),
             ),
             _ => Hazard::Anytime,
         }
     }
 
     fn begin(&mut self, executor: Executor<'q>, limit: usize) {
-        // SAFETY: the call is from the plan, and all is made in the query's memory.
-        self.calls = Some(executor.in_query_memory(|| unsafe {
-            let (memory, call) = (Context::current(), self.call.node::<pg_sys::Aggref>());
-            let context = || {
-                let (ecxt_estate, ecxt_per_query_memory) = (executor.state(), pg_sys::CurrentMemoryContext);
-                memory.place(pg_sys::ExprContext {
-                    type_: NodeTag::T_ExprContext,
-                    ecxt_estate,
-                    ecxt_per_query_memory,
-                    ..Default::default()
-                })
-            };
-            let caller = memory.place(pg_sys::AggState {
-                aggsplit: pg_sys::AggSplit::AGGSPLIT_INITIAL_SERIAL,
-                curaggcontext: context(),
-                tmpcontext: context(),
-                curpertrans: memory.place(pg_sys::AggStatePerTransData { aggref: call, ..Default::default() }),
-                ..Default::default()
-            });
-            ((*caller).ss.ps.type_, (*caller).ss.ps.state) = (NodeTag::T_AggState, executor.state());
-
-            let Support { transition, serialize, .. } = self.support;
-            let (none, collation, mut expr) = (pg_sys::InvalidOid, (*call).inputcollid, null_mut());
-            let mut types = [none; pg_sys::FUNC_MAX_ARGS as usize];
-            protect(|| {
-                let (types, state) = (types.as_mut_ptr(), self.state_type);
-                let count = get_aggregate_argtypes(call, types);
-                build_aggregate_transfn_expr(
-                    types,
-                    count,
-                    0,
-                    false,
-                    state,
-                    collation,
-                    transition,
-                    none,
-                    &mut expr,
-                    null_mut(),
-                );
-            });
-            let transition = self.prepare(transition, expr, 1 + self.arguments.len(), collation, caller);
-            let serialize = (self.state_type == pg_sys::INTERNALOID).then(|| {
-                protect(|| build_aggregate_serialfn_expr(serialize, &mut expr));
-                self.prepare(serialize, expr, 1, none, caller)
-            });
-            let initial = self.support.initial.as_ref().map(|text| {
-                let (mut input, mut parameter) = (none, none);
-                pg!(getTypeInputInfo(self.state_type, &mut input, &mut parameter));
-                pg!(OidInputFunctionCall(input, pg!(pstrdup(text.as_ptr())), parameter, -1))
-            });
-            Calls {
-                transition,
-                serialize: serialize.unwrap_or(null_mut()),
-                caller,
-                input_layouts: self.arguments.iter().map(|argument| Layout::of(argument.value_type().oid)).collect(),
-                layout: Layout::of(self.state_type),
-                initial,
-                limit,
-                memory: None,
-                states: memory::Vec::new(),
-                result: Column::new(Layout::of(serialize.map_or(self.state_type, |_| pg_sys::BYTEAOID))),
-            }
-        }));
+        self.calls = Some(Calls::new(executor, self.call.expr, limit));
     }
 
     fn add(&mut self, feed: &Feed<'_>) -> Result<()> {
@@ -252,140 +95,11 @@ impl<'q> Aggregator<'q> for Transition<'q> {
     }
 
     fn clear(&mut self) {
-        let Some(calls) = &mut self.calls else { return };
-        calls.states = memory::Vec::new();
-        calls.result.release();
-        if calls.memory.is_some() {
-            // SAFETY: the context is live. This runs what the functions registered with `AggRegisterCallback`.
-            unsafe { pg!(ReScanExprContext((*calls.caller).curaggcontext)) };
-            calls.memory = None;
-        }
+        self.calls.iter_mut().for_each(Calls::clear);
     }
 
     fn bytes(&self) -> usize {
-        let Some(Calls { memory: Some((lasting, _)), states, .. }) = &self.calls else { return 0 };
-        // SAFETY: the context is live.
-        states.capacity() * size_of::<Partial>() + unsafe { pg!(MemoryContextMemAllocated(lasting.raw(), true)) }
-    }
-}
-
-impl Calls {
-    fn add(&mut self, feed: &Feed<'_>) {
-        assert!(
-            feed.inputs.iter().map(|input| input.layout()).eq(self.input_layouts.iter().copied()),
-            "the inputs have other types"
-        );
-        let (lasting, brief) = self.memory.get_or_insert_with(|| {
-            (
-                OwnContext::new(c"hll groups", 1 << 10, largest_block(self.limit)),
-                OwnContext::new(c"hll scratch", FIRST_BLOCK, 1 << 20),
-            )
-        });
-        let (lasting, brief, call) = (lasting.raw(), brief.raw(), self.transition);
-        let new_groups = feed.found.groups - self.states.len();
-        memory::reserve(&mut self.states, new_groups);
-        // SAFETY: the inputs have the types that the function was prepared for, and each state is what it last
-        // returned. An error jumps out of the closure, whose frames hold nothing to drop.
-        unsafe {
-            (*(*self.caller).curaggcontext).ecxt_per_tuple_memory = lasting;
-            (*(*self.caller).tmpcontext).ecxt_per_tuple_memory = brief;
-            let (function, is_strict) = ((*(*call).flinfo).fn_addr.unwrap_unchecked(), (*(*call).flinfo).fn_strict);
-            let arguments = (&raw mut (*call).args).cast::<NullableDatum>();
-            protect(|| {
-                let outer = pg_sys::MemoryContextSwitchTo(brief);
-                for _ in 0..new_groups {
-                    self.states
-                        .push(self.initial.map_or(Partial::Unset, |initial| Partial::Set(self.copy(initial, lasting))));
-                }
-                for row in 0..feed.rows {
-                    let mut has_null = false;
-                    for (position, input) in feed.inputs.iter().enumerate() {
-                        let value = input.get(row);
-                        has_null |= value.is_none();
-                        arguments.add(1 + position).write(nullable(value.map(Value::datum)));
-                    }
-                    let group = feed.group(row);
-                    let old = match self.states[group] {
-                        _ if is_strict && has_null => continue,
-                        Partial::Set(old) => Some(old),
-                        Partial::Unset if is_strict && !feed.inputs.is_empty() => {
-                            self.states[group] = Partial::Set(self.copy((*arguments.add(1)).value, lasting));
-                            continue;
-                        }
-                        _ if is_strict => continue,
-                        _ => None,
-                    };
-                    arguments.write(nullable(old));
-                    (*call).isnull = false;
-                    let new = Some(function(call)).filter(|_| !(*call).isnull);
-                    let new = if self.layout.is_word() || new == old { new } else { self.replace(old, new, lasting) };
-                    self.states[group] = new.map_or(Partial::Null, Partial::Set);
-                    tidy(brief);
-                    check_interrupts();
-                }
-                pg_sys::MemoryContextSwitchTo(outer);
-            });
-        }
-    }
-
-    /// # Safety
-    /// The datum is a state, and this runs under [`protect`].
-    unsafe fn copy(&self, state: Datum, lasting: pg_sys::MemoryContext) -> Datum {
-        let len = self.layout.fixed_len().map_or(if self.layout.is_varlena() { -1 } else { -2 }, |len| len as c_int);
-        // SAFETY: the caller's promise.
-        unsafe {
-            let outer = pg_sys::MemoryContextSwitchTo(lasting);
-            let copy = datumCopy(state, self.layout.is_word(), len);
-            pg_sys::MemoryContextSwitchTo(outer);
-            copy
-        }
-    }
-
-    /// Moves a new state that is passed by reference into the states' memory, and frees the old one. An expanded
-    /// object that the function made there stays as it is.
-    ///
-    /// # Safety
-    /// As for [`Self::copy`], and the old state is in that memory.
-    #[inline(never)]
-    unsafe fn replace(&self, old: Option<Datum>, new: Option<Datum>, lasting: pg_sys::MemoryContext) -> Option<Datum> {
-        // SAFETY: the caller's promise. A first byte of 1 starts a pointer, and is followed by its kind.
-        unsafe {
-            let is_expanded = |state: Datum| {
-                let start = state.cast_mut_ptr::<u8>();
-                self.layout.is_varlena()
-                    && *start == 1
-                    && u32::from(*start.add(1)) == pg_sys::vartag_external::VARTAG_EXPANDED_RW
-            };
-            let new =
-                new.map(|new| match is_expanded(new) && (*(*pg!(DatumGetEOHP(new))).eoh_context).parent == lasting {
-                    true => new,
-                    false => self.copy(new, lasting),
-                });
-            match old {
-                Some(old) if is_expanded(old) => pg!(DeleteExpandedObject(old)),
-                Some(old) => pg!(pfree(old.cast_mut_ptr())),
-                None => {}
-            }
-            new
-        }
-    }
-
-    fn take(&mut self, group: usize) -> Option<Value<'_>> {
-        let mut state = if let Partial::Set(state) = self.states[group] { Some(state) } else { None };
-        let (call, layout) = (self.serialize, self.result.values().layout());
-        // SAFETY: the state is the aggregate's, and what is passed on has the result's layout.
-        unsafe {
-            if !call.is_null() && (state.is_some() || !(*(*call).flinfo).fn_strict) {
-                (&raw mut (*call).args).cast::<NullableDatum>().write(nullable(state));
-                (*call).isnull = false;
-                state =
-                    Some(protect(|| (*(*call).flinfo).fn_addr.unwrap_unchecked()(call))).filter(|_| !(*call).isnull);
-            }
-            // A copy is flat, so the step above cannot take an expanded state for its own.
-            self.result.clear();
-            self.result.push(state.map(|state| Value::new(state, layout)));
-        }
-        self.result.values().get(0)
+        self.calls.as_ref().map_or(0, Calls::bytes)
     }
 }
 
@@ -414,9 +128,4 @@ fn is_neutral(initial: &[u8], state_type: Oid, aggregate: Oid) -> bool {
 /// A function's `COST`.
 fn declared_cost(function: Oid) -> f64 {
     catalog::read_function(function, |row| row.procost.into())
-}
-
-#[inline(always)]
-fn nullable(datum: Option<Datum>) -> NullableDatum {
-    NullableDatum { value: datum.unwrap_or(Datum::null()), isnull: datum.is_none() }
 }

@@ -135,6 +135,12 @@ impl<'a> Work<'a> {
             - scan.cost.rows * (GROUP + self.states_cost()) * per_operator
     }
 
+    /// What it costs that so many rows and groups come from several tables, which have `parts` groups in all.
+    pub fn splitting(&self, rows: f64, groups: f64, parts: f64) -> f64 {
+        let each: f64 = self.aggregates.iter().map(|(_, each)| each.part_cost(rows / parts)).sum();
+        (parts - groups).max(0.0) * each * self.costs.per_operator
+    }
+
     /// The partial groups that a process returns. Each time that its memory is full, it returns all and starts afresh.
     fn returned_rows(&self, budget: Budget, groups: GroupCount, rows: f64) -> f64 {
         let count = groups.count.min(rows).max(1.0);

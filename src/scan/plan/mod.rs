@@ -32,7 +32,7 @@ fn add_paths(grouping: &Grouping<'_>) {
     let is_large = groups * work.group_bytes(grouping.rows() / groups) > Budget::current().limit as f64;
 
     // Each table's cheapest serial scan, and its cheapest parallel one if it has any.
-    let (mut serial, mut parallel, mut gain) = (Vec::new(), Vec::new(), 0.0);
+    let (mut serial, mut parallel, mut gain, mut parts) = (Vec::new(), Vec::new(), 0.0, 0.0);
     for table in heaps {
         let groups = estimate::groups(grouping, &table.keys(), table.rows());
         let filter = cost::of_conditions(grouping, &costs, &table.conditions());
@@ -48,12 +48,12 @@ fn add_paths(grouping: &Grouping<'_>) {
             cost: work.scan(filter, route, table.rows(), groups, workers),
         };
         let Some(alone) = cheapest(routes.iter().map(|&route| scan(route, 0))) else { return };
-        gain += work.gain(&alone);
+        (gain, parts) = (gain + work.gain(&alone), parts + groups.count);
         serial.push(alone);
         let shared = routes.iter().map(|&route| scan(route, grouping.workers(table, route.pages)));
         parallel.push(cheapest(shared.filter(|scan| scan.workers > 0)));
     }
-    if gain <= 0.0 {
+    if gain <= work.splitting(grouping.rows(), groups, parts) {
         return;
     }
     // Offering a path may free those that it beats, so all is read from them first.

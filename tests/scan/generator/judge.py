@@ -11,8 +11,9 @@ from .session import Outcome, Row, Session
 
 # For the plan itself, a batch, the buffers of files, and blocks that are partly used.
 ALLOWANCE = 2 * MIB
-# Each partition's node has a plan of its own, with a copy of each column.
-PER_COLUMN_OF_A_NODE = 2 << 10
+# Each partition's node has a plan and an executor state of its own, with a copy of each column.
+PER_NODE = 16 << 10
+PER_COLUMN_OF_A_NODE = 3 << 10
 # The segments that a leader shares with its workers, which the ordinary plan may not have needed.
 SHARED = 2 * MIB
 
@@ -88,7 +89,8 @@ def judge(session: Session, query: Query, weigh: bool) -> Verdict:
             if kind:
                 details = f"off: {_describe(off, on)}\non:  {_describe(on, off)}"
                 return Verdict(plan, expected, (kind, details))
-    plans = PER_COLUMN_OF_A_NODE * plan.count("SketchScan") * query.sql.count(" AS v")
+    node = PER_NODE + PER_COLUMN_OF_A_NODE * query.sql.count(" AS v")
+    plans = node * plan.count("SketchScan")
     if weigh and excess > _hash_memory(query) + ALLOWANCE + plans + SHARED * ("Gather" in plan):
         details = (
             f"on took {excess >> 10} kB more than off; the limit is {_hash_memory(query) >> 10}"

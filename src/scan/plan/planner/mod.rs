@@ -1,6 +1,7 @@
 //! A query's grouping step and the tables under it, as the planner has them. The files beside this one add paths.
 
 mod paths;
+mod routes;
 mod sets;
 
 use std::marker::PhantomData;
@@ -8,7 +9,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, NodeTag, PathTarget, PlannerInfo, RelOptInfo};
 
-pub use self::paths::{Cost, Route, TableScan, hook_runs_last, install};
+pub use self::paths::{Cost, TableScan, hook_runs_last, install};
+pub use self::routes::Route;
 use crate::pg::expr::{Expr, copy, items, list};
 use crate::pg::guard::protect;
 use crate::pg::pg;
