@@ -9,11 +9,10 @@ from .draft import Query
 from .modes import ROOMY
 from .session import Outcome, Row, Session
 
-# For the plan itself, a batch, the buffers of files, and blocks that are partly used.
+# For a batch, the buffers of files, and blocks that are partly used.
 ALLOWANCE = 2 * MIB
-# Each partition's node has a plan and an executor state of its own, with a copy of each column.
+# A partition's node keeps the first block of its memory contexts until the query ends.
 PER_NODE = 16 << 10
-PER_COLUMN_OF_A_NODE = 3 << 10
 # The segments that a leader shares with its workers, which the ordinary plan may not have needed.
 SHARED = 2 * MIB
 
@@ -77,10 +76,11 @@ def judge(session: Session, query: Query, weigh: bool) -> Verdict:
     """The peak of a process never falls, so what the second plan adds to it is its excess."""
     with session.transaction(query):
         expected = session.run(query, fused=False)
+        # The plan has a node for each partition. Making it here leaves its size out of the excess.
+        plan = session.explain(query, fused=True)
         before = session.peak()
         found = session.run(query, fused=True)
         excess = session.peak() - before
-        plan = session.explain(query, fused=True)
         for off, on in zip(expected, found, strict=True):
             if off.sqlstate != on.sqlstate:
                 kind = None if _errors_agree(session, query, plan, off, on) else "SQLSTATE"
@@ -89,9 +89,8 @@ def judge(session: Session, query: Query, weigh: bool) -> Verdict:
             if kind:
                 details = f"off: {_describe(off, on)}\non:  {_describe(on, off)}"
                 return Verdict(plan, expected, (kind, details))
-    node = PER_NODE + PER_COLUMN_OF_A_NODE * query.sql.count(" AS v")
-    plans = node * plan.count("SketchScan")
-    if weigh and excess > _hash_memory(query) + ALLOWANCE + plans + SHARED * ("Gather" in plan):
+    allowed = ALLOWANCE + PER_NODE * plan.count("SketchScan") + SHARED * ("Gather" in plan)
+    if weigh and excess > _hash_memory(query) + allowed:
         details = (
             f"on took {excess >> 10} kB more than off; the limit is {_hash_memory(query) >> 10}"
         )
