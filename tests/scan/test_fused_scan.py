@@ -515,6 +515,7 @@ def test_a_timeout_ends_the_scan(db: Connection, where: str) -> None:
            ANALYZE many"""
     )
     query = f"SELECT {', '.join(f'hll_add_agg(big, {p})' for p in range(4, 15))} FROM many {where}"
+    db.execute("SET cpu_tuple_cost = 1")
     assert "SketchScan" in explain(db, query)
     db.execute("SET statement_timeout = '100ms'")
     stat = Path(f"/proc/{db.info.backend_pid}/schedstat")
