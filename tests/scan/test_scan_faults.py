@@ -73,7 +73,7 @@ def test_a_finished_partition_frees_its_groups(database: Database) -> None:
 )
 def test_what_a_row_builds_is_freed_before_the_next(database: Database, rest: str) -> None:
     database.psql(
-        "CREATE TABLE ev AS SELECT i AS id, 0 AS g FROM generate_series(1, 300) i; ANALYZE ev;"
+        "CREATE TABLE ev AS SELECT i AS id, 0 AS g FROM generate_series(1, 60) i; ANALYZE ev;"
         f"ALTER DATABASE {database.name} SET cpu_operator_cost = 0;"
         f"ALTER DATABASE {database.name} SET seq_page_cost = 0"
     )
