@@ -113,10 +113,11 @@ def test_the_error_of_a_worker_arrives_whole(db: Connection, query: str) -> None
     errors = []
     with settings(db, {**PARALLEL, "jit": "off"}):
         assert ("SketchScan" in explain(db, query)) or "approx" not in query
-        # On a busy machine, the leader may finish before any worker has a row.
-        for _ in range(200):
+        for _ in range(60):
             try:
                 db.execute(query)
+                # The leader finished before any worker had a row, so give it more to do.
+                db.execute("INSERT INTO ev SELECT * FROM ev LIMIT 40000")
             except psycopg.Error as error:
                 errors.append((error.sqlstate, "picky" in (error.diag.context or "")))
             if len(errors) == 12:

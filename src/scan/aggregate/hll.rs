@@ -5,6 +5,7 @@ use sketch::hll::{Accumulator, Family, Header, Sparsity};
 use sketch::memory;
 
 use super::hashing::Hashing;
+use super::lanes::Lanes;
 use super::{Aggregator, Executor, Feed};
 use crate::error::Result;
 use crate::hll::inputs::{self, Parameter, ParameterType};
@@ -35,6 +36,7 @@ pub struct AddValues<'q> {
     hash_parameters: Option<Vec<i64>>,
     limit: usize,
     states: Option<Arena<Sketches>>,
+    lanes: Lanes,
     /// The last state that was handed on.
     taken: Option<Varlena>,
     scratch: Scratch,
@@ -85,6 +87,7 @@ impl<'q> AddValues<'q> {
             hash_parameters: None,
             limit: 0,
             states: None,
+            lanes: Lanes::default(),
             taken: None,
             scratch: Scratch::default(),
             hashes: Vec::new(),
@@ -142,7 +145,7 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
 
     fn begin(&mut self, executor: Executor<'q>, limit: usize) {
         self.inlined.into_iter().for_each(|call| executor.authorize(call));
-        self.limit = limit;
+        (self.limit, self.lanes) = (limit, Lanes::within(limit));
     }
 
     fn add(&mut self, feed: &Feed<'_>) -> Result<()> {
@@ -156,9 +159,15 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
             let new = || Accumulator::new(header, memory);
             memory::reserve(states, feed.found.groups - states.len());
             states.resize_with(feed.found.groups, || None);
+            let lanes = &mut self.lanes;
             let Some(each) = feed.found.each else {
                 if feed.rows > 0 {
-                    states[feed.found.only].get_or_insert_with(new).add_all(hashes);
+                    let (group, state) = (feed.found.only, states[feed.found.only].get_or_insert_with(new));
+                    if state.values() > 0 || !lanes.span(0) {
+                        return state.add_all(hashes);
+                    }
+                    let add = &mut |group: usize, hashes: &[u64]| states[group].get_or_insert_with(new).add_all(hashes);
+                    hashes.iter().for_each(|&hash| lanes.push(group, hash, add));
                 }
                 return;
             };
@@ -167,8 +176,18 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
                 each.iter().for_each(|&group| _ = states[group as usize].get_or_insert_with(new));
             }
             let additions = if all_hashed { each } else { groups }.iter().map(|&group| group as usize).zip(hashes);
+            let (lowest, highest) =
+                each.iter().fold((u32::MAX, 0), |(low, high), &group| (low.min(group), high.max(group)));
+            if lanes.span(highest.wrapping_sub(lowest) as usize) {
+                // A state takes the settings that are in force at its first row.
+                if self.hash_parameters.is_some() {
+                    each.iter().for_each(|&group| _ = states[group as usize].get_or_insert_with(new));
+                }
+                let add = &mut |group: usize, hashes: &[u64]| states[group].get_or_insert_with(new).add_all(hashes);
+                return additions.for_each(|(group, &hash)| lanes.push(group, hash, add));
+            }
             // Where the states are too many for the cache, these reads overlap their misses, as adding cannot.
-            if each.iter().step_by(16).any(|group| group.abs_diff(each[0]) > NEAR_GROUPS) {
+            if highest.saturating_sub(lowest) > NEAR_GROUPS {
                 let known = additions.clone().filter_map(|(group, &hash)| Some(states[group].as_ref()?.touch(hash)));
                 std::hint::black_box(known.fold(0, |sum, word| sum ^ word));
             }
@@ -180,8 +199,11 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
     fn take(&mut self, group: usize) -> Result<Option<Value<'_>>> {
         let states = self.states.as_mut().expect("a group has had rows");
         // Its memory is freed now, because `Finalize Aggregate` is about to need as much.
-        let bytes = states
-            .with(|states, _| states[group].take().map(|state| state.serialize_as::<Varlena>(Sparsity::Quickest)));
+        let bytes = states.with(|states, memory| {
+            let (mut state, new) = (states[group].take(), || Accumulator::new(self.header, memory));
+            self.lanes.drain(group, &mut |_, hashes| state.get_or_insert_with(new).add_all(hashes));
+            state.map(|state| state.serialize_as::<Varlena>(Sparsity::Quickest))
+        });
         self.taken = bytes.transpose()?;
         Ok(self.taken.as_ref().map(Value::from))
     }
@@ -189,10 +211,11 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
     fn clear(&mut self) {
         (self.states, self.taken, self.scratch) = (None, None, Scratch::default());
         (self.hashes, self.groups) = Default::default();
+        self.lanes = Lanes::within(self.limit);
     }
 
     fn bytes(&self) -> usize {
-        self.states.as_ref().map_or(0, Arena::bytes)
+        self.states.as_ref().map_or(0, Arena::bytes) + self.lanes.bytes()
     }
 }
 

@@ -6,6 +6,7 @@ mod count;
 mod fold;
 mod hashing;
 mod hll;
+mod lanes;
 mod transition;
 
 use super::group::Found;

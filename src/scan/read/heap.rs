@@ -135,6 +135,8 @@ impl<'q> Pages<'q> {
                 return false;
             }
             let scan = &mut *self.scan;
+            #[cfg(not(feature = "pg13"))]
+            lengthen_runs(scan);
             // A snapshot that is not MVCC is tested tuple by tuple.
             if scan.rs_base.rs_flags & ScanOptions::SO_ALLOW_PAGEMODE == 0 {
                 self.take(scan, &[scan.rs_ctup.t_self.ip_posid]);
@@ -220,6 +222,24 @@ impl<'q> Pages<'q> {
                 executor::clear(self.slot);
                 pg!(heap_endscan(scan.cast()));
             }
+        }
+    }
+}
+
+/// Has a parallel scan take long runs of pages, which shrink toward the table's end so that all finish together.
+/// Neighbouring rows mostly share their groups, and with short runs every process would build every group.
+///
+/// # Safety
+/// The scan has returned a tuple.
+#[cfg(not(feature = "pg13"))]
+unsafe fn lengthen_runs(scan: &mut HeapScanDescData) {
+    const LONGEST: u64 = 8192;
+    // SAFETY: only a parallel scan has this, and it is the process's own. Any length above 0 reads each page once.
+    unsafe {
+        if let Some(runs) = scan.rs_parallelworkerdata.as_mut() {
+            let left = u64::from(scan.rs_nblocks).saturating_sub(runs.phsw_nallocated);
+            let processes = pg_sys::max_parallel_workers_per_gather as u64 + 1;
+            runs.phsw_chunk_size = (left / (4 * processes)).clamp(1, LONGEST) as u32;
         }
     }
 }

@@ -79,6 +79,10 @@ impl<A: Memory> Sketch<A> {
     /// Adds hashes of the sketch's family.
     pub fn add_all(&mut self, hashes: &[u64]) {
         let header = self.header;
+        if matches!(self.state, State::Empty | State::Hashes(_)) && hashes.len() as u64 > header.shape.explicit_limit()
+        {
+            self.promote_if_outgrown(&hashes[..hashes.len().min(host::POLL_EVERY)]);
+        }
         for (run, hashes) in hashes.chunks(host::POLL_EVERY).enumerate() {
             if run > 0 {
                 host::check_interrupts();
@@ -110,6 +114,18 @@ impl<A: Memory> Sketch<A> {
             if hashes.len() as u64 > self.header.shape.explicit_limit() {
                 self.promote(0);
             }
+        }
+    }
+
+    /// Spares the making of an exact set that these hashes are sure to outgrow.
+    #[inline(never)]
+    fn promote_if_outgrown(&mut self, hashes: &[u64]) {
+        // Hashes that set different bits are different.
+        let mut seen = [0_u64; 1 << 10];
+        hashes.iter().for_each(|&hash| seen[(hash >> 6) as usize % seen.len()] |= 1 << (hash % 64));
+        let at_least: u32 = seen.iter().map(|word| word.count_ones()).sum();
+        if u64::from(at_least) > self.header.shape.explicit_limit() {
+            self.promote(at_least as usize);
         }
     }
 
