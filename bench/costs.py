@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 from .data import QUERIES
 from .lab import Lab
-from .workloads import FUSED, ROOMY, Query
+from .workloads import FUSED, Query
 
 # With tuples this dear, the planner takes the node even where it loses.
 FORCED = {**FUSED, "cpu_tuple_cost": "100"}
+HASHED = {"work_mem": "8GB", "enable_sort": "off"}
 SKETCH = "approx_count_distinct(id)"
 SKETCH_GROUP_COST = 10
 
@@ -18,23 +19,29 @@ def measure(lab: Lab) -> Iterator[tuple[str, float, str]]:
     def query(select: str, source: str, settings: dict[str, str] = FORCED) -> Query:
         return Query(f"SELECT count(r) FROM (SELECT {select} FROM {source}) r", settings=settings)
 
-    weighted = "cms_total(cms_add_agg(g, {})) AS c{}".format
+    # The node cannot tell that this never fails, so two of them take the rows one at a time.
+    lab.database()[1].execute(
+        """CREATE OR REPLACE AGGREGATE bits(int) (
+               SFUNC = int4or, STYPE = int, COMBINEFUNC = int4or, PARALLEL = SAFE);
+           CREATE OR REPLACE AGGREGATE other_bits(int) (
+               SFUNC = int4and, STYPE = int, COMBINEFUNC = int4and, PARALLEL = SAFE)"""
+    )
     runs = [
         (query("count(*)", "events", {}), 1.0),
         (query(SKETCH, "events"), 1),
         (query(f"{SKETCH}, approx_count_distinct(g)", "events"), 1),
         (query("approx_count_distinct(-id)", "events"), 1),
         (query(SKETCH, "events WHERE g >= 0"), 1),
-        (query(weighted(1, 1), "events"), 0.1),
-        (query(f"{weighted(1, 1)}, {weighted(2, 2)}", "events"), 0.1),
+        (query(f"{SKETCH}, bits(g)", "events"), 1),
+        (query(f"{SKETCH}, bits(g), other_bits(g)", "events"), 1),
         (query(SKETCH, "events GROUP BY g"), 1),
-        (query(SKETCH, "small_groups GROUP BY id", FORCED | ROOMY), 0.1),
-        (query(SKETCH, "small_groups GROUP BY id", ROOMY), 0.1),
+        (query(SKETCH, "small_groups GROUP BY id", FORCED | HASHED), 0.1),
+        (query(SKETCH, "small_groups GROUP BY id", HASHED), 0.1),
         (query(SKETCH, "events GROUP BY g", {}), 1),
     ]
     rows = [QUERIES["events" if "events" in q.sql else "small_groups"][0] * n for q, n in runs]
     per_row = [seconds / count for seconds, count in zip(lab.times(runs), rows, strict=True)]
-    count, one, two, negated, filtered, cms, two_cms = per_row[:7]
+    count, one, two, negated, filtered, one_risk, two_risks = per_row[:7]
     grouped, unique, unique_ordinary, ordinary = per_row[7:]
 
     # PostgreSQL charges a row of count(*) one tuple cost and one operator cost, which is a quarter.
@@ -45,6 +52,6 @@ def measure(lab: Lab) -> Iterator[tuple[str, float, str]]:
     yield "BATCHED", (two - one) / operator, "operators"
     yield "SHORTCUT", (filtered - one) / operator, "operators"
     yield "INTERPRET", (negated - one - operator) / tuple_cost, "tuples"
-    yield "ALONE", (two_cms - 2 * cms + read) / operator, "operators"
+    yield "ALONE", (two_risks - 2 * one_risk + one) / operator, "operators"
     yield "GROUPING", (ordinary - grouped - (tuple_cost - read)) / operator, "operators"
     yield "GROUP", group / operator - SKETCH_GROUP_COST, "operators"
