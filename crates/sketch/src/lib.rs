@@ -1,5 +1,6 @@
 //! The algorithms and byte formats of the `hll` extension. Nothing here knows of PostgreSQL.
 
+mod bit_string;
 pub mod cms;
 pub mod hash;
 pub mod hll;

@@ -1,7 +1,8 @@
 //! Writes the stored form. Equal counters and candidates give equal bytes.
 
 use super::Sketch;
-use super::format::{BitWriter, HEADER, ITEM_HEADER, Layout, bit_length};
+use super::format::{HEADER, ITEM_HEADER, Layout, bit_length};
+use crate::bit_string::BitWriter;
 use crate::host;
 use crate::memory::{Buffer, Memory};
 

@@ -1,8 +1,9 @@
 //! Stored sketches, read in place.
 
 use super::candidates::is_storable;
-use super::format::{HEADER, ITEM_HEADER, Layout, read_bits};
+use super::format::{HEADER, ITEM_HEADER, Layout};
 use super::{Defect, Error, Header, Result, Shape};
+use crate::bit_string::read_bits;
 use crate::key::KeyKind;
 use crate::{MAX_STORED_BYTES, host};
 

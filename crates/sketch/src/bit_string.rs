@@ -1,0 +1,54 @@
+//! Numbers in a little-endian bit string: from the lowest bit of the first byte upward.
+
+/// The eight bytes from `at` on as a little-endian number, with zeros for those past the end.
+#[inline(always)]
+pub fn word(bytes: &[u8], at: usize) -> u64 {
+    if let Some(&word) = bytes.get(at..at + 8).and_then(<[u8]>::first_chunk) {
+        return u64::from_le_bytes(word);
+    }
+    let rest = &bytes[at..];
+    match bytes.last_chunk() {
+        Some(&last) => u64::from_le_bytes(last) >> 8 >> (56 - 8 * rest.len()),
+        None => rest.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+    }
+}
+
+/// The number of up to 63 bits that starts at bit `at`, lowest bit first.
+#[inline]
+pub fn read_bits(bytes: &[u8], at: usize, bits: usize) -> u64 {
+    let rest = &bytes[at / 8..];
+    let number = match rest.first_chunk() {
+        Some(&word) if bits <= 56 => u64::from_le_bytes(word) >> (at % 8),
+        _ => (rest.iter().take(9).rev().fold(0, |wide, &byte| wide << 8 | u128::from(byte)) >> (at % 8)) as u64,
+    };
+    number & ((1 << bits) - 1)
+}
+
+/// Fills bytes with numbers, as [`read_bits`] reads them.
+pub struct BitWriter<'a> {
+    rest: &'a mut [u8],
+    pending: u128,
+    pending_bits: usize,
+}
+
+impl<'a> BitWriter<'a> {
+    pub fn new(bytes: &'a mut [u8]) -> Self {
+        Self { rest: bytes, pending: 0, pending_bits: 0 }
+    }
+
+    #[inline]
+    pub fn push(&mut self, number: u64, bits: usize) {
+        self.pending |= u128::from(number) << self.pending_bits;
+        self.pending_bits += bits;
+        if self.pending_bits >= 64 {
+            let word = self.rest.split_off_mut(..8).expect("the layout has room for every bit");
+            word.copy_from_slice(&(self.pending as u64).to_le_bytes());
+            self.pending >>= 64;
+            self.pending_bits -= 64;
+        }
+    }
+
+    pub fn finish(self) {
+        self.rest.copy_from_slice(&self.pending.to_le_bytes()[..self.pending_bits.div_ceil(8)]);
+    }
+}
