@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::{Counts, Kernel, portable};
+use super::{Band, Counts, Kernel, planes, portable};
 
 /// The kernel, if this processor can run it.
 pub fn detect() -> Option<&'static Kernel> {
@@ -20,6 +20,12 @@ pub fn detect() -> Option<&'static Kernel> {
         raise: |dense, other| unsafe { raise(dense, other) },
         // SAFETY: as above.
         above: |dense, floor, masks| unsafe { above(dense, floor, masks) },
+        // SAFETY: as above.
+        raise_planes: |dense, planes, band, escaped| unsafe { raise_planes(dense, planes, band, escaped) },
+        // SAFETY: as above.
+        split_planes: |dense, band, planes| unsafe { split_planes(dense, band, planes) },
+        // SAFETY: as above.
+        find_escapes: |planes, band, escapes| unsafe { find_escapes(planes, band, escapes) },
     };
     is_x86_feature_detected!("avx2").then_some(&KERNEL)
 }
@@ -225,4 +231,19 @@ fn above(dense: &[u8], floor: &[u8], masks: &mut [u64]) {
         *mask = half(0) | half(1) << 32;
     }
     portable::above(tail, floor_tail, &mut masks[words.len()..]);
+}
+
+#[target_feature(enable = "avx2")]
+fn raise_planes(dense: &mut [u8], planes: &[u8], band: Band, escaped: &[u8]) {
+    planes::raise(dense, planes, band, escaped);
+}
+
+#[target_feature(enable = "avx2")]
+fn split_planes(dense: &[u8], band: Band, planes: &mut [u8]) {
+    planes::split(dense, band, planes);
+}
+
+#[target_feature(enable = "avx2")]
+fn find_escapes(planes: &[u8], band: Band, escapes: &mut [u8]) -> usize {
+    planes::find_escapes(planes, band, escapes)
 }

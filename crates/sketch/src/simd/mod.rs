@@ -1,17 +1,20 @@
 //! The loops over registers: AVX2 where the processor has it, portable code elsewhere.
 //!
 //! *Packed* registers are `width` bits each, from the most significant bit on, as they are stored. *Dense*
-//! registers are one byte each. Every kernel takes any count of registers and any width from 1 to 8.
+//! registers are one byte each. Every kernel takes any count of registers and any width from 1 to 8, but for
+//! those of a compact sketch's *planes*, which take whole tiles.
 
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 mod avx2;
+mod planes;
 mod portable;
 #[cfg(test)]
 mod tests;
 
 use std::sync::LazyLock;
 
+pub use self::planes::{Band, PLANE, TILE};
 use crate::host;
 
 /// How many registers hold each value.
@@ -21,7 +24,7 @@ pub type Counts = [u32; 256];
 const SLAB: usize = 1 << 22;
 
 /// Registers unpacked at a time onto the stack. They stay in the first-level cache.
-const BLOCK: usize = 4096;
+pub const BLOCK: usize = 4096;
 
 /// One implementation of the kernels.
 pub struct Kernel {
@@ -32,6 +35,9 @@ pub struct Kernel {
     count: fn(&[u8], &mut Counts),
     raise: fn(&mut [u8], &[u8]),
     above: fn(&[u8], &[u8], &mut [u64]),
+    raise_planes: fn(&mut [u8], &[u8], Band, &[u8]),
+    split_planes: fn(&[u8], Band, &mut [u8]),
+    find_escapes: fn(&[u8], Band, &mut [u8]) -> usize,
 }
 
 static ACTIVE: LazyLock<&Kernel> = LazyLock::new(|| {
@@ -60,6 +66,12 @@ fn in_steps(len: usize, step: usize, mut work: impl FnMut(std::ops::Range<usize>
         }
         work(start..len.min(start + step));
     }
+}
+
+#[inline]
+fn check_tiles(registers: usize, planes: &[u8], band: Band) {
+    assert!(matches!(band.depth, 2 | 3) && registers <= BLOCK && registers.is_multiple_of(TILE));
+    assert_eq!(planes.len(), band.planes_len(registers));
 }
 
 impl Kernel {
@@ -99,6 +111,24 @@ impl Kernel {
             let bytes = range.start / 8 * width..packed_len(range.end, width);
             (self.pack)(&dense[range], width, &mut packed[bytes]);
         });
+    }
+
+    /// Raises each register of a block to the rank of its code in the planes. An escape has its rank in `escaped`.
+    pub fn raise_planes(&self, dense: &mut [u8], planes: &[u8], band: Band, escaped: &[u8]) {
+        check_tiles(dense.len(), planes, band);
+        (self.raise_planes)(dense, planes, band, &escaped[..dense.len()]);
+    }
+
+    /// Writes the planes of a block.
+    pub fn split_planes(&self, dense: &[u8], band: Band, planes: &mut [u8]) {
+        check_tiles(dense.len(), planes, band);
+        (self.split_planes)(dense, band, planes);
+    }
+
+    /// Counts the escapes in the planes of a block, and marks them in `escapes`, which is laid out as one plane.
+    pub fn find_escapes(&self, planes: &[u8], band: Band, escapes: &mut [u8]) -> usize {
+        check_tiles(8 * escapes.len(), planes, band);
+        (self.find_escapes)(planes, band, escapes)
     }
 
     /// Adds the registers' values to `counts`.

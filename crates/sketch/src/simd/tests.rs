@@ -3,9 +3,9 @@
 use super::*;
 use crate::hash::xxh3;
 
-/// Every length through several vectors, and those around the edge of a block.
+/// Every length through several vectors, and those around the edges of a portable run and of a block.
 fn lengths() -> impl Iterator<Item = usize> {
-    (0..=330).chain(BLOCK - 33..=BLOCK + 33).chain([3 * BLOCK])
+    (0..=330).chain(500..=530).chain(BLOCK - 33..=BLOCK + 33).chain([3 * BLOCK])
 }
 
 fn random(len: usize, width: usize, seed: usize) -> Vec<u8> {
@@ -100,5 +100,58 @@ fn work_continues_across_slabs() {
         kernel.pack(&dense, 5, &mut packed);
         kernel.raise_packed(&mut unpacked, &expected, 5);
         assert!(packed == expected && unpacked == dense, "{}", kernel.name);
+    }
+}
+
+/// Registers as sketches have them: the count has a path for those near the lowest, and one for the few far above.
+#[test]
+fn counting_finds_the_few_that_are_far_above_the_rest() {
+    for (len, lowest) in lengths().flat_map(|len| [0, 3, 236, 250].map(|lowest: u8| (len, lowest))) {
+        let rank = |i: usize| xxh3(&(i << 16 | len).to_le_bytes()).trailing_zeros() as u8;
+        let far = |i: usize| if i % 1000 == 7 { 19 } else { 0 };
+        let dense: Vec<u8> = (0..len).map(|i| lowest.saturating_add(rank(i) + far(i))).collect();
+        let mut expected = [0; 256];
+        dense.iter().for_each(|&value| expected[usize::from(value)] += 1);
+        for kernel in Kernel::available() {
+            let mut counts = [0; 256];
+            kernel.count(&dense, &mut counts);
+            assert_eq!(counts, expected, "{} on {len} from {lowest}", kernel.name);
+        }
+    }
+}
+
+/// One plane of these bits, one for each register.
+fn plane_bit_by_bit(bits: impl Iterator<Item = bool>) -> [u8; PLANE] {
+    let mut plane = [0; PLANE];
+    bits.enumerate().for_each(|(register, bit)| plane[register % 32] |= u8::from(bit) << (register / 32));
+    plane
+}
+
+#[test]
+fn planes_equal_coding_each_register_bit_by_bit() {
+    for (depth, base, tiles) in [(2, 0, 1), (2, 5, 16), (3, 0, 2), (3, 4, 16), (3, 249, 3), (2, 253, 1)] {
+        let band = Band { depth, base };
+        let near = |seed| random(tiles * TILE, 4, seed).iter().map(|n| n.wrapping_add(base).wrapping_sub(4)).collect();
+        let (dense, other): (Vec<u8>, Vec<u8>) = (near(1), near(2));
+        let code = |&rank: &u8| rank.checked_sub(base).filter(|&code| code < band.escape()).unwrap_or(band.escape());
+        let escapes = |rank: &u8| code(rank) == band.escape();
+        let planes_of = |tile: &[u8]| -> Vec<u8> {
+            (0..depth)
+                .flat_map(|place| plane_bit_by_bit(tile.iter().map(|rank| code(rank) >> place & 1 == 1)))
+                .collect()
+        };
+        let planes: Vec<u8> = dense.chunks(TILE).flat_map(planes_of).collect();
+        let marks: Vec<u8> = dense.chunks(TILE).flat_map(|tile| plane_bit_by_bit(tile.iter().map(escapes))).collect();
+        let raised: Vec<u8> = dense.iter().zip(&other).map(|(a, &b)| b.max(*a)).collect();
+        let escaped: Vec<u8> = dense.iter().map(|rank| if escapes(rank) { *rank } else { u8::MAX }).collect();
+        for kernel in Kernel::available() {
+            let (mut written, mut marked, mut united) =
+                (vec![0xaa; planes.len()], vec![0xaa; marks.len()], other.clone());
+            kernel.split_planes(&dense, band, &mut written);
+            let count = kernel.find_escapes(&planes, band, &mut marked);
+            kernel.raise_planes(&mut united, &planes, band, &escaped);
+            assert_eq!((&written, &marked, &united), (&planes, &marks, &raised), "{} on {band:?}", kernel.name);
+            assert_eq!(count, dense.iter().copied().filter(escapes).count());
+        }
     }
 }
