@@ -36,3 +36,11 @@ ALTER FUNCTION cms_add_trans(internal, anycompatible, bigint) SUPPORT hll_planne
 ALTER FUNCTION cms_add_shaped_trans(internal, anycompatible, bigint, float8, float8) SUPPORT hll_planner_support;
 ALTER FUNCTION cms_add_shaped_trans(internal, anycompatible, bigint, float8, float8, integer)
     SUPPORT hll_planner_support;
+
+-- ---------------------------------------------------------------------------------------------------------------------
+-- Compact sketches
+-- ---------------------------------------------------------------------------------------------------------------------
+
+CREATE FUNCTION hll_compact(sketch hll) RETURNS hll
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE COST 1000;
+COMMENT ON FUNCTION hll_compact(sketch hll) IS 'The same sketch in fewer bytes. What is made from it is compact too';

@@ -36,6 +36,9 @@ impl From<Error> for SqlError {
             Error::ValueIntoVersion1 => data
                 .detail("Version 1 does not record which hash function and seed built it.")
                 .hint("Hash the value as the others were, such as hll_add(sketch, hll_hash_bigint(value))."),
+            Error::CompactVersion1 => data.detail("Other programs read version 1, and it has no compact form.").hint(
+                "Build the sketch from plain values, as in hll_compact(hll_add_agg(value)), with no hll_hash_ call.",
+            ),
             Error::HashIntoVersion2(Family::Xxh3) => data.hint("Give the plain value to hll_insert(sketch, value)."),
             Error::HashIntoVersion2(_) => data.hint("hll_insert(sketch, value) hashes a value as that system does."),
         }

@@ -1,6 +1,6 @@
 //! A stored sketch as a function's argument.
 
-use sketch::hll::{Envelope, HllRef, Representation};
+use sketch::hll::{Envelope, HllRef};
 
 use crate::error::Result;
 use crate::pg::Output;
@@ -21,7 +21,7 @@ impl<'a> FromVarlena<'a> for HllRef<'a> {
     }
 }
 
-/// A valid `hll` of which only the header is wanted. Of registers that are TOASTed, only the start is fetched.
+/// A valid `hll` of which only the header is wanted. Of SPARSE or FULL ones that are TOASTed, only the start is fetched.
 impl FromVarlena<'_> for Envelope {
     const CLASS: &'static str = "hll";
 
@@ -29,7 +29,7 @@ impl FromVarlena<'_> for Envelope {
         if sketch.in_place().is_none() {
             let (start, len) = sketch.start(Envelope::MAX_LEN);
             let envelope = Envelope::parse(start, len)?;
-            if envelope.representation != Representation::Explicit {
+            if envelope.representation.takes_any_bytes() {
                 return Ok(envelope);
             }
         }

@@ -1,7 +1,7 @@
 //! What a sketch says about itself.
 
 use serde_json::json;
-use sketch::hll::{Contents, Envelope, Histogram, HllRef};
+use sketch::hll::{Contents, Envelope, Histogram, HllRef, Shortening};
 use sketch::key::KeyKind;
 
 use crate::error::Result;
@@ -14,7 +14,7 @@ sql_function! {
     }
 
     fn hll_type(sketch: Envelope) -> i32 {
-        sketch.representation as i32
+        sketch.number().into()
     }
 
     fn hll_log2m(sketch: Envelope) -> i32 {
@@ -41,14 +41,18 @@ sql_function! {
 
     /// `hll_info(hll)`: all of it, as `jsonb`. What cannot be estimated is null.
     fn hll_info(bytes: &[u8]) -> Result<serde_json::Value> {
-        let (sketch, Envelope { header, representation }) = (HllRef::parse(bytes)?, Envelope::parse(bytes, bytes.len())?);
+        let (sketch, envelope) = (HllRef::parse(bytes)?, Envelope::parse(bytes, bytes.len())?);
+        let header = envelope.header;
         let [log2m, regwidth, expthresh, sparseon] = header.shape.parameters();
         let (estimate, standard_error, saturated) = match sketch.contents() {
             Contents::Registers(registers) => Histogram::of(header.shape, registers).map_or((None, None, false), |histogram| {
                 (Some(histogram.estimate()), Some(header.shape.log2m.standard_error()), histogram.is_saturated())
             }),
             Contents::Undefined => (None, None, false),
-            Contents::Empty | Contents::Hashes(_) => (sketch.estimate()?, Some(0.0), false),
+            Contents::Empty => (sketch.estimate()?, Some(0.0), false),
+            Contents::Hashes(hashes) => {
+                (sketch.estimate()?, Some(hashes.shortening().map_or(0.0, Shortening::standard_error)), false)
+            }
         };
         Ok(json!({
             "version": header.version(),
@@ -58,7 +62,7 @@ sql_function! {
             "regwidth": regwidth,
             "expthresh": expthresh,
             "sparseon": sparseon,
-            "representation": representation.name(),
+            "representation": envelope.name(),
             "bytes": bytes.len(),
             "estimate": estimate,
             "standard_error": standard_error,

@@ -59,4 +59,13 @@ sql_function! {
         let folded = HllRef::parse(stored.bytes)?.fold(Log2m::new(log2m)?)?;
         Ok(stored.replaced_by(folded.as_ref().encode(Sparsity::Auto)?))
     }
+
+    /// `hll_compact(hll)`: the same sketch in fewer bytes.
+    fn hll_compact(stored: Stored<'_>) -> Result<Output<'_>> {
+        let sketch = HllRef::parse(stored.bytes)?;
+        if sketch.header().compact {
+            return Ok(stored.original);
+        }
+        Ok(stored.replaced_by(sketch.compact()?.as_ref().encode(Sparsity::Auto)?))
+    }
 }

@@ -24,7 +24,13 @@ impl Rule {
         if left.header == right.header { Ok(left.header) } else { self.reconcile(left, right) }
     }
 
+    /// It is compact if either is, unless it is version 1 because the compact one is EMPTY.
     fn reconcile(self, left: HllRef<'_>, right: HllRef<'_>) -> Result<Header> {
+        let header = self.reconcile_parameters(left, right)?;
+        Ok(Header { compact: (left.header.compact || right.header.compact) && header.version() == 2, ..header })
+    }
+
+    fn reconcile_parameters(self, left: HllRef<'_>, right: HllRef<'_>) -> Result<Header> {
         let (a, b) = (left.header, right.header);
         match self {
             Self::Identical if (a.family, a.shape) != (b.family, b.shape) => return Err(Error::VaryingParameters),
@@ -39,7 +45,7 @@ impl Rule {
             (true, true) => Ok(a.max(b)),
             _ if a.family != b.family => Err(Error::FamilyMismatch(a.family, b.family)),
             _ if a.kind != b.kind => Err(Error::KindMismatch(a.kind, b.kind)),
-            _ if self == Self::Merge => Ok(Header { shape: met, ..a }),
+            _ if self == Self::Merge || a.shape == b.shape => Ok(Header { shape: met, ..a }),
             _ => Err(Error::ShapeMismatch(a.shape, b.shape)),
         }
     }

@@ -1,12 +1,14 @@
 //! A sketch to stored bytes, in the format that `decode` describes.
 
+use super::compact::Coded;
 use super::view::Layout;
 use super::{Contents, Envelope, Error, Header, HllRef, RegistersRef, Representation, Result, Shape, Sketch, bits};
 use crate::key::KeyKind;
 use crate::memory::{Buffer, Global};
 use crate::simd::{kernel, packed_len};
 
-/// When registers are written SPARSE and not FULL. The choice is made anew on every write.
+/// When registers are written SPARSE and not FULL. The choice is made anew on every write. A compact sketch
+/// always takes the smaller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sparsity {
     /// Where sparseon allows it and it is smaller.
@@ -26,6 +28,7 @@ impl Sparsity {
         let (sparse, full) = (filled * header.shape.word_bits(), log2m.registers() * usize::from(regwidth.get()));
         let smaller = sparse < full;
         match self {
+            _ if header.compact => smaller,
             Self::AtMost(limit) if header.version() == 1 => sparseon && filled <= limit as usize,
             Self::Auto | Self::AtMost(_) => sparseon && smaller,
             Self::Smallest => smaller,
@@ -54,6 +57,9 @@ impl HllRef<'_> {
                 _ => (Representation::Full, shape.full_len()),
             },
         };
+        let coded = if self.header.compact { Coded::of(self).filter(|coded| coded.len() < body_len) } else { None };
+        let (representation, body_len) =
+            coded.as_ref().map_or((representation, body_len), |coded| (coded.representation(), coded.len()));
         let envelope = Envelope { header: self.header, representation };
         Error::check_size("an hll sketch", envelope.header_len() + body_len)?;
 
@@ -62,6 +68,10 @@ impl HllRef<'_> {
         start.copy_from_slice(prefix);
         let (header, body) = stored.split_at_mut(envelope.header_len());
         header.copy_from_slice(&header_bytes(envelope)[..header.len()]);
+        if let Some(coded) = coded {
+            coded.write(body);
+            return Ok(bytes);
+        }
         match self.contents {
             Contents::Undefined | Contents::Empty => {}
             Contents::Hashes(hashes) => {
@@ -86,6 +96,7 @@ impl HllRef<'_> {
         // A FULL sketch that stays FULL takes one hash as a copy and one write.
         if let (Contents::Registers(registers), &[hash]) = (self.contents, hashes)
             && let Layout::Packed { width, .. } = registers.layout
+            && !header.compact
         {
             let mut bytes: B = self.encode(sparsity)?;
             let envelope = Envelope::parse(&bytes, bytes.len())?;
@@ -102,11 +113,12 @@ impl HllRef<'_> {
     }
 }
 
-fn header_bytes(Envelope { header, representation }: Envelope) -> [u8; Envelope::MAX_LEN] {
+fn header_bytes(envelope: Envelope) -> [u8; Envelope::MAX_LEN] {
+    let Envelope { header, representation } = envelope;
     let [size, options] = header.shape.to_bytes();
     // An EMPTY sketch takes values of any kind.
     let kind = if representation == Representation::Empty { KeyKind::None } else { header.kind };
-    [header.version() << 4 | representation as u8, size, options, header.family as u8, kind as u8]
+    [header.version() << 4 | envelope.number(), size, options, header.family as u8, kind as u8]
 }
 
 fn write_full(registers: RegistersRef<'_>, width: usize, body: &mut [u8]) {

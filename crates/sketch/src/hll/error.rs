@@ -28,6 +28,8 @@ pub enum Error {
     HashIntoVersion2(Family),
     #[error("the parameters of an hll aggregate must not vary within a group")]
     VaryingParameters,
+    #[error("cannot compact a version 1 hll sketch")]
+    CompactVersion1,
     #[error("cannot fold an hll sketch of log2m {from} up to log2m {to}")]
     FoldUp { from: Log2m, to: Log2m },
     #[error("cannot estimate from log2m {0}: it must be at least 4")]
@@ -61,6 +63,8 @@ pub enum Defect {
     PartialWord { bytes: usize, bits: usize },
     #[error("EXPLICIT hash {0} is not above the one before it")]
     Unordered(usize),
+    #[error("the body of this compact sketch is damaged: {0}")]
+    Coded(&'static str),
 }
 
 impl Error {

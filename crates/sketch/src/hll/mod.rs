@@ -8,6 +8,7 @@ mod accumulator;
 mod bits;
 mod classic;
 mod combine;
+mod compact;
 mod decode;
 mod encode;
 mod error;
@@ -24,6 +25,7 @@ mod window;
 
 pub use accumulator::Accumulator;
 pub use combine::Rule;
+pub use compact::Shortening;
 pub use decode::Envelope;
 pub use encode::Sparsity;
 pub use error::{Defect, Error, Result};

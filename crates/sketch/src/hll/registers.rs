@@ -4,7 +4,6 @@ use super::Log2m;
 use super::table::Table;
 use super::view::{Layout, RegistersRef};
 use crate::memory::{self, Global, Memory, Vec};
-use crate::simd::kernel;
 
 pub struct Registers<A: Memory = Global> {
     log2m: Log2m,
@@ -112,13 +111,12 @@ impl<A: Memory> Registers<A> {
     /// Keeps the higher of each register and the one in `other`, which has the same precision.
     pub fn raise_all(&mut self, other: RegistersRef<'_>) {
         assert_eq!(self.log2m, other.log2m);
-        match other.layout {
-            Layout::Packed { bytes, width } => kernel().raise_packed(self.make_dense(), bytes, width),
-            Layout::Dense(dense) => kernel().raise(self.make_dense(), dense),
-            Layout::Words { .. } | Layout::Table(_) => match self.as_dense_mut() {
-                Some(dense) => other.for_each(|index, rank| dense[index as usize] = rank.max(dense[index as usize])),
-                None => other.for_each(|index, rank| self.raise(index, rank)),
-            },
+        if other.is_dense() {
+            self.make_dense();
+        }
+        match self.as_dense_mut() {
+            Some(dense) => other.raise(dense),
+            None => other.for_each(|index, rank| self.raise(index, rank)),
         }
     }
 

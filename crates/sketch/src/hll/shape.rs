@@ -33,6 +33,12 @@ impl Log2m {
         }
     }
 
+    /// This precision, or the highest.
+    #[inline]
+    pub(super) fn clamped(log2m: u8) -> Self {
+        Self(log2m).min(Self::MAX)
+    }
+
     /// The lowest precision whose standard error is at most `error`.
     pub fn for_error(error: f64) -> Result<Self> {
         let valid = "at least 0.0000318 and below 1";
@@ -259,13 +265,14 @@ pub struct Header {
     pub family: Family,
     pub shape: Shape,
     pub kind: KeyKind,
+    /// Whether it keeps short hashes and is stored in the fewest bytes. Never in version 1.
+    pub compact: bool,
 }
 
 impl Header {
-    /// The header of a sketch that records no kind of key.
+    /// The header of a plain sketch that records no kind of key.
     pub const fn new(family: Family, shape: Shape) -> Self {
-        let kind = KeyKind::None;
-        Self { family, shape, kind }
+        Self { family, shape, kind: KeyKind::None, compact: false }
     }
 
     /// The storage version that holds this header.

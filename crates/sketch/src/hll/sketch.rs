@@ -1,7 +1,7 @@
 //! A sketch in memory. It grows with its content: a few inline hashes, a set of them, then registers.
 
 use super::hashes::Hashes;
-use super::{Contents, Error, Family, Header, HllRef, Log2m, Registers, RegistersRef, Result, Shape};
+use super::{Contents, Error, Family, HashesRef, Header, HllRef, Log2m, Registers, RegistersRef, Result, Shape};
 use crate::host;
 use crate::memory::{Global, Memory};
 
@@ -50,7 +50,7 @@ impl<A: Memory> Sketch<A> {
         let contents = match &self.state {
             State::Undefined => Contents::Undefined,
             State::Empty => Contents::Empty,
-            State::Hashes(hashes) => Contents::Hashes(hashes.as_ref()),
+            State::Hashes(hashes) => Contents::Hashes(hashes.as_ref().under(self.header)),
             State::Registers(registers) => Contents::Registers(registers.as_ref()),
         };
         HllRef { header: self.header, contents }
@@ -110,7 +110,7 @@ impl<A: Memory> Sketch<A> {
             self.state = State::Hashes(Hashes::with_capacity(1, self.memory));
         }
         if let State::Hashes(hashes) = &mut self.state {
-            hashes.insert(hash, self.memory);
+            hashes.insert(self.header.shortening().map_or(hash, |short| short.shorten(hash)), self.memory);
             if hashes.len() as u64 > self.header.shape.explicit_limit() {
                 self.promote(0);
             }
@@ -162,14 +162,30 @@ impl<A: Memory> Sketch<A> {
             Contents::Empty => {}
             Contents::Undefined => self.state = State::Undefined,
             Contents::Hashes(hashes) => {
-                if hashes.count() as u64 > self.header.shape.explicit_limit() {
-                    self.promote(hashes.count());
-                } else if let State::Empty = self.state {
-                    self.state = State::Hashes(Hashes::with_capacity(hashes.count(), self.memory));
+                if !matches!(self.state, State::Registers(_)) {
+                    self.make_room(hashes);
                 }
-                hashes.for_each(|hash| self.add(hash));
+                if let State::Registers(registers) = &mut self.state
+                    && let Some(dense) = registers.as_dense_mut()
+                    && !self.header.family.is_foreign()
+                {
+                    hashes.raise(dense, self.header.shape);
+                } else {
+                    hashes.for_each(|hash| self.add(hash));
+                }
             }
             Contents::Registers(registers) => self.include_registers(registers, other.header.shape),
+        }
+    }
+
+    fn make_room(&mut self, hashes: HashesRef<'_>) {
+        let (count, limit) = (hashes.count() as u64, self.header.shape.explicit_limit());
+        // Hashes that are about to be shortened may turn out fewer.
+        let may_shrink = limit > 0 && self.header.shortening() != hashes.shortening();
+        if count > limit && !may_shrink {
+            self.promote(hashes.count());
+        } else if let State::Empty = self.state {
+            self.state = State::Hashes(Hashes::with_capacity(count.min(limit) as usize, self.memory));
         }
     }
 

@@ -1,8 +1,9 @@
 //! A borrowed sketch. Stored bytes and sketches in memory are read through the same view.
 
+use super::compact::{List, Listing, Planes};
 use super::registers::split_entry;
 use super::table::for_each_entry;
-use super::{Header, Log2m, Registers, bits};
+use super::{Family, Header, Log2m, Registers, Shape, Shortening, bits};
 use crate::host;
 use crate::memory::{self, Global, Vec};
 use crate::simd::{Counts, kernel};
@@ -19,7 +20,7 @@ pub enum Contents<'a> {
     /// The result of an invalid operation in another implementation. It absorbs every union.
     Undefined,
     Empty,
-    /// Every hash that was added, so the count is exact.
+    /// Every hash that was added, so the count is exact. In a compact sketch they are short, and it nearly always is.
     Hashes(HashesRef<'a>),
     Registers(RegistersRef<'a>),
 }
@@ -32,11 +33,20 @@ pub enum Representation {
     Explicit = 2,
     Sparse = 3,
     Full = 4,
+    /// This and the next two are coded, and only in compact sketches.
+    Short = 5,
+    Gaps = 6,
+    Planes = 7,
 }
 
 impl Representation {
     pub fn name(self) -> &'static str {
-        ["UNDEFINED", "EMPTY", "EXPLICIT", "SPARSE", "FULL"][self as usize]
+        ["UNDEFINED", "EMPTY", "EXPLICIT", "SPARSE", "FULL", "SHORT", "GAPS", "PLANES"][self as usize]
+    }
+
+    /// Whether any body of the right length is valid.
+    pub fn takes_any_bytes(self) -> bool {
+        matches!(self, Self::Undefined | Self::Empty | Self::Sparse | Self::Full)
     }
 }
 
@@ -67,26 +77,45 @@ impl<'a> HllRef<'a> {
 pub struct HashesRef<'a> {
     len: usize,
     source: HashSource<'a>,
+    shortening: Option<Shortening>,
 }
 
 #[derive(Clone, Copy)]
 enum HashSource<'a> {
     Stored(&'a [[u8; 8]]),
+    Coded(List<'a>),
     List(&'a [u64]),
     Table { slots: &'a [u64], has_zero: bool },
 }
 
 impl<'a> HashesRef<'a> {
     pub(super) fn stored(hashes: &'a [[u8; 8]]) -> Self {
-        Self { len: hashes.len(), source: HashSource::Stored(hashes) }
+        Self { len: hashes.len(), source: HashSource::Stored(hashes), shortening: None }
     }
 
     pub(super) fn list(hashes: &'a [u64]) -> Self {
-        Self { len: hashes.len(), source: HashSource::List(hashes) }
+        Self { len: hashes.len(), source: HashSource::List(hashes), shortening: None }
     }
 
     pub(super) fn table(slots: &'a [u64], has_zero: bool, len: usize) -> Self {
-        Self { len, source: HashSource::Table { slots, has_zero } }
+        Self { len, source: HashSource::Table { slots, has_zero }, shortening: None }
+    }
+
+    #[inline]
+    pub(super) fn coded(list: List<'a>) -> Self {
+        Self { len: list.len(), source: HashSource::Coded(list), shortening: None }
+    }
+
+    /// These hashes as those of a sketch with this header. If it is compact, they are short already.
+    #[inline]
+    pub(super) fn under(self, header: Header) -> Self {
+        Self { shortening: header.shortening(), ..self }
+    }
+
+    /// How they were shortened, if they were. They compare only with hashes that are shortened alike.
+    #[inline]
+    pub fn shortening(self) -> Option<Shortening> {
+        self.shortening
     }
 
     #[inline]
@@ -105,6 +134,14 @@ impl<'a> HashesRef<'a> {
             HashSource::Stored(hashes) => {
                 hashes.iter().map(|&bytes| u64::from_be_bytes(bytes)).enumerate().for_each(polled)
             }
+            HashSource::Coded(list) => {
+                let shortening = self.shortening.expect("only a compact sketch has a coded body");
+                list.for_each(
+                    shortening.listing(),
+                    #[inline(always)]
+                    |index, rank| visit(shortening.hash(index, rank)),
+                );
+            }
             HashSource::List(hashes) => hashes.iter().copied().enumerate().for_each(polled),
             HashSource::Table { slots, has_zero } => {
                 if has_zero {
@@ -115,11 +152,35 @@ impl<'a> HashesRef<'a> {
         }
     }
 
+    /// Adds them to the dense registers of a sketch of this shape, whose family is not foreign.
+    #[inline]
+    pub(super) fn raise(self, dense: &mut [u8], shape: Shape) {
+        if let (HashSource::Coded(list), Some(shortening)) = (self.source, self.shortening) {
+            return shortening.raise(dense, shape, list);
+        }
+        let header = Header::new(Family::Xxh3, shape);
+        self.for_each(
+            #[inline(always)]
+            move |hash| {
+                let (index, rank) = header.place(hash);
+                dense[index as usize] = rank.max(dense[index as usize]);
+            },
+        );
+    }
+
     /// The hashes in stored order: ascending as signed numbers.
     pub fn sorted(self) -> Vec<i64> {
+        self.sorted_as(None)
+    }
+
+    /// As [`Self::sorted`], once they are shortened further.
+    pub fn sorted_as(self, shortening: Option<Shortening>) -> Vec<i64> {
         let mut hashes = memory::with_capacity(self.len, Global);
-        self.for_each(|hash| hashes.push(hash as i64));
+        self.for_each(|hash| hashes.push(shortening.map_or(hash, |short| short.shorten(hash)) as i64));
         host::sort_by_key(&mut hashes, |&hash| hash);
+        if shortening.is_some() {
+            hashes.dedup();
+        }
         hashes
     }
 }
@@ -137,6 +198,10 @@ pub(super) enum Layout<'a> {
     Words { bytes: &'a [u8], width: usize },
     /// A FULL body.
     Packed { bytes: &'a [u8], width: usize },
+    /// A GAPS body.
+    Gaps(List<'a>),
+    /// A PLANES body.
+    Planes(Planes<'a>),
     /// The slots of a table.
     Table(&'a [u64]),
     /// One byte for each register.
@@ -146,15 +211,16 @@ pub(super) enum Layout<'a> {
 impl RegistersRef<'_> {
     /// Whether every register takes up room, so that a pass over all of them follows the content.
     pub fn is_dense(self) -> bool {
-        matches!(self.layout, Layout::Packed { .. } | Layout::Dense(_))
+        matches!(self.layout, Layout::Packed { .. } | Layout::Planes(_) | Layout::Dense(_))
     }
 
     /// A bound on the registers that are set, found without reading them.
     pub fn filled_at_most(self) -> usize {
         match self.layout {
             Layout::Words { bytes, width } => bytes.len() * 8 / (usize::from(self.log2m.get()) + width),
+            Layout::Gaps(list) => list.len(),
             Layout::Table(slots) => slots.len() * 3 / 4,
-            Layout::Packed { .. } | Layout::Dense(_) => self.log2m.registers(),
+            Layout::Packed { .. } | Layout::Planes(_) | Layout::Dense(_) => self.log2m.registers(),
         }
     }
 
@@ -166,11 +232,12 @@ impl RegistersRef<'_> {
                 self.for_each_word(bytes, width, visit)
             }
             Layout::Words { bytes, width } => self.replay_words(bytes, width, &mut visit),
+            Layout::Gaps(list) => list.for_each(Listing::of_registers(self.log2m), visit),
             Layout::Table(slots) => for_each_entry(slots, |entry| match split_entry(entry) {
                 (_, 0) => {}
                 (index, rank) => visit(index, rank),
             }),
-            Layout::Packed { .. } | Layout::Dense(_) => self.for_each_block(|start, block| {
+            Layout::Packed { .. } | Layout::Planes(_) | Layout::Dense(_) => self.for_each_block(|start, block| {
                 kernel().for_each_above(block, None, |i| visit((start + i) as u32, block[i]));
             }),
         }
@@ -178,7 +245,7 @@ impl RegistersRef<'_> {
 
     /// As [`Self::for_each`], by ascending index.
     pub fn for_each_in_order(self, mut visit: impl FnMut(u32, u8)) {
-        if self.is_dense() {
+        if self.is_dense() || matches!(self.layout, Layout::Gaps(_)) {
             return self.for_each(visit);
         }
         let mut entries = memory::with_capacity(self.filled_at_most(), Global);
@@ -220,12 +287,27 @@ impl RegistersRef<'_> {
         std::mem::take(registers.make_dense())
     }
 
-    /// Visits runs of one byte per register with the index of the first. Only for dense layouts.
-    fn for_each_block(self, mut visit: impl FnMut(usize, &[u8])) {
+    /// Keeps the higher of each register in `dense` and the one here.
+    #[inline]
+    pub(super) fn raise(self, dense: &mut [u8]) {
+        match self.layout {
+            Layout::Packed { bytes, width } => kernel().raise_packed(dense, bytes, width),
+            Layout::Planes(planes) => planes.raise(dense),
+            Layout::Dense(other) => kernel().raise(dense, other),
+            Layout::Gaps(list) => list.raise(self.log2m, dense),
+            Layout::Words { .. } | Layout::Table(_) => {
+                self.for_each(|index, rank| dense[index as usize] = rank.max(dense[index as usize]))
+            }
+        }
+    }
+
+    /// Visits runs of one byte per register with the index of the first. This costs 2^log2m whatever the content.
+    pub(super) fn for_each_block(self, mut visit: impl FnMut(usize, &[u8])) {
         match self.layout {
             Layout::Packed { bytes, width } => kernel().for_each_block(bytes, width, self.log2m.registers(), visit),
+            Layout::Planes(planes) => planes.for_each_block(self.log2m.registers(), visit),
             Layout::Dense(dense) => visit(0, dense),
-            Layout::Words { .. } | Layout::Table(_) => unreachable!("not a dense layout"),
+            Layout::Words { .. } | Layout::Gaps(_) | Layout::Table(_) => visit(0, &self.to_dense()),
         }
     }
 

@@ -5,7 +5,7 @@ use std::f64::consts::SQRT_2;
 use statrs::function::erf::erf_inv;
 
 use super::collisions::Collisions;
-use crate::hll::{Contents, Error, Histogram, HllRef, Result, Shape};
+use crate::hll::{Contents, Error, HashesRef, Histogram, HllRef, Result, Shape};
 
 /// The share of the allowed misses that either end of a small count's interval may take. Its ends are whole numbers,
 /// and most take much less than they may: at one half, the interval would be wider than its confidence asks.
@@ -49,9 +49,18 @@ impl Bounds {
         Ok(match sketch.contents() {
             Contents::Undefined => None,
             Contents::Empty => Some(Self::exact(0)),
-            Contents::Hashes(hashes) => Some(Self::exact(hashes.count() as i64)),
+            Contents::Hashes(hashes) => Some(Self::of_hashes(hashes, confidence)),
             Contents::Registers(registers) => Some(Self::around(&Histogram::of(shape, registers)?, shape, confidence)),
         })
+    }
+
+    /// Short hashes are never too many, but two values may share one.
+    fn of_hashes(hashes: HashesRef<'_>, confidence: Confidence) -> Self {
+        let exact = Self::exact(hashes.count() as i64);
+        let Some(shortening) = hashes.shortening() else { return exact };
+        // Only another writer's sketch, of millions of hashes, has too many collisions for this.
+        let collisions = Collisions::after(hashes.count(), shortening.odds());
+        Self { upper: collisions.map_or(i64::MAX, |most| exact.upper + most.quantile(1.0 - confidence.miss)), ..exact }
     }
 
     /// The bounds of registers that have this shape.

@@ -43,9 +43,10 @@ fn hashes(sketch: Option<HllRef<'_>>) -> Option<HashesRef<'_>> {
     }
 }
 
-/// How many hashes are in all of the sets.
+/// How many hashes are in all of the sets. Where any are short, all are compared by the bits of the shortest.
 pub fn count_common(sets: &[Option<HashesRef<'_>>]) -> usize {
-    let sorted = sets.iter().map(|set| set.map_or(memory::with_capacity(0, Global), HashesRef::sorted));
+    let shortest = sets.iter().filter_map(|set| set.and_then(HashesRef::shortening)).min();
+    let sorted = sets.iter().map(|set| set.map_or(memory::with_capacity(0, Global), |set| set.sorted_as(shortest)));
     let common = sorted.reduce(|mut common: Vec<i64>, other| {
         let mut step = 0;
         common.retain(|hash| {

@@ -1,5 +1,7 @@
 //! HyperLogLog against a naive model of the format, on seeded random inputs.
 
+mod compact;
+mod compact_model;
 mod model;
 mod sketches;
 mod windows;
@@ -18,7 +20,7 @@ fn shape(parameters: [i64; 4]) -> Shape {
 }
 
 fn header(family: Family, shape: Shape) -> Header {
-    Header { family, shape, kind: if family == Family::Xxh3 { KeyKind::Integer } else { KeyKind::None } }
+    Header { kind: if family == Family::Xxh3 { KeyKind::Integer } else { KeyKind::None }, ..Header::new(family, shape) }
 }
 
 fn any_shape(log2m: std::ops::RangeInclusive<i64>) -> impl Strategy<Value = Shape> {

@@ -8,22 +8,22 @@ use sketch::memory::Global;
 use crate::model::stored;
 use crate::{any_hashes, any_header, any_shape, header, seeded, shape};
 
-fn bytes(sketch: HllRef<'_>) -> Vec<u8> {
+pub fn bytes(sketch: HllRef<'_>) -> Vec<u8> {
     sketch.encode(Sparsity::Auto).unwrap()
 }
 
-fn parse(bytes: &[u8]) -> HllRef<'_> {
+pub fn parse(bytes: &[u8]) -> HllRef<'_> {
     HllRef::parse(bytes).unwrap()
 }
 
-fn built(header: Header, hashes: &[u64]) -> Vec<u8> {
+pub fn built(header: Header, hashes: &[u64]) -> Vec<u8> {
     let mut sketch = Sketch::new(header, Global);
     sketch.add_all(hashes);
     bytes(sketch.as_ref())
 }
 
 /// An aggregate over stored sketches, split in two after `split` of them.
-fn aggregate(inputs: &[&[u8]], split: usize, rule: Rule) -> Result<Vec<u8>, Error> {
+pub fn aggregate(inputs: &[&[u8]], split: usize, rule: Rule) -> Result<Vec<u8>, Error> {
     let mut whole: Option<Accumulator> = None;
     for part in [&inputs[..split], &inputs[split..]].into_iter().filter(|part| !part.is_empty()) {
         let mut state = Accumulator::new(parse(part[0]).header(), Global);

@@ -72,6 +72,15 @@ fn exact_hashes_tell_a_single_integer() {
 }
 
 #[test]
+fn short_hashes_tell_only_a_run_of_integers() {
+    for family in FAMILIES {
+        let compact = |count| build(family, &[12, 6, -1], &integers(family, count)).as_ref().compact().unwrap();
+        assert_eq!(integer_twin(compact(1).as_ref(), &[1]), None);
+        assert_eq!(integer_twin(compact(100).as_ref(), &[101, 50]), Some(50));
+    }
+}
+
+#[test]
 fn redis_has_no_twins() {
     assert_eq!(integer_twin(build(Family::Redis, &[], &integers(Family::Redis, 10)).as_ref(), &[2]), None);
 }

@@ -27,7 +27,7 @@ pub const PAIRS: [[u64; 3]; 5] = [
 pub fn header(log2m: u8, regwidth: u8) -> Header {
     let parameters = [log2m.into(), regwidth.into(), 0];
     let shape = Family::Xxh3.default_shape().with_parameters(parameters, Log2m::new).unwrap();
-    Header { family: Family::Xxh3, shape, kind: KeyKind::Integer }
+    Header { kind: KeyKind::Integer, ..Header::new(Family::Xxh3, shape) }
 }
 
 /// Adds consecutive integers, hashed as the extension hashes them.

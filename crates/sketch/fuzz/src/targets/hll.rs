@@ -1,6 +1,6 @@
 //! Stored HyperLogLog sketches, and the partial states of their aggregates.
 
-use sketch::hll::{Accumulator, Contents, HllRef, Log2m, Rule, Sparsity, Window};
+use sketch::hll::{Accumulator, Contents, Expthresh, Header, HllRef, Log2m, Rule, Sketch, Sparsity, Window};
 use sketch::key::KeyKind;
 use sketch::memory::Global;
 use sketch::statistics::{self, Bounds, Confidence, Overlap};
@@ -11,12 +11,16 @@ pub fn stored(bytes: &[u8]) -> bool {
     let sketches: Vec<_> = values(bytes).filter_map(|bytes| HllRef::parse(bytes).ok()).collect();
     sketches.iter().copied().for_each(exercise);
     let folds_exactly = sketches.iter().copied().all(folds_exactly);
-    for rule in [Rule::Union].into_iter().chain(folds_exactly.then_some(Rule::Merge)) {
+    let rules = [Rule::Union].into_iter().chain(folds_exactly.then_some(Rule::Merge));
+    // Where plain hashes collide once they are short, it matters whether they pass the threshold before that.
+    let any_compact = sketches.iter().any(|sketch| sketch.header().compact);
+    let in_any_order = !any_compact || sketches.iter().all(|sketch| sketch.header().compact || !has_hashes(*sketch));
+    for rule in rules {
         if let [left, right, ..] = sketches[..] {
             let combined = |a, b| rule.combine(a, b).ok().map(|both| canonical(both.as_ref()));
             assert_eq!(combined(left, right), combined(right, left), "{rule:?} depends on the order");
         }
-        slide(&sketches, rule);
+        slide(&sketches, rule, in_any_order);
     }
     if let [left, right, ..] = sketches[..] {
         compare(left, right);
@@ -55,6 +59,8 @@ pub fn exercise(sketch: HllRef<'_>) {
         assert!(0 <= bounds.lower && bounds.lower <= bounds.estimate && bounds.estimate <= bounds.upper, "{bounds:?}");
     }
 
+    compact(sketch, bytes.len());
+
     let log2m = i32::from(sketch.header().shape.log2m.get());
     if let (true, Ok(lower), Ok(lowest)) = (folds_exactly(sketch), Log2m::new(log2m - 1), Log2m::new(log2m / 2)) {
         let fold = |sketch: HllRef<'_>, log2m| sketch.fold(log2m).expect("the precision is lower");
@@ -71,6 +77,23 @@ pub fn exercise(sketch: HllRef<'_>) {
             HllRef::parse(&grown).expect("a sketch that took a hash can be read");
         }
     }
+}
+
+/// The compact form is no longer than the plain one, and has its registers.
+fn compact(sketch: HllRef<'_>, len: usize) {
+    let Ok(compact) = sketch.compact() else { return assert_eq!(sketch.header().version(), 1) };
+    let bytes = canonical(compact.as_ref());
+    assert!(bytes.len() <= len, "compacting added bytes");
+    let registers = |sketch: HllRef<'_>| {
+        let mut header = Header { compact: false, ..sketch.header() };
+        header.shape.expthresh = Expthresh::NEVER;
+        canonical(Sketch::convert(sketch, header, Global).as_ref())
+    };
+    assert_eq!(registers(HllRef::parse(&bytes).expect("it was read")), registers(sketch), "compacting lost registers");
+}
+
+fn has_hashes(sketch: HllRef<'_>) -> bool {
+    matches!(sketch.contents(), Contents::Hashes(_))
 }
 
 fn assert_is_count(estimate: f64) {
@@ -91,8 +114,8 @@ fn compare(left: HllRef<'_>, right: HllRef<'_>) {
     }
 }
 
-/// A frame of two rows slides over the sketches, and always reads as the plain aggregate of its rows.
-fn slide(sketches: &[HllRef<'_>], rule: Rule) {
+/// A frame of two rows slides over the sketches, and reads as the plain aggregate of its rows if their order is free.
+fn slide(sketches: &[HllRef<'_>], rule: Rule, in_any_order: bool) {
     let mut window = Window::new(Global);
     for (row, &sketch) in sketches.iter().enumerate() {
         window.push(sketch);
@@ -103,7 +126,8 @@ fn slide(sketches: &[HllRef<'_>], rule: Rule) {
         let mut plain = Accumulator::new(frame[0].header(), Global);
         let plain = frame.iter().try_for_each(|&sketch| plain.absorb(sketch, rule)).map(|()| canonical(plain.sketch()));
         let sliding = window.read(rule, |union| Ok(canonical(union)));
-        assert_eq!(sliding.ok().flatten(), plain.ok(), "the window differs from the aggregate under {rule:?}");
+        assert_eq!(sliding.is_ok(), plain.is_ok());
+        assert!(!in_any_order || sliding.ok().flatten() == plain.ok(), "the window differs under {rule:?}");
     }
 }
 

@@ -157,7 +157,7 @@ impl<A: Memory> Lane<A> {
             Contents::Empty
         } else if let Some(exact) = self.hashes.exact(left) {
             hashes = exact;
-            Contents::Hashes(HashesRef::list(&hashes))
+            Contents::Hashes(HashesRef::list(&hashes).under(header))
         } else {
             registers = self.registers(left).union(left);
             Contents::Registers(registers.as_ref())

@@ -5,7 +5,6 @@
 //! by undoing that. The j-th newest of equal rows raises at most one register in j, so n rows need m·ln n notes.
 
 use super::Row;
-use crate::hll::view::Layout;
 use crate::hll::{Log2m, Registers, RegistersRef};
 use crate::host;
 use crate::memory::{self, Global, Memory, Vec};
@@ -104,11 +103,11 @@ impl<A: Memory> RegisterQueue<A> {
 
     /// Adds all registers of the newest row.
     pub fn push_all(&mut self, row: Row, registers: RegistersRef<'_>, left: Row) {
-        let Layout::Packed { bytes, width } = registers.layout else {
+        if !registers.is_dense() {
             return registers.for_each(|index, rank| self.push(row, index, rank, left));
-        };
+        }
         let mut array = memory::zeroed(self.log2m.registers(), self.memory());
-        kernel().raise_packed(&mut array, bytes, width);
+        registers.raise(&mut array);
         kernel().raise(self.back.make_dense(), &array);
         self.pending.push_array(row, array);
         self.pushed(row, left);
