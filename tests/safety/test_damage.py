@@ -16,6 +16,7 @@ SIZES = (
 )
 
 HLL_BUILDS = ["hll_hash_integer(i), 7", "i, 7, 6", "i, 4, 8", "i, 9, 1, 0", "i, 7, 'trino'"]
+COMPACT_BUILDS = ["i, 9", "i, 8, 8, 0", "i, 20, 6, 16", "i, 9, 'trino'"]
 CMS_BUILDS = [
     "i % 9, i * i, 0.2, 0.1, 1",
     "i, 1, 0.02, 0.5, 2",
@@ -119,6 +120,12 @@ each_count = pytest.mark.parametrize("count", [600, pytest.param(10_000, marks=p
 @each_count
 def test_damaged_hll(db: Connection, count: int) -> None:
     withstand(db, built(db, "hll_add_agg", HLL_BUILDS), count, calls.HLL)
+
+
+@each_count
+def test_damaged_compact_hll(db: Connection, count: int) -> None:
+    originals = built(db, "hll_add_agg", COMPACT_BUILDS, "hll_compact(sketch)")
+    withstand(db, originals, count, calls.HLL)
 
 
 @each_count

@@ -43,6 +43,7 @@ HLL = [
         "hll_union(a, b)",
         "hll_merge(a, b)",
         "hll_fold(a, greatest(4, hll_log2m(a) - 1))",
+        "hll_compact(a)",
         _aggregate("hll_union_agg"),
         _aggregate("hll_merge_agg"),
         _window("hll_union_agg"),

@@ -12,7 +12,7 @@ from support import calls
 Maker: TypeAlias = Callable[[int, np.random.Generator], bytes]
 """Makes about that many bytes. The number is a power of two."""
 
-EXPLICIT, SPARSE, FULL = 2, 3, 4
+EXPLICIT, SPARSE, FULL, SHORT, GAPS, PLANES = 2, 3, 4, 13, 14, 15
 XXH3 = 1
 
 
@@ -55,6 +55,35 @@ def explicit(size: int, generator: np.random.Generator) -> bytes:
     )
 
 
+def _list(entries: int, index_bits: int, generator: np.random.Generator) -> bytes:
+    """Gaps of 8 low bits, none of them 0, and no high part. Every rank is 1."""
+    assert entries << 8 == 1 << index_bits
+    ones = entries // 8
+    length = bytes(ones >> shift & 127 | 128 * (shift < 21) for shift in [0, 7, 14, 21])
+    lows = np.frombuffer(generator.bytes(entries), np.uint8) | 1
+    return length + b"\xff" * ones + lows.tobytes() + b"\xff" * ones
+
+
+def gaps(size: int, generator: np.random.Generator) -> bytes:
+    entries = min(size // 4, 1 << 22)
+    log2m = entries.bit_length() + 7
+    return header(GAPS, log2m, 5, 0) + _list(entries, log2m, generator)
+
+
+def short(size: int, generator: np.random.Generator) -> bytes:
+    """As `explicit`. Its indexes have 30 bits whatever the size, which sets their number."""
+    return header(SHORT, 30, 5, 62) + _list(1 << 22, 30, generator)
+
+
+def planes(size: int, generator: np.random.Generator) -> bytes:
+    """As many registers as `full`, in two planes. One in eight escapes, with the number 0."""
+    tiles = np.frombuffer(generator.bytes(size // 4), np.uint8).reshape(-1, 2, 32).copy()
+    tiles[:, 1] &= ~tiles[:, 0]
+    tiles |= 1
+    body = bytes([2, 0]) + tiles.tobytes() + b"\xff" * (size // 64)
+    return header(PLANES, size.bit_length() - 1, 8, 0) + body
+
+
 def cms(size: int, generator: np.random.Generator) -> bytes:
     """One byte for each counter, in two equal rows. A sketch has at most 2^25 counters."""
     row = np.frombuffer(generator.bytes(min(size, 1 << 24) // 2), np.uint8) % 200
@@ -72,6 +101,9 @@ MAKERS: dict[str, tuple[Maker, list[calls.Call]]] = {
     "sparse": (sparse, calls.HLL),
     "unsorted_sparse": (unsorted_sparse, calls.HLL),
     "explicit": (explicit, calls.HLL),
+    "short": (short, calls.HLL),
+    "gaps": (gaps, calls.HLL),
+    "planes": (planes, calls.HLL),
     "cms": (cms, calls.CMS),
 }
 
