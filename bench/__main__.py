@@ -3,14 +3,13 @@
 import argparse
 import re
 import statistics
-import subprocess
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 
 from runner import ROOT
 
-from . import chart, costs, memory, others, statements
+from . import chart, compact, costs, kernels, memory, others, statements
 from .lab import Lab, progress
 from .workloads import POSTGRESQL_HLL, SECTIONS, Workload
 
@@ -196,13 +195,10 @@ def main() -> int:
         report.run()
         if not pattern:
             report.draw()
-    if report.wants("kernels"):
-        print("\n### Kernels\n", flush=True)
-        subprocess.run(
-            ["cargo", "bench", "--quiet", "-p", "sketch", "--bench", "kernels"],
-            cwd=ROOT,
-            check=True,
-        )
+    if report.wants(compact.TITLE):
+        report.table(compact.TITLE, compact.HEADING, compact.rows(report.judge))
+    if report.wants(kernels.TITLE):
+        report.table(kernels.TITLE, kernels.HEADING, kernels.rows(report.judge))
     for name in report.missed:
         print(f"missed its target: {name}", file=sys.stderr)
     return int(bool(report.missed))

@@ -1,16 +1,18 @@
-//! The time and throughput of each kernel, beside `memcpy`. Register kernels work on one sketch of log2m 14 and
-//! regwidth 5, and count one byte for each register.
+//! The time and throughput of each kernel, beside `memcpy`. Register kernels work on one sketch of log2m 14,
+//! and count one byte for each register. `HLL_KERNEL=portable` times the portable ones.
 
 use divan::counter::{BytesCount, ItemsCount};
 use divan::{Bencher, black_box};
-use sketch::hll::{Family, Header, Sketch};
+use sketch::hll::{Family, Header, HllRef, Rule, Sketch, Sparsity};
 use sketch::key::KeyKind;
 use sketch::memory::Global;
-use sketch::simd::{Kernel, packed_len};
+use sketch::simd::{BLOCK, Band, kernel, packed_len};
 use sketch::{cms, hash};
 
 const REGISTERS: usize = 1 << 14;
-const WIDTH: usize = 5;
+
+/// The values in a stored sketch.
+const SIZES: [usize; 6] = [3, 100, 1280, 3000, 10_000, 100_000];
 
 /// The values that one sample hashes, adds or looks up.
 const VALUES: u64 = 1000;
@@ -29,54 +31,105 @@ fn dense() -> Vec<u8> {
     hashes(8 * REGISTERS as u64).chunks(8).map(rank).collect()
 }
 
-fn kernels() -> Vec<&'static str> {
-    Kernel::available().map(Kernel::name).collect()
-}
-
-/// Times `work` on a kernel, dense registers, their packed form and room for a result of either kind.
-fn over_registers(bencher: Bencher, name: &str, mut work: impl FnMut(&Kernel, &[u8], &[u8], &mut [u8])) {
-    let kernel = Kernel::available().find(|kernel| kernel.name() == name).expect("a name from `kernels`");
-    let (dense, mut packed, mut result) = (dense(), vec![0; packed_len(REGISTERS, WIDTH)], vec![0; REGISTERS]);
-    kernel.pack(&dense, WIDTH, &mut packed);
-    bencher.counter(BytesCount::new(REGISTERS)).bench_local(|| work(kernel, &dense, &packed, black_box(&mut result)));
+/// Times `work` on dense registers, their packed form and room for a result of either kind.
+fn over_registers(bencher: Bencher, width: usize, mut work: impl FnMut(&[u8], &[u8], &mut [u8])) {
+    let (dense, mut packed, mut result) = (dense(), vec![0; packed_len(REGISTERS, width)], vec![0; REGISTERS]);
+    kernel().pack(&dense, width, &mut packed);
+    bencher.counter(BytesCount::new(REGISTERS)).bench_local(|| work(&dense, &packed, black_box(&mut result)));
 }
 
 #[divan::bench]
 fn memcpy(bencher: Bencher) {
-    over_registers(bencher, "portable", |_, dense, _, result| result.copy_from_slice(dense));
+    over_registers(bencher, 8, |dense, _, result| result.copy_from_slice(dense));
 }
 
-#[divan::bench(args = kernels())]
-fn unite_packed(bencher: Bencher, name: &str) {
-    over_registers(bencher, name, |kernel, _, packed, result| kernel.raise_packed(result, packed, WIDTH));
+#[divan::bench(args = [5, 6])]
+fn unite_packed(bencher: Bencher, width: usize) {
+    over_registers(bencher, width, |_, packed, result| kernel().raise_packed(result, packed, width));
 }
 
-#[divan::bench(args = kernels())]
-fn unite_dense(bencher: Bencher, name: &str) {
-    over_registers(bencher, name, |kernel, dense, _, result| kernel.raise(result, dense));
+#[divan::bench]
+fn unite_dense(bencher: Bencher) {
+    over_registers(bencher, 8, |dense, _, result| kernel().raise(result, dense));
 }
 
-#[divan::bench(args = kernels())]
-fn pack(bencher: Bencher, name: &str) {
-    over_registers(bencher, name, |kernel, dense, packed, result| {
-        kernel.pack(dense, WIDTH, &mut result[..packed.len()])
-    });
+#[divan::bench(args = [5, 6])]
+fn pack(bencher: Bencher, width: usize) {
+    over_registers(bencher, width, |dense, packed, result| kernel().pack(dense, width, &mut result[..packed.len()]));
 }
 
-#[divan::bench(args = kernels())]
-fn histogram_of_packed(bencher: Bencher, name: &str) {
-    over_registers(bencher, name, |kernel, _, packed, _| {
+#[divan::bench(args = [5, 6])]
+fn histogram_of_packed(bencher: Bencher, width: usize) {
+    over_registers(bencher, width, |_, packed, _| {
         let mut counts = [0; 256];
-        kernel.for_each_block(packed, WIDTH, REGISTERS, |_, block| kernel.count(block, &mut counts));
+        kernel().for_each_block(packed, width, REGISTERS, |_, block| kernel().count(block, &mut counts));
         black_box(counts);
     });
 }
 
-#[divan::bench(args = kernels())]
-fn count_filled(bencher: Bencher, name: &str) {
-    over_registers(bencher, name, |kernel, dense, _, _| {
-        black_box(kernel.count_above(dense, None));
+#[divan::bench]
+fn count_filled(bencher: Bencher) {
+    over_registers(bencher, 8, |dense, _, _| {
+        black_box(kernel().count_above(dense, None));
     });
+}
+
+/// Times `work` on each block of dense registers, its planes and room for a result.
+fn over_planes(bencher: Bencher, depth: usize, mut work: impl FnMut(Band, &[u8], &[u8], &mut [u8])) {
+    let (band, dense) = (Band { depth: depth as u8, base: 2 }, dense());
+    let (mut planes, mut result) = (vec![0; band.planes_len(REGISTERS)], vec![0; REGISTERS]);
+    for (dense, planes) in dense.chunks(BLOCK).zip(planes.chunks_mut(band.planes_len(BLOCK))) {
+        kernel().split_planes(dense, band, planes);
+    }
+    bencher.counter(BytesCount::new(REGISTERS)).bench_local(|| {
+        let blocks = dense.chunks(BLOCK).zip(planes.chunks(band.planes_len(BLOCK))).zip(result.chunks_mut(BLOCK));
+        blocks.for_each(|((dense, planes), result)| work(band, dense, planes, black_box(result)));
+    });
+}
+
+#[divan::bench(args = [2, 3])]
+fn unite_planes(bencher: Bencher, depth: usize) {
+    over_planes(bencher, depth, |band, dense, planes, result| kernel().raise_planes(result, planes, band, dense));
+}
+
+#[divan::bench(args = [2, 3])]
+fn split_planes(bencher: Bencher, depth: usize) {
+    over_planes(bencher, depth, |band, dense, planes, result| {
+        kernel().split_planes(dense, band, &mut result[..planes.len()]);
+    });
+}
+
+#[divan::bench(args = [2, 3])]
+fn find_escapes(bencher: Bencher, depth: usize) {
+    over_planes(bencher, depth, |band, _, planes, result| {
+        black_box(kernel().find_escapes(planes, band, &mut result[..BLOCK / 8]));
+    });
+}
+
+/// Times the validation and union of a stored sketch of so many values. The sketches
+/// take turns, or the processor would learn the branches of one.
+fn unite_stored(bencher: Bencher, values: usize, compact: bool) {
+    let header = Header { compact, kind: KeyKind::Integer, family: Family::Xxh3, shape: Family::Xxh3.default_shape() };
+    let (all, mut union) = (hashes(values.max(3000) as u64 * 64), Sketch::new(header, Global));
+    union.add_all(&all);
+    let stored = |hashes: &[u64]| -> Vec<u8> {
+        let mut sketch = Sketch::new(header, Global);
+        sketch.add_all(hashes);
+        sketch.as_ref().encode(Sparsity::Auto).expect("it is small")
+    };
+    let sketches: Vec<_> = all.chunks(values).map(stored).collect();
+    let mut turns = sketches.iter().cycle();
+    bencher.bench_local(|| union.absorb(HllRef::parse(turns.next().expect("a cycle has no end"))?, Rule::Union));
+}
+
+#[divan::bench(args = SIZES)]
+fn stored_plain(bencher: Bencher, values: usize) {
+    unite_stored(bencher, values, false);
+}
+
+#[divan::bench(args = SIZES)]
+fn stored_compact(bencher: Bencher, values: usize) {
+    unite_stored(bencher, values, true);
 }
 
 fn over_values(bencher: Bencher, mut work: impl FnMut(u64) -> u64) {
