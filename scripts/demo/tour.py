@@ -52,9 +52,10 @@ def roll_up(database: Database) -> None:
     screen.code(database.psql(f"EXPLAIN (COSTS OFF) {ROLLUP}"))
     [milliseconds] = _times(database, ROLLUP)
     database.psql("VACUUM ANALYZE daily")
-    [[rows, aircraft, routes, flights]] = _rows(
+    [[rows, aircraft, compact, routes, flights]] = _rows(
         database,
-        "SELECT count(*), sum(pg_column_size(aircraft)), sum(pg_column_size(routes)),"
+        "SELECT count(*), sum(pg_column_size(aircraft)),"
+        " sum(pg_column_size(hll_compact(aircraft))), sum(pg_column_size(routes)),"
         " pg_table_size('flights') FROM daily",
     )
     screen.table(
@@ -63,10 +64,14 @@ def roll_up(database: Database) -> None:
         [
             ["flights", f"{int(flights):,}"],
             ["daily.aircraft", f"{int(aircraft):,}"],
+            ["hll_compact(aircraft)", f"{int(compact):,}"],
             ["daily.routes", f"{int(routes):,}"],
         ],
     )
-    screen.text(f"{int(rows):,} rows, built in {milliseconds:,.0f} ms.")
+    screen.text(
+        f"{int(rows):,} rows, built in {milliseconds:,.0f} ms. hll_compact() would save "
+        f"{1 - int(compact) / int(aircraft):.0%} of the bytes in daily.aircraft."
+    )
 
 
 def count_aircraft(database: Database) -> None:

@@ -20,6 +20,7 @@ def test_the_demo_rolls_up_the_flights() -> None:
     assert "336,776 of 336,776 flights" in printed
     assert re.search(r"the year .* 4,043 ", printed)
     assert re.search(r"JFK-LAX .* 11,262\n", printed)
+    assert re.search(r"hll_compact\(\) would save 6\d% ", printed)
     assert "Gather" in printed
     assert re.search(r"SketchScan\) on flights\n +Group Key: day, origin", printed)
     assert_estimates_are_close(printed)
