@@ -44,3 +44,307 @@ ALTER FUNCTION cms_add_shaped_trans(internal, anycompatible, bigint, float8, flo
 CREATE FUNCTION hll_compact(sketch hll) RETURNS hll
     AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE COST 1000;
 COMMENT ON FUNCTION hll_compact(sketch hll) IS 'The same sketch in fewer bytes. What is made from it is compact too';
+
+-- ---------------------------------------------------------------------------------------------------------------------
+-- Error bars for the overlaps of HyperLogLog sketches
+-- ---------------------------------------------------------------------------------------------------------------------
+
+CREATE FUNCTION hll_intersection_bounds(
+    a hll, b hll, confidence double precision DEFAULT 0.95,
+    OUT estimate bigint, OUT lower_bound bigint, OUT upper_bound bigint
+) AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE PARALLEL SAFE COST 5000;
+COMMENT ON FUNCTION hll_intersection_bounds(a hll, b hll, confidence double precision)
+    IS 'The estimated number of values in both sketches, and an interval that holds it with this confidence';
+
+CREATE FUNCTION hll_difference_bounds(
+    a hll, b hll, confidence double precision DEFAULT 0.95,
+    OUT estimate bigint, OUT lower_bound bigint, OUT upper_bound bigint
+) AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE PARALLEL SAFE COST 5000;
+COMMENT ON FUNCTION hll_difference_bounds(a hll, b hll, confidence double precision)
+    IS 'The estimated number of values in a and not in b, and an interval that holds it with this confidence';
+
+-- ---------------------------------------------------------------------------------------------------------------------
+-- The type theta
+-- ---------------------------------------------------------------------------------------------------------------------
+
+CREATE TYPE theta;
+
+CREATE FUNCTION theta_in(cstring) RETURNS theta
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION theta_in(cstring) IS 'Reads a theta in bytea''s text form';
+
+CREATE FUNCTION theta_out(theta) RETURNS cstring
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION theta_out(theta) IS 'Writes a theta in bytea''s text form';
+
+CREATE FUNCTION theta_recv(internal) RETURNS theta
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION theta_recv(internal) IS 'Reads a theta in binary form';
+
+CREATE FUNCTION theta_send(theta) RETURNS bytea
+    AS 'byteasend' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION theta_send(theta) IS 'The stored bytes of a theta';
+
+-- Hashes do not compress, so large values go out of line as they are.
+CREATE TYPE theta (
+    INPUT = theta_in, OUTPUT = theta_out, RECEIVE = theta_recv, SEND = theta_send,
+    INTERNALLENGTH = VARIABLE, STORAGE = external
+);
+COMMENT ON TYPE theta IS 'A theta sketch: a sample of a set, with a tally for each member in it';
+
+CREATE FUNCTION theta_from_bytea(bytea) RETURNS theta
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE COST 1000;
+COMMENT ON FUNCTION theta_from_bytea(bytea) IS 'Checks that bytes are a theta sketch';
+
+CREATE CAST (bytea AS theta) WITH FUNCTION theta_from_bytea(bytea);
+CREATE CAST (theta AS bytea) WITHOUT FUNCTION;
+
+-- ---------------------------------------------------------------------------------------------------------------------
+-- Equality and order of theta sketches by their bytes, so that DISTINCT and REPLICA IDENTITY FULL work
+-- ---------------------------------------------------------------------------------------------------------------------
+
+CREATE FUNCTION theta_eq(theta, theta) RETURNS boolean
+    AS 'byteaeq' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION theta_eq(theta, theta) IS 'Whether two sketches have the same bytes';
+
+CREATE FUNCTION theta_ne(theta, theta) RETURNS boolean
+    AS 'byteane' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION theta_ne(theta, theta) IS 'Whether two sketches have different bytes';
+
+CREATE FUNCTION theta_lt(theta, theta) RETURNS boolean
+    AS 'bytealt' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION theta_lt(theta, theta) IS 'Orders sketches by their bytes';
+
+CREATE FUNCTION theta_le(theta, theta) RETURNS boolean
+    AS 'byteale' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION theta_le(theta, theta) IS 'Orders sketches by their bytes';
+
+CREATE FUNCTION theta_gt(theta, theta) RETURNS boolean
+    AS 'byteagt' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION theta_gt(theta, theta) IS 'Orders sketches by their bytes';
+
+CREATE FUNCTION theta_ge(theta, theta) RETURNS boolean
+    AS 'byteage' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION theta_ge(theta, theta) IS 'Orders sketches by their bytes';
+
+CREATE FUNCTION theta_cmp(theta, theta) RETURNS integer
+    AS 'byteacmp' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION theta_cmp(theta, theta) IS 'Orders sketches by their bytes';
+
+CREATE FUNCTION theta_bucket(theta) RETURNS integer
+    AS 'hashvarlena' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION theta_bucket(theta) IS 'For hash joins and hash indexes';
+
+CREATE FUNCTION theta_bucket_extended(theta, bigint) RETURNS bigint
+    AS 'hashvarlenaextended' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION theta_bucket_extended(theta, bigint) IS 'For hash partitioning';
+
+CREATE OPERATOR = (
+    LEFTARG = theta, RIGHTARG = theta, FUNCTION = theta_eq,
+    COMMUTATOR = =, NEGATOR = <>, RESTRICT = eqsel, JOIN = eqjoinsel, MERGES, HASHES
+);
+CREATE OPERATOR <> (
+    LEFTARG = theta, RIGHTARG = theta, FUNCTION = theta_ne,
+    COMMUTATOR = <>, NEGATOR = =, RESTRICT = neqsel, JOIN = neqjoinsel
+);
+CREATE OPERATOR < (
+    LEFTARG = theta, RIGHTARG = theta, FUNCTION = theta_lt,
+    COMMUTATOR = >, NEGATOR = >=, RESTRICT = scalarltsel, JOIN = scalarltjoinsel
+);
+CREATE OPERATOR <= (
+    LEFTARG = theta, RIGHTARG = theta, FUNCTION = theta_le,
+    COMMUTATOR = >=, NEGATOR = >, RESTRICT = scalarlesel, JOIN = scalarlejoinsel
+);
+CREATE OPERATOR > (
+    LEFTARG = theta, RIGHTARG = theta, FUNCTION = theta_gt,
+    COMMUTATOR = <, NEGATOR = <=, RESTRICT = scalargtsel, JOIN = scalargtjoinsel
+);
+CREATE OPERATOR >= (
+    LEFTARG = theta, RIGHTARG = theta, FUNCTION = theta_ge,
+    COMMUTATOR = <=, NEGATOR = <, RESTRICT = scalargesel, JOIN = scalargejoinsel
+);
+
+CREATE OPERATOR CLASS theta_ops DEFAULT FOR TYPE theta USING btree AS
+    OPERATOR 1 <, OPERATOR 2 <=, OPERATOR 3 =, OPERATOR 4 >=, OPERATOR 5 >,
+    FUNCTION 1 theta_cmp(theta, theta);
+CREATE OPERATOR CLASS theta_ops DEFAULT FOR TYPE theta USING hash AS
+    OPERATOR 1 =, FUNCTION 1 theta_bucket(theta), FUNCTION 2 theta_bucket_extended(theta, bigint);
+
+-- ---------------------------------------------------------------------------------------------------------------------
+-- Functions of theta sketches
+-- ---------------------------------------------------------------------------------------------------------------------
+
+-- COST is that of a full sketch of the default size. One unit stands for 10 ns.
+CREATE FUNCTION theta_union(a theta, b theta) RETURNS theta
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE PARALLEL SAFE COST 3000;
+COMMENT ON FUNCTION theta_union(a theta, b theta) IS 'The members of either sketch. Tallies add. NULL is the empty set';
+
+CREATE OPERATOR || (LEFTARG = theta, RIGHTARG = theta, FUNCTION = theta_union);
+
+CREATE FUNCTION theta_intersect(a theta, b theta) RETURNS theta
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE PARALLEL SAFE COST 3000;
+COMMENT ON FUNCTION theta_intersect(a theta, b theta)
+    IS 'The members of a that are in b, with the tallies of a. NULL is the empty set';
+
+CREATE OPERATOR & (LEFTARG = theta, RIGHTARG = theta, FUNCTION = theta_intersect);
+
+CREATE FUNCTION theta_except(a theta, b theta) RETURNS theta
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE PARALLEL SAFE COST 3000;
+COMMENT ON FUNCTION theta_except(a theta, b theta)
+    IS 'The members of a that are not in b, with their tallies. NULL is the empty set';
+
+CREATE OPERATOR - (LEFTARG = theta, RIGHTARG = theta, FUNCTION = theta_except);
+
+CREATE FUNCTION theta_filter(sketch theta, lowest bigint, highest bigint DEFAULT NULL) RETURNS theta
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE PARALLEL SAFE COST 2000;
+COMMENT ON FUNCTION theta_filter(sketch theta, lowest bigint, highest bigint)
+    IS 'The members whose tally is in this range, with both of its ends';
+
+CREATE FUNCTION theta_count(sketch theta) RETURNS bigint
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE PARALLEL SAFE COST 10;
+COMMENT ON FUNCTION theta_count(sketch theta) IS 'The estimated number of members, and 0 for NULL';
+
+CREATE FUNCTION theta_bounds(
+    sketch theta, confidence double precision DEFAULT 0.95,
+    OUT estimate bigint, OUT lower_bound bigint, OUT upper_bound bigint
+) AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE PARALLEL SAFE COST 3000;
+COMMENT ON FUNCTION theta_bounds(sketch theta, confidence double precision)
+    IS 'The estimated number of members, and an interval that holds the true number with this confidence';
+
+CREATE FUNCTION theta_histogram(sketch theta, up_to integer DEFAULT 10)
+    RETURNS TABLE (tally bigint, estimate bigint, lower_bound bigint, upper_bound bigint)
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE PARALLEL SAFE COST 10000 ROWS 10;
+COMMENT ON FUNCTION theta_histogram(sketch theta, up_to integer)
+    IS 'How many members have each tally, with 95% intervals. The last row is for that tally or more';
+
+CREATE FUNCTION theta_info(sketch theta) RETURNS jsonb
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE COST 100;
+COMMENT ON FUNCTION theta_info(sketch theta) IS 'The hash, parameters, sample and size of a sketch';
+
+CREATE FUNCTION theta_import(bytea, format text) RETURNS theta
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE COST 2000;
+COMMENT ON FUNCTION theta_import(bytea, text) IS 'Reads a compact Theta sketch from DataSketches';
+
+CREATE FUNCTION theta_import(bytea, format text, log2k integer) RETURNS theta
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE COST 2000;
+COMMENT ON FUNCTION theta_import(bytea, text, integer)
+    IS 'Reads a compact Theta sketch from DataSketches, with at least this log2k';
+
+CREATE FUNCTION theta_export(theta, format text) RETURNS bytea
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE COST 2000;
+COMMENT ON FUNCTION theta_export(theta, text) IS 'Writes a compact Theta sketch for DataSketches';
+
+-- ---------------------------------------------------------------------------------------------------------------------
+-- Aggregates of theta sketches
+-- ---------------------------------------------------------------------------------------------------------------------
+
+CREATE FUNCTION theta_add_trans(internal, anycompatible) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE c PARALLEL SAFE SUPPORT hll_planner_support;
+COMMENT ON FUNCTION theta_add_trans(internal, anycompatible) IS 'Adds a value to an aggregate''s state';
+
+CREATE FUNCTION theta_add_trans(internal, anycompatible, bigint) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE c PARALLEL SAFE SUPPORT hll_planner_support;
+COMMENT ON FUNCTION theta_add_trans(internal, anycompatible, bigint) IS 'Adds a value to an aggregate''s state';
+
+CREATE FUNCTION theta_add_shaped_trans(internal, anycompatible, bigint, integer) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE c PARALLEL SAFE SUPPORT hll_planner_support;
+COMMENT ON FUNCTION theta_add_shaped_trans(internal, anycompatible, bigint, integer)
+    IS 'Adds a value to an aggregate''s state';
+
+CREATE FUNCTION theta_add_shaped_trans(internal, anycompatible, bigint, integer, text) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE c PARALLEL SAFE SUPPORT hll_planner_support;
+COMMENT ON FUNCTION theta_add_shaped_trans(internal, anycompatible, bigint, integer, text)
+    IS 'Adds a value to an aggregate''s state';
+
+CREATE FUNCTION theta_union_trans(internal, theta) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE c PARALLEL SAFE COST 500;
+COMMENT ON FUNCTION theta_union_trans(internal, theta) IS 'Unites an aggregate''s state with a sketch';
+
+CREATE FUNCTION theta_intersect_trans(internal, theta) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE c PARALLEL SAFE COST 500;
+COMMENT ON FUNCTION theta_intersect_trans(internal, theta) IS 'Intersects an aggregate''s state with a sketch';
+
+-- As for cms, what runs once for a group is costed for a small one.
+CREATE FUNCTION theta_add_combine(internal, internal) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE c PARALLEL SAFE COST 50;
+COMMENT ON FUNCTION theta_add_combine(internal, internal) IS 'Unites two states with the same parameters';
+
+CREATE FUNCTION theta_union_combine(internal, internal) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE c PARALLEL SAFE COST 50;
+COMMENT ON FUNCTION theta_union_combine(internal, internal) IS 'Unites two states';
+
+CREATE FUNCTION theta_intersect_combine(internal, internal) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE c PARALLEL SAFE COST 50;
+COMMENT ON FUNCTION theta_intersect_combine(internal, internal) IS 'Intersects two states';
+
+CREATE FUNCTION theta_serialize(internal) RETURNS bytea
+    AS 'MODULE_PATHNAME' LANGUAGE c STRICT PARALLEL SAFE COST 50;
+COMMENT ON FUNCTION theta_serialize(internal) IS 'A state as bytes for another process';
+
+CREATE FUNCTION theta_deserialize(bytea, internal) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE c STRICT PARALLEL SAFE COST 50;
+COMMENT ON FUNCTION theta_deserialize(bytea, internal) IS 'Checks and reads the bytes of a state';
+
+CREATE FUNCTION theta_pack(internal) RETURNS theta
+    AS 'MODULE_PATHNAME' LANGUAGE c PARALLEL SAFE COST 50;
+COMMENT ON FUNCTION theta_pack(internal) IS 'A state as a sketch';
+
+CREATE FUNCTION theta_intersect_serialize(internal) RETURNS bytea
+    AS 'MODULE_PATHNAME' LANGUAGE c STRICT PARALLEL SAFE COST 50;
+COMMENT ON FUNCTION theta_intersect_serialize(internal) IS 'The state of an intersection as bytes for another process';
+
+CREATE FUNCTION theta_intersect_deserialize(bytea, internal) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE c STRICT PARALLEL SAFE COST 50;
+COMMENT ON FUNCTION theta_intersect_deserialize(bytea, internal)
+    IS 'Checks and reads the bytes of the state of an intersection';
+
+CREATE FUNCTION theta_intersect_pack(internal) RETURNS theta
+    AS 'MODULE_PATHNAME' LANGUAGE c PARALLEL SAFE COST 50;
+COMMENT ON FUNCTION theta_intersect_pack(internal) IS 'The state of an intersection as a sketch';
+
+-- A state grows from 144 bytes to 197 kB at log2k 12. As for hll, SSPACE is nearer the large end, so that a hash
+-- aggregate starts to spill in time where all groups appear at once and then grow.
+CREATE AGGREGATE theta_add_agg(value anycompatible) (
+    SFUNC = theta_add_trans, STYPE = internal, SSPACE = 65536, FINALFUNC = theta_pack,
+    COMBINEFUNC = theta_add_combine, SERIALFUNC = theta_serialize, DESERIALFUNC = theta_deserialize,
+    PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE theta_add_agg(value anycompatible) IS 'A theta sketch of the values, with how often each occurred';
+
+CREATE AGGREGATE theta_add_agg(value anycompatible, weight bigint) (
+    SFUNC = theta_add_trans, STYPE = internal, SSPACE = 65536, FINALFUNC = theta_pack,
+    COMBINEFUNC = theta_add_combine, SERIALFUNC = theta_serialize, DESERIALFUNC = theta_deserialize,
+    PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE theta_add_agg(value anycompatible, weight bigint)
+    IS 'A theta sketch of the values, with the sum of the weights of each';
+
+CREATE AGGREGATE theta_add_agg(value anycompatible, weight bigint, log2k integer) (
+    SFUNC = theta_add_shaped_trans, STYPE = internal, SSPACE = 65536, FINALFUNC = theta_pack,
+    COMBINEFUNC = theta_add_combine, SERIALFUNC = theta_serialize, DESERIALFUNC = theta_deserialize,
+    PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE theta_add_agg(value anycompatible, weight bigint, log2k integer)
+    IS 'A theta sketch that keeps at most 2^log2k members';
+
+CREATE AGGREGATE theta_add_agg(value anycompatible, weight bigint, log2k integer, hash text) (
+    SFUNC = theta_add_shaped_trans, STYPE = internal, SSPACE = 65536, FINALFUNC = theta_pack,
+    COMBINEFUNC = theta_add_combine, SERIALFUNC = theta_serialize, DESERIALFUNC = theta_deserialize,
+    PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE theta_add_agg(value anycompatible, weight bigint, log2k integer, hash text)
+    IS 'A theta sketch with this hash: xxh3 or datasketches';
+
+CREATE AGGREGATE theta_union_agg(theta) (
+    SFUNC = theta_union_trans, STYPE = internal, SSPACE = 65536, FINALFUNC = theta_pack,
+    COMBINEFUNC = theta_union_combine, SERIALFUNC = theta_serialize, DESERIALFUNC = theta_deserialize,
+    PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE theta_union_agg(theta) IS 'The members of any sketch. Tallies add';
+
+CREATE AGGREGATE theta_intersect_agg(theta) (
+    SFUNC = theta_intersect_trans, STYPE = internal, SSPACE = 65536, FINALFUNC = theta_intersect_pack,
+    COMBINEFUNC = theta_intersect_combine, SERIALFUNC = theta_intersect_serialize,
+    DESERIALFUNC = theta_intersect_deserialize, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE theta_intersect_agg(theta) IS 'The members of all sketches. Tallies add, and NULL is skipped';

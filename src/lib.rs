@@ -8,6 +8,7 @@ mod hll;
 mod pg;
 mod scan;
 mod sketch_type;
+mod theta;
 mod value;
 
 pg::on_load! {

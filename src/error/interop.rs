@@ -15,6 +15,7 @@ impl From<Error> for SqlError {
             Error::Malformed { defect: Defect::ValueType(_), .. } => data
                 .detail("No value that is added here would hash as the same value did there.")
                 .hint("Build the sketch from 64-bit integers or from strings."),
+            Error::Malformed { defect: Defect::OtherSketch("Theta"), .. } => data.hint("Read it with theta_import()."),
             Error::Malformed { .. } => data,
             Error::Unexportable { format, obstacle } => explain(data, *obstacle, *format),
         }

@@ -1,12 +1,21 @@
 //! Error bars and set operations. A NULL sketch is the empty set.
 
 use sketch::hll::HllRef;
-use sketch::statistics::{Bounds, Confidence, Overlap, check_set_count, intersection};
+use sketch::statistics::{Bounds, Confidence, Overlap, Part, check_set_count, intersection};
 
 use crate::error::Result;
 use crate::pg::convert::Record;
 use crate::pg::sql_function;
 use crate::pg::value::Array;
+
+fn part_bounds(
+    part: Part,
+    [left, right]: [Option<HllRef<'_>>; 2],
+    confidence: Option<f64>,
+) -> Result<Option<Record<3>>> {
+    let Some(confidence) = confidence.map(Confidence::new).transpose()? else { return Ok(None) };
+    Ok(part.bounds(left, right, confidence)?.map(|bounds| Record([bounds.estimate, bounds.lower, bounds.upper])))
+}
 
 sql_function! {
     /// `hll_bounds(hll, confidence)`: the estimate, and the lower and upper bound.
@@ -36,6 +45,14 @@ sql_function! {
 
     fn hll_difference_cardinality(left: Option<HllRef<'_>>, right: Option<HllRef<'_>>) -> Result<Option<f64>> {
         Ok(Overlap::of(left, right)?.map(|overlap| overlap.only_left))
+    }
+
+    fn hll_intersection_bounds<'a>(left: Option<HllRef<'a>>, right: Option<HllRef<'a>>, confidence: Option<f64>) -> Result<Option<Record<3>>> {
+        part_bounds(Part::Both, [left, right], confidence)
+    }
+
+    fn hll_difference_bounds<'a>(left: Option<HllRef<'a>>, right: Option<HllRef<'a>>, confidence: Option<f64>) -> Result<Option<Record<3>>> {
+        part_bounds(Part::OnlyLeft, [left, right], confidence)
     }
 
     fn hll_jaccard(left: Option<HllRef<'_>>, right: Option<HllRef<'_>>) -> Result<Option<f64>> {

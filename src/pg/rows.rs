@@ -6,22 +6,46 @@ use super::call::Ret;
 use super::error::{Result, SqlError};
 use super::{Call, guard, pg};
 
-/// The rows of a function that `RETURNS TABLE` with three columns. They go to a tuplestore, which spills to disk.
+/// The rows of a function that `RETURNS TABLE`, each a tuple. They go to a tuplestore, which spills to disk.
 pub struct Rows<I>(pub I);
 
-impl<A: Ret, B: Ret, C: Ret, I: Iterator<Item = (A, B, C)>> Ret for Rows<I> {
+/// A tuple with an item for each column.
+pub trait Fields {
+    const CLASSES: &'static [&'static str];
+
+    /// Lends each field's datum, and whether it is NULL.
+    fn with_datums(self, call: Call<'_>, read: impl FnOnce(&mut [Datum], &mut [bool])) -> Result<()>;
+}
+
+macro_rules! fields {
+    ($($type:ident $field:ident),*) => {
+        impl<$($type: Ret),*> Fields for ($($type,)*) {
+            const CLASSES: &'static [&'static str] = &[$($type::CLASS),*];
+
+            fn with_datums(self, call: Call<'_>, read: impl FnOnce(&mut [Datum], &mut [bool])) -> Result<()> {
+                let ($($field,)*) = self;
+                let row = [$($field.into_datum(call)?),*];
+                read(&mut row.map(|value| value.unwrap_or(Datum::null())), &mut row.map(|value| value.is_none()));
+                Ok(())
+            }
+        }
+    };
+}
+fields!(A a, B b, C c);
+fields!(A a, B b, C c, D d);
+
+impl<I: Iterator<Item: Fields>> Ret for Rows<I> {
     const CLASS: &'static str = "table";
-    const COLUMNS: &'static [&'static str] = &[A::CLASS, B::CLASS, C::CLASS];
+    const COLUMNS: &'static [&'static str] = I::Item::CLASSES;
 
     fn into_datum(self, call: Call<'_>) -> Result<Option<Datum>> {
-        let (store, columns) = begin(call, 3)?;
-        for (a, b, c) in self.0 {
+        let (store, columns) = begin(call, Self::COLUMNS.len() as i32)?;
+        for row in self.0 {
             guard::check_interrupts();
-            let row = [a.into_datum(call)?, b.into_datum(call)?, c.into_datum(call)?];
-            let mut values = row.map(|value| value.unwrap_or(Datum::null()));
-            let mut nulls = row.map(|value| value.is_none());
             // SAFETY: there is a value for each column, of the type that the script declares.
-            unsafe { pg!(tuplestore_putvalues(store, columns, values.as_mut_ptr(), nulls.as_mut_ptr())) };
+            row.with_datums(call, |values, nulls| unsafe {
+                pg!(tuplestore_putvalues(store, columns, values.as_mut_ptr(), nulls.as_mut_ptr()))
+            })?;
         }
         Ok(Some(Datum::null()))
     }

@@ -47,13 +47,18 @@ impl Foreign {
     /// The hash, or `None` for a value that the family skips.
     #[inline]
     pub fn hash(&mut self, value: Value<'_>) -> Option<u64> {
-        let foreign = match &mut self.source {
+        interop::hash_value(self.family, self.read(value))
+    }
+
+    /// The value as that system has it.
+    #[inline]
+    pub fn read<'a>(&'a mut self, value: Value<'a>) -> ForeignValue<'a> {
+        match &mut self.source {
             Source::Integer(word) => ForeignValue::Integer(word.read(value)),
             Source::Text(text, encoding, scratch) => ForeignValue::Text(encoding.utf8(text.read(value), scratch)),
             Source::Bytes => ForeignValue::Bytes(value.bytes()),
             Source::Float4 => ForeignValue::Double(stored::float4(value)),
             Source::Float8 => ForeignValue::Double(f64::from_bits(value.word())),
-        };
-        interop::hash_value(self.family, foreign)
+        }
     }
 }

@@ -11,10 +11,10 @@ mod stored;
 mod text;
 
 use pgrx::pg_sys::{self, Oid};
-use sketch::hash;
 use sketch::hll::Family;
 use sketch::key::{Items, KeyKind};
 use sketch::memory::Vec;
+use sketch::{hash, interop, theta};
 
 use self::foreign::Foreign;
 use self::form::Form;
@@ -46,6 +46,8 @@ enum Other {
     Nested(Nested, Box<Items>, Vec<u8>),
     Murmur3(RawForm),
     Foreign(Foreign),
+    /// DataSketches takes other bits of its hash for a Theta sketch than for an HLL sketch.
+    ForeignTheta(Foreign),
 }
 
 impl Hasher {
@@ -77,7 +79,17 @@ impl Hasher {
         Self::new(value_type, Family::Xxh3)
     }
 
-    /// The name of that hash.
+    /// Hashes for a theta sketch.
+    pub fn for_theta(value_type: ValueType, family: theta::Family) -> Result<Self> {
+        if family == theta::Family::Xxh3 {
+            return Self::own(value_type);
+        }
+        refusal::check_not_ours(value_type)?;
+        let other = Other::ForeignTheta(Foreign::new(value_type, family.of_hll())?);
+        Ok(Self { kind: KeyKind::None, method: Method::Other(Box::new(other)) })
+    }
+
+    /// The name of the default hash.
     pub fn own_name() -> &'static str {
         Family::Xxh3.name()
     }
@@ -138,6 +150,7 @@ impl Other {
             }
             Self::Murmur3(form) => form.with_bytes(value, |bytes| hash::murmur3(bytes, 0)),
             Self::Foreign(foreign) => return Ok(foreign.hash(value)),
+            Self::ForeignTheta(foreign) => return Ok(interop::theta_hash(foreign.read(value))),
         }))
     }
 }

@@ -21,6 +21,11 @@ pub fn check_not_ours(value_type: ValueType) -> Result<()> {
         ),
         (c"cms", SKETCH, "To combine sketches, use cms_union_agg(sketch) or cms_union(a, b)."),
         (
+            c"theta",
+            SKETCH,
+            "To combine sketches, use theta_union_agg(sketch) or a || b. theta_count() counts the result.",
+        ),
+        (
             c"hll_hashval",
             "It is a hash already.",
             "Give the plain value, with no hll_hash_ call. Hashes go to hll_add_agg(hash) and hll_add(sketch, hash).",

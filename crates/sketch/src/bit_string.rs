@@ -1,5 +1,10 @@
 //! Numbers in a little-endian bit string: from the lowest bit of the first byte upward.
 
+#[inline]
+pub fn bit_length(number: u64) -> usize {
+    (u64::BITS - number.leading_zeros()) as usize
+}
+
 /// The eight bytes from `at` on as a little-endian number, with zeros for those past the end.
 #[inline(always)]
 pub fn word(bytes: &[u8], at: usize) -> u64 {
@@ -13,7 +18,7 @@ pub fn word(bytes: &[u8], at: usize) -> u64 {
     }
 }
 
-/// The number of up to 63 bits that starts at bit `at`, lowest bit first.
+/// The number of up to 64 bits that starts at bit `at`, lowest bit first.
 #[inline]
 pub fn read_bits(bytes: &[u8], at: usize, bits: usize) -> u64 {
     let rest = &bytes[at / 8..];
@@ -21,7 +26,7 @@ pub fn read_bits(bytes: &[u8], at: usize, bits: usize) -> u64 {
         Some(&word) if bits <= 56 => u64::from_le_bytes(word) >> (at % 8),
         _ => (rest.iter().take(9).rev().fold(0, |wide, &byte| wide << 8 | u128::from(byte)) >> (at % 8)) as u64,
     };
-    number & ((1 << bits) - 1)
+    number & !u64::MAX.unbounded_shl(bits as u32)
 }
 
 /// Fills bytes with numbers, as [`read_bits`] reads them.

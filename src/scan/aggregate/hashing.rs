@@ -2,6 +2,7 @@
 
 use sketch::hash;
 
+use super::Feed;
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::catalog;
@@ -10,6 +11,49 @@ use crate::pg::guard::check_interrupts;
 use crate::pg::memory::Scratch;
 use crate::pg::value::RawForm;
 use crate::value::Hasher;
+
+/// The hashes of an aggregate's first input, for one batch at a time.
+pub struct Hashed {
+    hashing: Hashing,
+    scratch: Scratch,
+    pub hashes: Vec<u64>,
+    pub groups: Vec<u32>,
+}
+
+impl Hashed {
+    pub fn new(hashing: Hashing) -> Self {
+        Self { hashing, scratch: Scratch::default(), hashes: Vec::new(), groups: Vec::new() }
+    }
+
+    /// Fills `hashes`. Gives whether each row has one. If not, it also fills `groups`, with the group of each hash.
+    pub fn fill(&mut self, feed: &Feed<'_>) -> Result<bool> {
+        let values = feed.inputs[0];
+        self.hashes.clear();
+        self.groups.clear();
+        if values.without_nulls().is_some_and(|values| self.hashing.hash_plainly(values, &mut self.hashes)) {
+            return Ok(true);
+        }
+        let present = || values.iter().enumerate().filter_map(|(row, value)| Some((feed.group(row) as u32, value?)));
+        let values = present().map(|(group, value)| {
+            self.groups.push(group);
+            value
+        });
+        if !self.hashing.hash_plainly(values, &mut self.hashes) {
+            for (group, value) in present() {
+                if let Some(hash) = self.hashing.hash(value, &mut self.scratch)? {
+                    self.hashes.push(hash);
+                    self.groups.push(group);
+                }
+            }
+        }
+        Ok(self.hashes.len() == feed.rows)
+    }
+
+    /// Frees all that a batch took.
+    pub fn clear(&mut self) {
+        (self.scratch, self.hashes, self.groups) = Default::default();
+    }
+}
 
 pub enum Hashing {
     Value(Hasher),
@@ -58,7 +102,7 @@ impl Hashing {
 
     /// Appends the hash of each value, if no value is skipped and hashing leaves nothing behind.
     #[inline]
-    pub fn hash_plainly<'a>(&self, values: impl Iterator<Item = Value<'a>>, hashes: &mut Vec<u64>) -> bool {
+    fn hash_plainly<'a>(&self, values: impl Iterator<Item = Value<'a>>, hashes: &mut Vec<u64>) -> bool {
         // Each arm's loop is compiled for what that arm knows.
         match *self {
             Self::Value(ref hasher) => return hasher.hash_plainly(values, hashes),
@@ -79,7 +123,7 @@ impl Hashing {
 
     /// The hash, or `None` for a value that is skipped.
     #[inline]
-    pub fn hash(&mut self, value: Value<'_>, scratch: &mut Scratch) -> Result<Option<u64>> {
+    fn hash(&mut self, value: Value<'_>, scratch: &mut Scratch) -> Result<Option<u64>> {
         check_interrupts();
         scratch.read(self, value, |hashing, value| {
             Ok(Some(match *hashing {

@@ -4,14 +4,14 @@ use pgrx::pg_sys::Oid;
 use sketch::hll::{Accumulator, Family, Header, Sparsity};
 use sketch::memory;
 
-use super::hashing::Hashing;
+use super::hashing::{Hashed, Hashing};
 use super::lanes::Lanes;
 use super::{Aggregator, Executor, Feed};
 use crate::error::Result;
 use crate::hll::inputs::{self, Parameter, ParameterType};
 use crate::pg::catalog::{self, Support};
 use crate::pg::expr::{AggregateCall, Expr};
-use crate::pg::memory::{Arena, Scratch};
+use crate::pg::memory::Arena;
 use crate::pg::value::RawForm;
 use crate::pg::{Context, Resident, Value, ValueType, Varlena};
 use crate::value::Hasher;
@@ -28,8 +28,8 @@ impl Resident for Sketches {
 
 pub struct AddValues<'q> {
     input: Expr<'q>,
-    hashing: Hashing,
-    /// The `hll_hash_` call that `hashing` stands in for.
+    hashed: Hashed,
+    /// The `hll_hash_` call that `hashed` stands in for.
     inlined: Option<Expr<'q>>,
     header: Header,
     /// Those of a sketch of hashes, which takes the rest from the settings in force when its state is made.
@@ -39,9 +39,6 @@ pub struct AddValues<'q> {
     lanes: Lanes,
     /// The last state that was handed on.
     taken: Option<Varlena>,
-    scratch: Scratch,
-    hashes: Vec<u64>,
-    groups: Vec<u32>,
 }
 
 impl<'q> AddValues<'q> {
@@ -81,7 +78,7 @@ impl<'q> AddValues<'q> {
     fn new(input: Expr<'q>, hashing: Hashing, header: Header) -> Self {
         Self {
             input,
-            hashing,
+            hashed: Hashed::new(hashing),
             inlined: None,
             header,
             hash_parameters: None,
@@ -89,34 +86,7 @@ impl<'q> AddValues<'q> {
             states: None,
             lanes: Lanes::default(),
             taken: None,
-            scratch: Scratch::default(),
-            hashes: Vec::new(),
-            groups: Vec::new(),
         }
-    }
-
-    /// Fills `hashes`. Gives whether each row has one. If not, it also fills `groups`, with the group of each hash.
-    fn hash(&mut self, feed: &Feed<'_>) -> Result<bool> {
-        let values = feed.inputs[0];
-        self.hashes.clear();
-        self.groups.clear();
-        if values.without_nulls().is_some_and(|values| self.hashing.hash_plainly(values, &mut self.hashes)) {
-            return Ok(true);
-        }
-        let present = || values.iter().enumerate().filter_map(|(row, value)| Some((feed.group(row) as u32, value?)));
-        let values = present().map(|(group, value)| {
-            self.groups.push(group);
-            value
-        });
-        if !self.hashing.hash_plainly(values, &mut self.hashes) {
-            for (group, value) in present() {
-                if let Some(hash) = self.hashing.hash(value, &mut self.scratch)? {
-                    self.hashes.push(hash);
-                    self.groups.push(group);
-                }
-            }
-        }
-        Ok(self.hashes.len() == feed.rows)
     }
 }
 
@@ -152,8 +122,8 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
         if let Some(parameters) = &self.hash_parameters {
             self.header = inputs::hash_header(parameters.iter().copied())?;
         }
-        let all_hashed = self.hash(feed)?;
-        let (header, hashes, groups) = (self.header, &self.hashes, &self.groups);
+        let all_hashed = self.hashed.fill(feed)?;
+        let (header, Hashed { hashes, groups, .. }) = (self.header, &self.hashed);
         let states = self.states.get_or_insert_with(|| Arena::new(self.limit, |memory| memory::Vec::new_in(memory)));
         states.with(|states, memory| {
             let new = || Accumulator::new(header, memory);
@@ -209,8 +179,8 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
     }
 
     fn clear(&mut self) {
-        (self.states, self.taken, self.scratch) = (None, None, Scratch::default());
-        (self.hashes, self.groups) = Default::default();
+        (self.states, self.taken) = (None, None);
+        self.hashed.clear();
         self.lanes = Lanes::within(self.limit);
     }
 

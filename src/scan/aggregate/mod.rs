@@ -7,6 +7,7 @@ mod fold;
 mod hashing;
 mod hll;
 mod lanes;
+mod theta;
 mod transition;
 
 use super::group::Found;
@@ -73,6 +74,7 @@ pub fn recognize<'q>(call: &AggregateCall<'q>) -> Option<Box<dyn Aggregator<'q> 
         return None;
     }
     let native = count::Count::of(call).map(boxed).or_else(|| hll::AddValues::of(call).map(boxed));
+    let native = native.or_else(|| theta::AddMembers::of(call).map(boxed));
     native.or_else(|| fold::Fold::of(call).map(boxed)).or_else(|| transition::Transition::of(call).map(boxed))
 }
 

@@ -4,8 +4,8 @@ use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use super::map::Map;
 use crate::host;
+use crate::map::Map;
 use crate::memory::{self, Global, Memory, Vec};
 
 /// The most bytes of an item's text that are kept.

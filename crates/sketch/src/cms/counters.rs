@@ -1,8 +1,8 @@
 //! The counters of a sketch that is being built: a map while few are in use, and then an array.
 
 use super::Shape;
-use super::map::Map;
 use crate::host;
+use crate::map::Map;
 use crate::memory::{self, Global, Memory, Vec};
 
 pub enum Counters<A: Memory> {

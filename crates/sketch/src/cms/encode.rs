@@ -1,8 +1,8 @@
 //! Writes the stored form. Equal counters and candidates give equal bytes.
 
 use super::Sketch;
-use super::format::{HEADER, ITEM_HEADER, Layout, bit_length};
-use crate::bit_string::BitWriter;
+use super::format::{HEADER, ITEM_HEADER, Layout};
+use crate::bit_string::{BitWriter, bit_length};
 use crate::host;
 use crate::memory::{Buffer, Memory};
 

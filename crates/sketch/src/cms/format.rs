@@ -5,6 +5,7 @@
 //! be read in constant time. The sparse form has no fields: it lists the counters that are not 0, with their numbers.
 
 use super::{Defect, Header, Shape};
+use crate::bit_string::bit_length;
 use crate::hash::XXH3_NUMBER;
 use crate::key::KeyKind;
 
@@ -111,9 +112,4 @@ impl Layout {
     pub(super) fn candidates_start(&self) -> usize {
         self.list_start() + (self.listed * self.entry_bits()).div_ceil(8)
     }
-}
-
-#[inline]
-pub(super) fn bit_length(number: u64) -> usize {
-    (u64::BITS - number.leading_zeros()) as usize
 }

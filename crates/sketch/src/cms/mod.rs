@@ -9,7 +9,6 @@ mod encode;
 mod error;
 pub mod format;
 mod header;
-mod map;
 mod shape;
 mod sketch;
 #[cfg(test)]

@@ -5,7 +5,7 @@ use crate::hll::Family;
 
 /// Redis's seed for MurmurHash64A.
 const REDIS_SEED: u64 = 0xadc8_3b19;
-/// DataSketches' default seed for MurmurHash3, the only one that its HLL sketches use.
+/// DataSketches' default seed for MurmurHash3, the only one that its HLL sketches use, and the only one known here.
 const DATASKETCHES_SEED: u32 = 9001;
 /// The one NaN that Java's `Double.doubleToLongBits` gives.
 const JAVA_NAN: u64 = 0x7ff8_0000_0000_0000;
@@ -42,6 +42,21 @@ pub fn hash_value(family: Family, value: ForeignValue<'_>) -> Option<u64> {
             let bits = if double.is_nan() { JAVA_NAN } else { double.to_bits() };
             hash_bytes(family, &bits.to_le_bytes())
         }
+    }
+}
+
+/// The hash of which DataSketches' Theta sketch takes the high 63 bits, or `None` where it skips the value.
+///
+/// # Panics
+/// On a double.
+#[inline]
+pub fn theta_hash(value: ForeignValue<'_>) -> Option<u64> {
+    match value {
+        ForeignValue::Integer(integer) => Some(hash::murmur3(&integer.to_le_bytes(), DATASKETCHES_SEED)),
+        ForeignValue::Text(bytes) | ForeignValue::Bytes(bytes) => {
+            (!bytes.is_empty()).then(|| hash::murmur3(bytes, DATASKETCHES_SEED))
+        }
+        ForeignValue::Double(_) => unreachable!("doubles are not hashed as DataSketches hashes them"),
     }
 }
 

@@ -15,9 +15,9 @@ const SHARE_OF_AN_END: f64 = 0.7;
 #[derive(Clone, Copy, Debug)]
 pub struct Confidence {
     /// The interval's reach to each side, in standard errors.
-    z: f64,
+    pub(super) z: f64,
     /// How often it may miss.
-    miss: f64,
+    pub(super) miss: f64,
 }
 
 impl Confidence {

@@ -71,38 +71,46 @@ impl Likelihood {
         Self { sides: [left, right], equal, q, m: shape.log2m.registers() as f64 }
     }
 
-    /// For each side, whether it has a register above the other's: proof of a value that the other lacks.
-    pub fn exceeds(&self) -> [bool; 2] {
-        self.sides.map(|side| side.higher != [0; RANKS])
+    /// For each side, how many of its registers are above the other's. Each is proof of a value that the other lacks.
+    pub fn exceeding(&self) -> [u32; 2] {
+        self.sides.map(|side| side.higher.iter().sum())
     }
 
     /// The likeliest rates, from a start at which all are positive. Rounding does not depend on which set is left.
     pub fn maximize(mut self, [a, b, x]: Rates) -> Rates {
         if self.sides[0] <= self.sides[1] {
-            return self.climb([a, b, x]);
+            return self.likeliest([a, b, x]);
         }
         self.sides.reverse();
-        let [b, a, x] = self.climb([b, a, x]);
+        let [b, a, x] = self.likeliest([b, a, x]);
         [a, b, x]
     }
 
-    /// Newton's method on the logarithms of the rates, each step halved until the likelihood does not fall.
-    fn climb(&self, start: Rates) -> Rates {
-        let mut best = self.at(start);
-        for _ in 0..MAX_STEPS {
-            let Some(step) = best.newton_step() else { break };
-            let stride = step.iter().fold(MAX_STRIDE, |stride, part| stride.max(part.abs()));
-            let better = (0..MAX_HALVINGS)
-                .map(|halvings| MAX_STRIDE / stride / f64::from(1 << halvings))
-                .map(|scale| self.at(from_fn(|i| best.rates[i] * (scale * step[i]).exp())))
-                .find(|next| next.value >= best.value);
-            let Some(better) = better else { break };
-            best = better;
-        }
+    fn likeliest(&self, start: Rates) -> Rates {
+        let best = self.climb(start, [0.0; 3], None);
         // A logarithm only approaches an empty overlap.
         let [a, b, x] = best.rates;
         let disjoint = [a + x, b + x, 0.0];
         if self.at(disjoint).value >= best.value - TOLERANCE { disjoint } else { best.rates }
+    }
+
+    /// Newton's method on the logarithms of the rates, each step halved until the likelihood does not fall.
+    ///
+    /// Each rate is credited with so many more events than were seen, and the one that is `held` does not move.
+    pub fn climb(&self, start: Rates, credits: Rates, held: Option<usize>) -> Point {
+        let at = |rates| self.at(rates).credited(credits);
+        let mut best = at(start);
+        for _ in 0..MAX_STEPS {
+            let Some(step) = best.newton_step(held) else { break };
+            let stride = step.iter().fold(MAX_STRIDE, |stride, part| stride.max(part.abs()));
+            let better = (0..MAX_HALVINGS)
+                .map(|halvings| MAX_STRIDE / stride / f64::from(1 << halvings))
+                .map(|scale| at(from_fn(|i| best.rates[i] * (scale * step[i]).exp())))
+                .find(|next| next.value >= best.value);
+            let Some(better) = better else { break };
+            best = better;
+        }
+        best
     }
 
     fn at(&self, rates: Rates) -> Point {
@@ -139,14 +147,24 @@ impl Likelihood {
 }
 
 /// The log-likelihood at some rates, with its first derivatives by the rates and its negated second ones.
-struct Point {
-    rates: Rates,
-    value: f64,
-    slope: Rates,
+pub struct Point {
+    pub rates: Rates,
+    pub value: f64,
+    pub slope: Rates,
     curvature: Matrix,
 }
 
 impl Point {
+    /// Adds credit·ln(rate) for each rate.
+    fn credited(mut self, credits: Rates) -> Self {
+        for (i, (credit, rate)) in credits.into_iter().zip(self.rates).enumerate().filter(|(_, it)| it.0 > 0.0) {
+            self.value += credit * rate.ln();
+            self.slope[i] += credit / rate;
+            self.curvature[i][i] += credit / (rate * rate);
+        }
+        self
+    }
+
     /// Counts registers in which no value came above their rank: P = exp(−load).
     fn none_above(&mut self, count: f64, chances: Rates) {
         self.value -= count * dot(self.rates, chances);
@@ -178,14 +196,15 @@ impl Point {
     }
 
     /// The change in the logarithms of the rates, or `None` at the top.
-    fn newton_step(&self) -> Option<Rates> {
-        let slope: Rates = from_fn(|i| self.rates[i] * self.slope[i]);
+    fn newton_step(&self, held: Option<usize>) -> Option<Rates> {
+        let scales: Rates = from_fn(|i| if held == Some(i) { 0.0 } else { self.rates[i] });
+        let slope: Rates = from_fn(|i| scales[i] * self.slope[i]);
         // Going over to logarithms takes the slope off the diagonal. Adding its size instead keeps the step
         // uphill, and is the same at the top. The ridge is for where the likelihood is flat or not concave.
         [1e-9, 1e-3, 1e-1, 1e1]
             .into_iter()
             .find_map(|ridge| {
-                let mut matrix: Matrix = from_fn(|i| from_fn(|j| self.rates[i] * self.rates[j] * self.curvature[i][j]));
+                let mut matrix: Matrix = from_fn(|i| from_fn(|j| scales[i] * scales[j] * self.curvature[i][j]));
                 (0..3).for_each(|i| matrix[i][i] += slope[i].abs() + ridge * (matrix[i][i] + TOLERANCE));
                 solve(matrix, slope)
             })

@@ -1,6 +1,6 @@
 //! How sets overlap: the three parts of a pair, and the intersection of several.
 
-use super::likelihood::Likelihood;
+use super::likelihood::{Likelihood, Rates};
 use super::operand::{Operand, Operands, count_common, estimate};
 use crate::hll::{Error, HashesRef, HllRef, Registers, Result};
 use crate::host;
@@ -33,13 +33,13 @@ impl Overlap {
         (union > 0.0).then(|| self.both / union)
     }
 
-    fn exact(sets: [Option<HashesRef<'_>>; 2]) -> Self {
+    pub(super) fn exact(sets: [Option<HashesRef<'_>>; 2]) -> Self {
         let both = count_common(&sets);
         let [only_left, only_right] = sets.map(|set| (set.map_or(0, HashesRef::count) - both) as f64);
         Self { only_left, only_right, both: both as f64 }
     }
 
-    fn estimated(left: &Operand<'_>, right: &Operand<'_>) -> Result<Self> {
+    pub(super) fn estimated(left: &Operand<'_>, right: &Operand<'_>) -> Result<Self> {
         if left.hashes.is_some() && right.hashes.is_some() {
             return Ok(Self::exact([left.hashes, right.hashes]));
         }
@@ -49,15 +49,9 @@ impl Overlap {
         if smaller == 0.0 {
             return Ok(disjoint);
         }
-        // The start is inclusion–exclusion, kept about a standard error away from 0, where a logarithm would stick.
-        let union = estimate(shape, &left.united_with(&right.registers))?;
-        let error = shape.log2m.standard_error();
-        let start = [(union - b, a), (union - a, b), (a + b - union, smaller)];
-        let start = start.map(|(part, whole)| part.clamp(error * whole, whole));
-
         let likelihood = Likelihood::new(shape, &left.registers, &right.registers);
-        let exceeds = likelihood.exceeds();
-        let [only_left, only_right, both] = likelihood.maximize(start);
+        let exceeds = likelihood.exceeding().map(|registers| registers > 0);
+        let [only_left, only_right, both] = likelihood.maximize(starting_rates(left, right)?);
         // Where a set is whole in one part, that part is its cardinality, so that the two agree to the last digit.
         Ok(match exceeds {
             [false, false] => Self { only_left: 0.0, only_right: 0.0, both: smaller },
@@ -69,6 +63,15 @@ impl Overlap {
             }
         })
     }
+}
+
+/// Inclusion–exclusion, kept about a standard error away from 0, where a logarithm would stick. Neither set is empty.
+pub(super) fn starting_rates(left: &Operand<'_>, right: &Operand<'_>) -> Result<Rates> {
+    let (shape, a, b) = (left.shape, left.cardinality, right.cardinality);
+    let union = estimate(shape, &left.united_with(&right.registers))?;
+    let error = shape.log2m.standard_error();
+    let parts = [(union - b, a), (union - a, b), (a + b - union, a.min(b))];
+    Ok(parts.map(|(part, whole)| part.clamp(error * whole, whole)))
 }
 
 /// Refuses a number of sets that cannot be intersected.

@@ -2,7 +2,10 @@
 
 mod counts;
 mod coverage;
+mod intervals;
 mod overlaps;
+mod pairs;
+mod score;
 mod simulation;
 
 use proptest::prelude::*;

@@ -5,6 +5,7 @@
 mod cms;
 mod hll;
 mod import;
+mod theta;
 
 use sketch::interop::Format;
 
@@ -17,6 +18,9 @@ pub fn named(name: &str) -> Target {
         "hll-state" => hll::partial_state,
         "cms" => cms::stored,
         "cms-state" => cms::partial_state,
+        "theta" => theta::stored,
+        "theta-state" => theta::partial_state,
+        "datasketches-theta" => theta::foreign,
         "redis" => |bytes| import::foreign(bytes, Format::Redis),
         "datasketches" => |bytes| import::foreign(bytes, Format::DataSketches),
         "bigquery" => |bytes| import::foreign(bytes, Format::BigQuery(None)),

@@ -1,4 +1,4 @@
-//! The map behind sparse counters and candidates: entries in the order of their arrival, and an index into them.
+//! A map from 64-bit keys: entries in the order of their arrival, and an index into them.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
@@ -20,6 +20,18 @@ impl<V, A: Memory> Map<V, A> {
     /// It allocates nothing until the first entry.
     pub fn new(memory: A) -> Self {
         Self { entries: Vec::new_in(memory), slots: Vec::new_in(memory), multiplier: *MULTIPLIER }
+    }
+
+    /// Indexes entries whose keys are all different.
+    pub fn from_entries(entries: Vec<(u64, V), A>) -> Self {
+        let mut map = Self { slots: Vec::new_in(*entries.allocator()), entries, multiplier: *MULTIPLIER };
+        map.grow();
+        map
+    }
+
+    /// Takes the entries, and leaves it empty.
+    pub fn take_entries(&mut self) -> Vec<(u64, V), A> {
+        std::mem::replace(self, Self::new(self.memory())).entries
     }
 
     #[inline]
@@ -68,7 +80,7 @@ impl<V, A: Memory> Map<V, A> {
 
     #[cold]
     fn grow(&mut self) {
-        self.slots = memory::zeroed((2 * self.slots.len()).max(16), self.memory());
+        self.slots = memory::zeroed((2 * self.entries.len() + 1).next_power_of_two().max(16), self.memory());
         for position in 0..self.entries.len() {
             host::poll(position);
             let free = self.find(self.entries[position].0).expect_err("keys are unique");

@@ -1,0 +1,132 @@
+//! A sketch that is being built from values and other sketches. It is also the state of those aggregates.
+
+use super::members::Members;
+use super::{Error, Header, Member, Result, ThetaRef, Weight, format};
+use crate::host;
+use crate::memory::{self, Buffer, Global, Memory, Vec};
+
+/// The first byte of its partial state.
+const STATE: u8 = 1;
+
+/// It lets its members reach 2k before it cuts them to k, so a cut costs a constant for each new one. Until then its
+/// θ is too high, and after a union some members may be above it.
+pub struct Sketch<A: Memory = Global> {
+    header: Header,
+    members: Members<A>,
+}
+
+impl<A: Memory> Sketch<A> {
+    /// One with no members. The header's θ stands.
+    pub fn new(header: Header, memory: A) -> Self {
+        Self { header, members: Members::new(memory) }
+    }
+
+    #[inline]
+    pub fn header(&self) -> Header {
+        self.header
+    }
+
+    /// Adds a value by its 64-bit hash, of which the high 63 bits count.
+    #[inline(always)]
+    pub fn add(&mut self, hash: u64, Weight(weight): Weight) {
+        if hash >> 1 < self.header.theta {
+            self.admit(hash >> 1, weight);
+        }
+    }
+
+    /// Adds a stored sketch's members and tallies.
+    pub fn absorb(&mut self, stored: ThetaRef<'_>) -> Result<()> {
+        self.meet(stored.header(), stored.is_empty())?;
+        self.admit_all(stored.below(self.header.theta), stored.layout().retained);
+        Ok(())
+    }
+
+    /// Adds another state's members and tallies.
+    pub fn combine(&mut self, other: &Sketch<impl Memory>) -> Result<()> {
+        self.meet(other.header, other.is_empty())?;
+        let members = other.members.as_slice();
+        self.admit_all(
+            members.iter().enumerate().inspect(|&(step, _)| host::poll(step)).map(|it| *it.1),
+            members.len(),
+        );
+        Ok(())
+    }
+
+    pub fn encode<B: Buffer>(&self) -> Result<B> {
+        let (header, members) = self.sample();
+        format::encode(header, &members)
+    }
+
+    pub fn serialize<B: Buffer>(&self) -> B {
+        let (header, members) = self.sample();
+        format::encode_state(STATE, header, &members)
+    }
+
+    /// Validates and reads a partial state.
+    pub fn deserialize(bytes: &[u8], memory: A) -> Result<Self> {
+        let (STATE, stored) = ThetaRef::parse_state(bytes)? else { return Err(Error::StateVersion) };
+        let mut sketch = Self::new(stored.header(), memory);
+        sketch.absorb(stored).map(|()| sketch)
+    }
+
+    fn is_empty(&self) -> bool {
+        self.header.is_empty_with(self.members.as_slice().len())
+    }
+
+    fn meet(&mut self, other: Header, other_is_empty: bool) -> Result<()> {
+        self.header = self.header.meet(other, [self.is_empty(), other_is_empty])?;
+        Ok(())
+    }
+
+    /// Adds at most `most` members, whose hashes all differ.
+    #[inline]
+    fn admit_all(&mut self, mut members: impl Iterator<Item = Member>, most: usize) {
+        if !self.members.adopt(&mut members, most) {
+            members.for_each(|(hash, tally)| self.admit_inline(hash, tally));
+        }
+    }
+
+    #[inline(never)]
+    fn admit(&mut self, hash: u64, weight: u64) {
+        self.admit_inline(hash, weight);
+    }
+
+    #[inline(always)]
+    fn admit_inline(&mut self, hash: u64, weight: u64) {
+        if self.members.as_slice().len() >= 2 * self.header.log2k.k() {
+            self.make_room();
+        }
+        if hash < self.header.theta {
+            self.members.add(hash, weight);
+        }
+    }
+
+    #[cold]
+    fn make_room(&mut self) {
+        let mut members = self.members.take();
+        cut(&mut self.header, &mut members);
+        self.members = Members::Listed(members);
+    }
+
+    /// The true θ, and the members below it in ascending order.
+    fn sample(&self) -> (Header, Vec<Member>) {
+        let (mut header, all) = (self.header, self.members.as_slice());
+        let mut members = memory::with_capacity(all.len(), Global);
+        members.extend_from_slice(all);
+        cut(&mut header, &mut members);
+        host::sort_by_key(&mut members, |member| member.0);
+        (header, members)
+    }
+}
+
+/// Leaves the at most k smallest members below θ. If there were more, θ becomes the next.
+fn cut<A: Memory>(header: &mut Header, members: &mut Vec<Member, A>) {
+    let k = header.log2k.k();
+    if members.len() > k {
+        host::check_interrupts();
+        let (_, &mut (next, _), _) = members.select_nth_unstable_by_key(k, |member| member.0);
+        header.theta = header.theta.min(next);
+        members.truncate(k);
+    }
+    members.retain(|member| member.0 < header.theta);
+}

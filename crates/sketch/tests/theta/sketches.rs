@@ -1,0 +1,121 @@
+//! Every way to a sketch gives the model's bytes, or its error.
+
+use proptest::prelude::*;
+use sketch::key::KeyKind;
+use sketch::memory::Global;
+use sketch::statistics::Confidence;
+use sketch::theta::{Error, Family, Header, Intersection, Log2k, Sketch, ThetaRef, Weight};
+
+use crate::model::{Model, built, rows, storable};
+use crate::seeded;
+
+fn open(bytes: &[u8]) -> ThetaRef<'_> {
+    ThetaRef::parse(bytes).unwrap()
+}
+
+/// Unites each part on its own, and then the parts' states as a parallel plan does.
+fn united(parts: &[&[Vec<u8>]]) -> Result<Vec<u8>, Error> {
+    let mut all = None;
+    for part in parts.iter().filter(|part| !part.is_empty()) {
+        let mut state = Sketch::new(open(&part[0]).header(), Global);
+        part.iter().try_for_each(|bytes| state.absorb(open(bytes)))?;
+        let sent = Sketch::deserialize(&state.serialize::<Vec<u8>>(), Global)?;
+        all.get_or_insert_with(|| Sketch::new(sent.header(), Global)).combine(&sent)?;
+    }
+    all.unwrap().encode()
+}
+
+/// Likewise.
+fn intersected(parts: &[&[Vec<u8>]]) -> Result<Vec<u8>, Error> {
+    let mut all = None;
+    for part in parts.iter().filter(|part| !part.is_empty()) {
+        let mut state = Intersection::new(open(&part[0]).header(), Global);
+        part.iter().try_for_each(|bytes| state.absorb(open(bytes)))?;
+        let sent = Intersection::deserialize(&state.serialize::<Vec<u8>>(), Global)?;
+        all.get_or_insert_with(|| Intersection::new(sent.header(), Global)).combine(&sent)?;
+    }
+    all.unwrap().encode()
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn rows_give_the_same_in_any_order_and_any_parts(log2k in 4..8u8, mut rows in rows(), part in 1..100usize) {
+        let expected = Model::of(log2k, &rows).bytes();
+        prop_assert_eq!(&built(log2k, &rows).encode(), &expected);
+        rows.reverse();
+        let (mut direct, mut sent) = (built(log2k, &[]), built(log2k, &[]));
+        for state in rows.chunks(part).map(|rows| built(log2k, rows)) {
+            direct.combine(&state)?;
+            sent.combine(&Sketch::deserialize(&state.serialize::<Vec<u8>>(), Global)?)?;
+        }
+        prop_assert_eq!(&direct.encode(), &expected);
+        prop_assert_eq!(&sent.encode(), &expected);
+    }
+
+    #[test]
+    fn the_operations_on_a_pair_follow_the_model(a in storable(), b in storable()) {
+        let (left, right) = (a.bytes()?, b.bytes()?);
+        let (left, right) = (open(&left), open(&right));
+        prop_assert_eq!(left.intersect(right), a.sifted(&b, true).bytes());
+        prop_assert_eq!(left.except(right), a.sifted(&b, false).bytes());
+        prop_assert_eq!(left.union(right), Model::union(&[a, b]).bytes());
+    }
+
+    #[test]
+    fn the_aggregates_follow_the_model_in_any_parts(all in prop::collection::vec(storable(), 1..6), at in 0..6usize) {
+        let stored: Vec<_> = all.iter().map(|one| one.bytes().unwrap()).collect();
+        let (first, second) = stored.split_at(at.min(all.len()));
+        for parts in [[first, second], [second, first]] {
+            prop_assert_eq!(united(&parts), Model::union(&all).bytes());
+            prop_assert_eq!(intersected(&parts), Model::intersection(&all).bytes());
+        }
+    }
+
+    #[test]
+    fn a_filter_keeps_a_range_and_a_histogram_is_its_filters(model in storable(), lowest in -1..5i64, highest in 0..6i64) {
+        let bytes = model.bytes()?;
+        let mut kept = model.clone();
+        kept.tallies.retain(|_, tally| (lowest..=highest).contains(&(*tally as i64)));
+        prop_assert_eq!(open(&bytes).filter(lowest..=highest), kept.bytes());
+
+        let confidence = Confidence::new(0.95)?;
+        let filtered = |tallies| open(&open(&bytes).filter::<Vec<u8>>(tallies).unwrap()).layout().bounds(confidence);
+        let rows: Vec<_> = ThetaRef::histogram(Some(open(&bytes)), 3, confidence)?.collect();
+        prop_assert_eq!(rows, [(1, filtered(1..=1)), (2, filtered(2..=2)), (3, filtered(3..=i64::MAX))]);
+    }
+}
+
+#[test]
+fn a_tally_that_is_too_large_is_refused_only_if_its_hash_is_kept() {
+    let huge = [(1000, i64::MAX); 3];
+    assert_eq!(built(4, &huge).encode::<Vec<u8>>(), Err(Error::Overflow));
+    let lower: Vec<_> = (0..16).map(|hash| (2 * hash, 1)).collect();
+    let bytes: Vec<u8> = built(4, &[&huge[..], &lower].concat()).encode().unwrap();
+    assert_eq!((open(&bytes).header().theta, open(&bytes).layout().retained), (500, 16));
+}
+
+#[test]
+fn only_the_empty_set_goes_with_another_hash_or_kind_in_whatever_order() {
+    let of = |family, kind, hashes: &[u64]| -> Vec<u8> {
+        let mut sketch = Sketch::new(Header::exact(family, kind, Log2k::DEFAULT), Global);
+        hashes.iter().for_each(|&hash| sketch.add(hash, Weight::ONE));
+        sketch.encode().unwrap()
+    };
+    let [one, two] = [2, 4].map(|hash| of(Family::Xxh3, KeyKind::Integer, &[hash]));
+    for (family, kind) in [(Family::Xxh3, KeyKind::Text), (Family::DataSketches, KeyKind::None)] {
+        let (empty, other) = (of(family, kind, &[]), of(family, kind, &[2]));
+        assert_eq!(open(&empty).union(open(&one)), Ok(one.clone()));
+        assert_eq!(open(&one).except(open(&empty)), Ok(one.clone()));
+        assert!(open(&one).intersect::<Vec<u8>>(open(&other)).is_err());
+        // The first two leave nothing, and still the third is refused.
+        let mut all = [one.clone(), two.clone(), other, empty];
+        for _ in 0..all.len() {
+            all.rotate_left(1);
+            for result in [united(&[&all[..2], &all[2..]]), intersected(&[&all[..2], &all[2..]])] {
+                assert!(matches!(result, Err(Error::KindMismatch(..) | Error::FamilyMismatch(..))), "{result:?}");
+            }
+        }
+    }
+}

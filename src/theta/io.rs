@@ -1,0 +1,67 @@
+//! The ways in and out of `theta`, and to and from DataSketches.
+
+use sketch::interop::theta as datasketches;
+use sketch::theta::{Log2k, Sketch, ThetaRef};
+
+use crate::error::Result;
+use crate::pg::varlena::FromVarlena;
+use crate::pg::{Context, Output, Resident, Varlena, sql_function};
+use crate::sketch_type::{SketchType, sketch_functions};
+
+pub enum Theta {}
+
+impl Resident for Theta {
+    type In<'m> = Sketch<Context<'m>>;
+}
+
+impl SketchType for Theta {
+    fn validate(sketch: Output<'_>, _modifier: Option<i32>) -> Result<()> {
+        Ok(ThetaRef::parse(sketch.bytes()).map(drop)?)
+    }
+
+    fn empty_like<'m>(other: &Self::In<'_>, memory: Context<'m>) -> Self::In<'m> {
+        Sketch::new(other.header(), memory)
+    }
+
+    fn serialize(state: &Self::In<'_>) -> Result<Varlena> {
+        Ok(state.serialize())
+    }
+
+    fn deserialize<'m>(bytes: &[u8], memory: Context<'m>) -> Result<Self::In<'m>> {
+        Ok(Sketch::deserialize(bytes, memory)?)
+    }
+}
+
+sketch_functions!(Theta {
+    input: theta_in,
+    output: theta_out,
+    receive: theta_recv,
+    cast: theta_from_bytea,
+    serialize: theta_serialize,
+    deserialize: theta_deserialize,
+});
+
+/// Every byte was checked on its way in, so an argument is only opened.
+impl<'a> FromVarlena<'a> for ThetaRef<'a> {
+    const CLASS: &'static str = "theta";
+
+    #[inline]
+    fn from_varlena(sketch: Output<'a>) -> Result<Self> {
+        Ok(ThetaRef::open(sketch.bytes())?)
+    }
+}
+
+sql_function! {
+    /// `theta_import(bytea, format [, log2k])`: every hash of a compact Theta sketch, with tallies of 1.
+    fn theta_import(bytes: &[u8], format: &[u8], log2k: Option<i32>) -> Result<Varlena> {
+        datasketches::check_format(format)?;
+        let log2k = log2k.map_or(Ok(Log2k::DEFAULT), |log2k| Log2k::new(log2k.into()))?;
+        Ok(datasketches::import(bytes, log2k)?)
+    }
+
+    /// `theta_export(theta, format)`: a compact Theta sketch, which has no tallies.
+    fn theta_export(sketch: ThetaRef<'_>, format: &[u8]) -> Result<Varlena> {
+        datasketches::check_format(format)?;
+        Ok(datasketches::export(sketch)?)
+    }
+}
