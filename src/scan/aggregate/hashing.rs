@@ -17,32 +17,32 @@ pub struct Hashed {
     hashing: Hashing,
     scratch: Scratch,
     pub hashes: Vec<u64>,
-    pub groups: Vec<u32>,
+    pub labels: Vec<u32>,
 }
 
 impl Hashed {
     pub fn new(hashing: Hashing) -> Self {
-        Self { hashing, scratch: Scratch::default(), hashes: Vec::new(), groups: Vec::new() }
+        Self { hashing, scratch: Scratch::default(), hashes: Vec::new(), labels: Vec::new() }
     }
 
-    /// Fills `hashes`. Gives whether each row has one. If not, it also fills `groups`, with the group of each hash.
-    pub fn fill(&mut self, feed: &Feed<'_>) -> Result<bool> {
+    /// Fills `hashes`. Gives whether each row has one. If not, `labels` has the label of each hash's row.
+    pub fn fill(&mut self, feed: &Feed<'_>, label: impl Fn(usize) -> usize) -> Result<bool> {
         let values = feed.inputs[0];
         self.hashes.clear();
-        self.groups.clear();
+        self.labels.clear();
         if values.without_nulls().is_some_and(|values| self.hashing.hash_plainly(values, &mut self.hashes)) {
             return Ok(true);
         }
-        let present = || values.iter().enumerate().filter_map(|(row, value)| Some((feed.group(row) as u32, value?)));
-        let values = present().map(|(group, value)| {
-            self.groups.push(group);
+        let present = || values.iter().enumerate().filter_map(|(row, value)| Some((label(row) as u32, value?)));
+        let values = present().map(|(label, value)| {
+            self.labels.push(label);
             value
         });
         if !self.hashing.hash_plainly(values, &mut self.hashes) {
-            for (group, value) in present() {
+            for (label, value) in present() {
                 if let Some(hash) = self.hashing.hash(value, &mut self.scratch)? {
                     self.hashes.push(hash);
-                    self.groups.push(group);
+                    self.labels.push(label);
                 }
             }
         }
@@ -51,7 +51,7 @@ impl Hashed {
 
     /// Frees all that a batch took.
     pub fn clear(&mut self) {
-        (self.scratch, self.hashes, self.groups) = Default::default();
+        (self.scratch, self.hashes, self.labels) = Default::default();
     }
 }
 

@@ -122,8 +122,8 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
         if let Some(parameters) = &self.hash_parameters {
             self.header = inputs::hash_header(parameters.iter().copied())?;
         }
-        let all_hashed = self.hashed.fill(feed)?;
-        let (header, Hashed { hashes, groups, .. }) = (self.header, &self.hashed);
+        let all_hashed = self.hashed.fill(feed, |row| feed.group(row))?;
+        let (header, Hashed { hashes, labels: groups, .. }) = (self.header, &self.hashed);
         let states = self.states.get_or_insert_with(|| Arena::new(self.limit, |memory| memory::Vec::new_in(memory)));
         states.with(|states, memory| {
             let new = || Accumulator::new(header, memory);

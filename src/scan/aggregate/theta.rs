@@ -1,10 +1,10 @@
-//! `theta_add_agg`, where its weight and parameters are constants.
+//! `theta_add_agg`, where its parameters are constants.
 
 use sketch::memory;
 use sketch::theta::{Header, Member, Sketch, Weight};
 
 use super::hashing::{Hashed, Hashing};
-use super::{Aggregator, Executor, Feed};
+use super::{Aggregator, Executor, Feed, Hazard};
 use crate::error::Result;
 use crate::pg::catalog::{self, Support};
 use crate::pg::expr::{AggregateCall, Expr};
@@ -20,11 +20,18 @@ impl Resident for Samples {
     type In<'m> = memory::Vec<Option<Sketch<Context<'m>>>, Context<'m>>;
 }
 
+#[derive(Clone, Copy)]
+enum Weighing<'q> {
+    Constant(Weight),
+    /// Its values may be NULL, or negative.
+    ByRow(Expr<'q>),
+}
+
 pub struct AddMembers<'q> {
     input: Expr<'q>,
     hashed: Hashed,
     header: Header,
-    weight: Weight,
+    weight: Weighing<'q>,
     limit: usize,
     states: Option<Arena<Samples>>,
     /// The last state that was handed on.
@@ -32,7 +39,7 @@ pub struct AddMembers<'q> {
 }
 
 impl<'q> AddMembers<'q> {
-    /// `None` for any other call, and for one that may fail. A tally that is too large fails only in the result.
+    /// `None` for any other call, and for one whose parameters or values may fail.
     pub fn of(call: &AggregateCall<'q>) -> Option<Self> {
         let support = Support::of(call.function);
         let symbols = [catalog::library_symbol(support.transition)?, catalog::library_symbol(support.serialize)?];
@@ -41,7 +48,9 @@ impl<'q> AddMembers<'q> {
             return None;
         };
         let (&input, rest) = call.arguments.split_first()?;
-        let weight = rest.first().map_or(Some(Weight::ONE), |weight| Weight::new(weight.integer()?).ok())?;
+        let weight = rest.first().map_or(Weighing::Constant(Weight::ONE), |&expr| {
+            expr.integer().and_then(|weight| Weight::new(weight).ok()).map_or(Weighing::ByRow(expr), Weighing::Constant)
+        });
         let log2k = rest.get(1).map_or(Some(DEFAULTS.0), |log2k| log2k.integer())?;
         let hash = rest.get(2).map_or(Some(DEFAULTS.1), |hash| Some(hash.constant()?.bytes()))?;
         if !Hasher::supports_results(input, call.collation) {
@@ -56,7 +65,10 @@ impl<'q> AddMembers<'q> {
 
 impl<'q> Aggregator<'q> for AddMembers<'q> {
     fn inputs(&self) -> Vec<Expr<'q>> {
-        vec![self.input]
+        match self.weight {
+            Weighing::Constant(_) => vec![self.input],
+            Weighing::ByRow(weight) => vec![self.input, weight],
+        }
     }
 
     fn group_bytes(&self, rows: f64) -> f64 {
@@ -78,34 +90,44 @@ impl<'q> Aggregator<'q> for AddMembers<'q> {
         1.0
     }
 
+    /// A tally that is too large fails only in the result.
+    fn hazard(&self) -> Hazard {
+        if matches!(self.weight, Weighing::ByRow(_)) { Hazard::Anytime } else { Hazard::Never }
+    }
+
     fn begin(&mut self, _: Executor<'q>, limit: usize) {
         self.limit = limit;
     }
 
     fn add(&mut self, feed: &Feed<'_>) -> Result<()> {
-        let all_hashed = self.hashed.fill(feed)?;
-        let (header, weight, Hashed { hashes, groups, .. }) = (self.header, self.weight, &self.hashed);
+        let weigh = |row| match self.weight {
+            Weighing::Constant(weight) => Ok(Some(weight)),
+            Weighing::ByRow(_) => feed.inputs[1].get(row).map(|weight| Weight::new(weight.signed(0))).transpose(),
+        };
+        let all_hashed = self.hashed.fill(feed, |row| row)?;
+        let (header, Hashed { hashes, labels: rows, .. }) = (self.header, &self.hashed);
         let states = self.states.get_or_insert_with(|| Arena::new(self.limit, |memory| memory::Vec::new_in(memory)));
         states.with(|states, memory| {
             let new = || Sketch::new(header, memory);
             memory::reserve(states, feed.found.groups - states.len());
             states.resize_with(feed.found.groups, || None);
-            let Some(each) = feed.found.each else {
-                if feed.rows > 0 {
-                    let state = states[feed.found.only].get_or_insert_with(new);
-                    hashes.iter().for_each(|&hash| state.add(hash, weight));
-                }
-                return;
-            };
-            if !all_hashed {
-                // A row without a value makes an empty sketch.
-                each.iter().for_each(|&group| _ = states[group as usize].get_or_insert_with(new));
+            if let (None, Weighing::Constant(weight), 1..) = (feed.found.each, self.weight, feed.rows) {
+                let state = states[feed.found.only].get_or_insert_with(new);
+                hashes.iter().for_each(|&hash| state.add(hash, weight));
+                return Ok(());
             }
-            for (&group, &hash) in if all_hashed { each } else { groups }.iter().zip(hashes) {
-                states[group as usize].get_or_insert_with(new).add(hash, weight);
+            // A row without a value makes an empty sketch, and has its weight checked.
+            for row in 0..if all_hashed { 0 } else { feed.rows } {
+                states[feed.group(row)].get_or_insert_with(new);
+                weigh(row)?;
             }
-        });
-        Ok(())
+            for (place, &hash) in hashes.iter().enumerate() {
+                let row = if all_hashed { place } else { rows[place] as usize };
+                let state = states[feed.group(row)].get_or_insert_with(new);
+                weigh(row)?.into_iter().for_each(|weight| state.add(hash, weight));
+            }
+            Ok(())
+        })
     }
 
     fn take(&mut self, group: usize) -> Result<Option<Value<'_>>> {
