@@ -9,7 +9,7 @@ from contextlib import ExitStack
 
 from runner import ROOT
 
-from . import chart, compact, costs, kernels, memory, others, statements
+from . import chart, compact, costs, kernels, memory, others, sets, statements
 from .lab import Lab, progress
 from .workloads import POSTGRESQL_HLL, SECTIONS, Workload
 
@@ -114,6 +114,10 @@ class Report:
         shown = f"≥ {target:g}x" if target else ""
         return [name, milliseconds(serial), with_one, shown, f"{serial / two:.2f}x"]
 
+    def core(self, name: str, ours: float, theirs: float) -> list[str]:
+        ratio = self.judge(name, f"{ours / theirs:.2f}x the time", ours <= theirs)
+        return [name, f"{1e6 * ours:,.0f}", f"{1e6 * theirs:,.0f}", ratio, "≤ 1x"]
+
     def usage(self, usage: memory.Usage) -> list[str]:
         shown = f"{usage.amount:,.{int(usage.unit == 'MB')}f} {usage.unit}"
         if usage.limit is None:
@@ -132,7 +136,7 @@ class Report:
                 "Statement | Ours, ms | Ordinary plan, ms | Gain | Target | 10x rows | Memory, MB"
             )
             self.table(title, f"{heading} | DuckDB, ms", self.statement_rows(asked))
-        for title, loads in SECTIONS.items():
+        for title, loads in (SECTIONS | {"Theta": sets.WORKLOADS}).items():
             chosen = (load for load in loads if self.pattern.search(f"{title} {load.name}"))
             heading = (
                 "Workload | Ours, ms | Baseline, ms | Bare scan, ms | Ratio | Target | 10x rows"
@@ -142,6 +146,13 @@ class Report:
             self.table(
                 "Memory", "Workload | Measured | Target", map(self.usage, memory.measure(self.lab))
             )
+        if self.wants("theta sizes"):
+            rows = map(self.usage, sets.sizes(self.lab))
+            self.table("Theta sizes", "Workload | Measured | Target", rows)
+        if self.wants("theta beside datasketches"):
+            rows = (self.core(*measured) for measured in sets.beside_datasketches())
+            heading = "Operation | Ours, µs | Theirs, µs | Ratio | Target"
+            self.table("Theta beside DataSketches", heading, rows)
         if self.wants("parallel"):
             rows = (self.workers(*measured) for measured in others.parallel(self.lab))
             heading = "Workload | Serial, ms | One worker | Target | Two workers"

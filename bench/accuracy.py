@@ -1,9 +1,10 @@
-"""`make accuracy`: measures the estimators, and rewrites docs/accuracy.md's tables and pictures."""
+"""`make accuracy`: measures the estimators, and rewrites the manual's tables and pictures."""
 
 import argparse
 import json
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -13,7 +14,9 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import PercentFormatter
 
 from runner import ROOT, Connection, Tree
-from runner.process import run
+
+from . import set_accuracy
+from .core import example
 
 PAGE = ROOT / "docs/accuracy.md"
 IMAGES = ROOT / "docs/images"
@@ -25,9 +28,7 @@ Record = dict[str, Any]
 
 
 def simulate(trials: int) -> Record:
-    command = 'source scripts/common.sh && cargo run --release -q -p sketch --example accuracy "$1"'
-    output = run("bash", "-c", command, "bash", str(trials), cwd=ROOT, stderr=None).stdout
-    results: Record = json.loads(output)
+    results: Record = json.loads(example("accuracy", str(trials)))
     return results
 
 
@@ -178,20 +179,19 @@ def overlap_table(pairs: Sequence[Record]) -> str:
     return table(heading, map(row, pairs))
 
 
-def rewrite_page(tables: dict[str, str]) -> None:
+def rewrite_page(page: Path, tables: dict[str, str]) -> None:
     """Replaces the table that follows each `<!-- make accuracy: name -->`."""
-    text = PAGE.read_text()
+    text = page.read_text()
     for name, content in tables.items():
         marker = f"<!-- make accuracy: {name} -->\n"
         text, found = re.subn(rf"{marker}(\|.*\n)*", marker + content, text)
         if found != 1:
-            raise SystemExit(f"{PAGE} must have one {marker}")
+            raise SystemExit(f"{page} must have one {marker}")
         print(content)
-    PAGE.write_text(text)
+    page.write_text(text)
 
 
-def main() -> None:
-    argparse.ArgumentParser(prog="make accuracy", description=__doc__).parse_args()
+def measure_counts() -> None:
     results = simulate(trials=4000)
     save(draw_errors(results["curves"]), "accuracy.svg")
     save(draw_register("visitor-21", 14), "register.svg")
@@ -205,8 +205,26 @@ def main() -> None:
             "misses": misses_table(results["misses"]),
             "overlap": overlap_table(results["pairs"]),
         }
-    rewrite_page(tables)
+    rewrite_page(PAGE, tables)
     print(f"Wrote {PAGE.relative_to(ROOT)} and its pictures in {IMAGES.relative_to(ROOT)}")
+
+
+def measure_sets() -> None:
+    tables, missed = set_accuracy.measure()
+    rewrite_page(set_accuracy.PAGE, {name: table(*parts) for name, parts in tables.items()})
+    print(f"Wrote {set_accuracy.PAGE.relative_to(ROOT)}")
+    if missed:
+        raise SystemExit("\n".join(f"missed its target: {name}" for name in missed))
+
+
+def main() -> None:
+    parts = {"counts": measure_counts, "sets": measure_sets}
+    parser = argparse.ArgumentParser(prog="make accuracy ARGS=", description=__doc__)
+    parser.add_argument("part", nargs="?", choices=parts, help="measure only this")
+    chosen = parser.parse_args().part
+    for name, measure in parts.items():
+        if chosen in (None, name):
+            measure()
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import sys
 
 from runner import Database, RunnerError, Tree
 
-from . import flights, screen, tour
+from . import flights, frequency, screen, tour
 
 
 def introduce(database: Database) -> None:
@@ -35,6 +35,7 @@ def main() -> int:
             return database.interact()
         tour.count_aircraft(database)
         tour.intersect(database)
+        frequency.count_frequent_aircraft(database)
         tour.rank_routes(database)
         tour.scan(database)
     return 0

@@ -12,6 +12,9 @@ def assert_estimates_are_close(printed: str) -> None:
     # Twelve months, the year and the intersection, within four standard errors at log2m 14.
     assert len(errors) == 14
     assert max(map(abs, errors)) < 4 * 0.8125
+    [frequent] = re.findall(r"(?s)at least 100 times.*? (\S+) to (\S+) +([\d,]+)\n", printed)
+    lower, upper, exact = (int(number.replace(",", "")) for number in frequent)
+    assert 0 < 0.95 * exact <= lower <= exact <= upper <= 1.05 * exact
 
 
 def test_the_demo_rolls_up_the_flights() -> None:

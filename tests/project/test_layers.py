@@ -22,7 +22,7 @@ def found(folder: str, pattern: str) -> Iterator[tuple[str, str]]:
 @pytest.mark.parametrize(
     ("folder", "pattern"),
     [
-        ("src/pg", r"\bcrate::(?!pg\b)\w+|\bsketch::(?:hll|cms|interop|statistics)"),
+        ("src/pg", r"\bcrate::(?!pg\b)\w+|\bsketch::(?:hll|cms|interop|statistics|theta)"),
         ("src/cms", r"\b(?:crate|sketch)::hll"),
         ("crates/sketch/src/cms", r"\bcrate::hll"),
     ],

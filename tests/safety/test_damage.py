@@ -7,6 +7,7 @@ from collections import Counter
 
 import psycopg
 import pytest
+from datasketches import compact_theta_sketch
 
 from runner import ROOT, Connection
 from support import calls
@@ -22,11 +23,18 @@ CMS_BUILDS = [
     "i, 1, 0.02, 0.5, 2",
     "'é' || i % 3, 1::bigint << 50, 0.5, 0.1",
 ]
+THETA_BUILDS = ["i, i, 4", "i, 1, 5, 'spark'", "i, 1::bigint << 61, 6, 'spark'"]
+each_kind = pytest.mark.parametrize(
+    ("kind", "builds"),
+    [("hll", HLL_BUILDS), ("cms", CMS_BUILDS), ("theta", THETA_BUILDS)],
+    ids=["hll", "cms", "theta"],
+)
 
 # What postgresql-hll let into its tables, or a fault of the disk: bytes that no input function saw.
 UNCHECKED = """
     CREATE FUNCTION as_hll(bytea) RETURNS hll AS 'byteasend' LANGUAGE internal STRICT;
     CREATE FUNCTION as_cms(bytea) RETURNS cms AS 'byteasend' LANGUAGE internal STRICT;
+    CREATE FUNCTION as_theta(bytea) RETURNS theta AS 'byteasend' LANGUAGE internal STRICT;
     CREATE FUNCTION as_bytea(bytea) RETURNS bytea AS 'byteasend' LANGUAGE internal STRICT"""
 
 # Partial states pass only between processes. Here a bigint stands in for the pointer to one.
@@ -35,6 +43,10 @@ STATES = """
         (SFUNC = hll_union_trans, STYPE = internal, FINALFUNC = hll_serialize);
     CREATE AGGREGATE cms_state(cms)
         (SFUNC = cms_union_trans, STYPE = internal, FINALFUNC = cms_serialize);
+    CREATE AGGREGATE theta_state(theta)
+        (SFUNC = theta_union_trans, STYPE = internal, FINALFUNC = theta_serialize);
+    CREATE FUNCTION theta_received(bytea) RETURNS bigint AS 'hll', 'theta_deserialize' LANGUAGE c;
+    CREATE FUNCTION theta_result(bigint) RETURNS theta AS 'hll', 'theta_pack' LANGUAGE c;
     CREATE FUNCTION hll_received(bytea) RETURNS bigint AS 'hll', 'hll_deserialize' LANGUAGE c;
     CREATE FUNCTION cms_received(bytea) RETURNS bigint AS 'hll', 'cms_deserialize' LANGUAGE c;
     CREATE FUNCTION hll_result(bigint) RETURNS hll AS 'hll', 'hll_pack' LANGUAGE c;
@@ -134,6 +146,19 @@ def test_damaged_cms(db: Connection, count: int) -> None:
 
 
 @each_count
+def test_damaged_theta(db: Connection, count: int) -> None:
+    withstand(db, built(db, "theta_add_agg", THETA_BUILDS), count, calls.THETA)
+
+
+@each_count
+def test_damaged_theta_imports(db: Connection, count: int) -> None:
+    plain = built(db, "theta_add_agg", THETA_BUILDS[1:], "theta_export(sketch, 'spark')")
+    compressed = [compact_theta_sketch.deserialize(data).serialize(True) for data in plain]
+    call = calls.Call("bytea", "theta_import(a, 'spark')", "theta")
+    withstand(db, plain + compressed, count, [call])
+
+
+@each_count
 @pytest.mark.parametrize("name", calls.FORMATS)
 def test_damaged_imports(db: Connection, name: str, count: int) -> None:
     cases = json.loads((ROOT / f"tests/vectors/{name}.json").read_text())["cases"]
@@ -142,9 +167,7 @@ def test_damaged_imports(db: Connection, name: str, count: int) -> None:
 
 
 @each_count
-@pytest.mark.parametrize(
-    ("kind", "builds"), [("hll", HLL_BUILDS), ("cms", CMS_BUILDS)], ids=["hll", "cms"]
-)
+@each_kind
 def test_damaged_partial_states(db: Connection, kind: str, builds: list[str], count: int) -> None:
     db.execute(STATES)
     originals = built(
@@ -158,9 +181,7 @@ def test_damaged_partial_states(db: Connection, kind: str, builds: list[str], co
     )
 
 
-@pytest.mark.parametrize(
-    ("kind", "builds"), [("hll", HLL_BUILDS), ("cms", CMS_BUILDS)], ids=["hll", "cms"]
-)
+@each_kind
 def test_binary_copy_takes_just_the_bytes_that_text_input_takes(
     db: Connection, kind: str, builds: list[str]
 ) -> None:
@@ -183,7 +204,8 @@ def test_binary_copy_takes_just_the_bytes_that_text_input_takes(
 def test_the_calls_cover_every_function_that_reads_a_sketch(db: Connection) -> None:
     readers = db.execute("""
         SELECT DISTINCT proname FROM pg_proc
-        WHERE proargtypes::regtype[] && '{hll, hll[], cms}'
+        WHERE proargtypes::regtype[] && '{hll, hll[], cms, theta}'
           AND NOT proargtypes::regtype[] @> '{internal}'""").fetchall()
-    called = {name for call in calls.HLL + calls.CMS for name in re.findall(r"(\w+)\(", call.sql)}
+    tried = calls.HLL + calls.CMS + calls.THETA
+    called = {name for call in tried for name in re.findall(r"(\w+)\(", call.sql)}
     assert {name for (name,) in readers} - called == set()

@@ -77,6 +77,8 @@ def attempt(connection: Connection, query: str, *parameters: bytes) -> psycopg.E
         ("hll_export(hll_add_agg(1, 30, 'barebones'), 'barebones')", TOO_LARGE, "256 MiB"),
         ("bytes::hll FROM oversize", TOO_LARGE, "256 MiB"),
         ("bytes::cms FROM oversize", TOO_LARGE, "256 MiB"),
+        ("bytes::theta FROM oversize", TOO_LARGE, "256 MiB"),
+        ("theta_import(bytes, 'spark') FROM oversize", TOO_LARGE, "256 MiB"),
         *[
             (f"hll_import(bytes, '{name}') FROM oversize", TOO_LARGE, "256 MiB")
             for name in calls.FORMATS
@@ -138,13 +140,23 @@ def test_a_few_bytes_that_claim_the_largest_cms_cost_nothing(capped: Connection)
         costs_nothing(capped, f"SELECT {call.sql} FROM pair")
 
 
+def test_a_theta_of_one_value_costs_nothing_at_log2k_24(capped: Connection) -> None:
+    capped.execute("""
+        CREATE TEMP TABLE pair AS
+        SELECT theta_add_agg(1, 1, 24, 'spark') AS a, theta_add_agg(2, 1, 24, 'spark') AS b""")
+    for call in calls.THETA:
+        costs_nothing(capped, f"SELECT {call.sql} FROM pair")
+
+
 @pytest.mark.parametrize(
     ("call", "claim"),
     [
         ("%b::hll", bytes.fromhex("141e40")),
         ("%b::cms", struct.pack("<4B2IQ2B2I", 0xC1, 1, 1, 1, 1 << 24, 0, 1, 63, 63, 1 << 24, 0)),
+        ("%b::theta", struct.pack("<6BIQ", 0xD1, 1, 1, 24, 0, 0, 1 << 24, 1 << 63)),
+        ("theta_import(%b, 'spark')", bytes.fromhex("01040301041acc9300000001")),
     ],
-    ids=["hll", "cms"],
+    ids=["hll", "cms", "theta", "theta import"],
 )
 def test_a_header_without_its_body_costs_nothing(
     capped: Connection, call: str, claim: bytes

@@ -15,6 +15,8 @@ PAIRS = """
         FROM generate_series(1, 99) AS i;
     CREATE TABLE cms_pair AS SELECT cms_add_agg(i, 1, 0.2, 0.2, 1) AS a,
         cms_add_agg(1, 1, 0.2, 0.2, 1) AS b FROM generate_series(1, 9) AS i;
+    CREATE TABLE theta_pair AS SELECT theta_add_agg(i, 1, 4, 'spark') AS a,
+        theta_add_agg(i % 3, 1, 4, 'spark') AS b FROM generate_series(1, 20) AS i;
     CREATE TABLE hash_pair AS SELECT hll_add_agg(hll_hash_integer(i), 6) AS a, hll_empty(6) AS b
         FROM generate_series(1, 99) AS i;
     CREATE TABLE foreign_pair AS SELECT hll_add_agg(1, 'trino') AS b,
@@ -28,6 +30,7 @@ VALUES = [
     "(SELECT approx_count_distinct(j) FROM (VALUES (i), (0)) AS v(j))",
     "(SELECT hll_add_agg(j::text, 9, 'trino') FROM (VALUES (i), (0)) AS v(j))",
     "(SELECT cms_add_agg(j::text, 1, 0.2, 0.2) FROM (VALUES (i), (0)) AS v(j))",
+    "(SELECT theta_add_agg(j::text, 1, 4, 'spark') FROM (VALUES (i), (0)) AS v(j))",
     "(SELECT hll_add_agg(j) OVER (ROWS 1 PRECEDING) FROM (VALUES (i), (0), (1)) AS v(j) OFFSET 2)",
 ]
 
@@ -39,7 +42,7 @@ def table_for(call: calls.Call) -> str:
 
 
 CALLS = [
-    *[(call.sql, table_for(call)) for call in calls.HLL + calls.CMS],
+    *[(call.sql, table_for(call)) for call in calls.HLL + calls.CMS + calls.THETA],
     *[(f"({sql})", "hll_pair") for sql in VALUES],
     (calls.IMPORTS["trino"].sql, "foreign_pair"),
 ]

@@ -62,6 +62,7 @@ HLL = [
         "hll_intersection_cardinality(a, b, a)",
         "hll_difference_cardinality(a, b)",
         "hll_jaccard(a, b)",
+        "(hll_intersection_bounds(a, b), hll_difference_bounds(a, b))",
         "hll_is_valid(a)",
         "(hll_schema_version(a), hll_type(a), hll_regwidth(a), hll_expthresh(a), hll_sparseon(a))",
         "(hll_eq(a, b), hll_ne(a, b), hll_lt(a, b), hll_le(a, b), hll_gt(a, b), hll_ge(a, b))",
@@ -91,6 +92,28 @@ CMS = [
         "(cms_cmp(a, b), cms_bucket(a), cms_bucket_extended(a, 1))",
         "(SELECT max(item) FROM cms_top(a))",
         "(SELECT max(item) FROM cms_top(a, 1))",
+    ),
+]
+
+THETA = [
+    *_each(
+        "theta",
+        "theta_from_bytea(theta_send(theta_in(theta_out(a))))",
+        "theta_union(a, b)",
+        "theta_intersect(a, b)",
+        "theta_except(a, b)",
+        "theta_filter(a, 1, 50)",
+        _aggregate("theta_union_agg"),
+        _aggregate("theta_intersect_agg"),
+        "theta_import(theta_export(a, 'spark'), 'spark')",
+        result="theta",
+    ),
+    *_each(
+        "theta",
+        "(theta_count(a), theta_bounds(a), theta_info(a))",
+        "(SELECT max(upper_bound) FROM theta_histogram(a, 2))",
+        """(theta_eq(a, b), theta_ne(a, b), theta_lt(a, b), theta_le(a, b), theta_gt(a, b),
+            theta_ge(a, b), theta_cmp(a, b), theta_bucket(a), theta_bucket_extended(a, 1))""",
     ),
 ]
 

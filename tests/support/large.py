@@ -95,6 +95,13 @@ def cms(size: int, generator: np.random.Generator) -> bytes:
     return start + 2 * row.tobytes() + b"".join(struct.pack("<QH4s", h, 4, b"item") for h in hashes)
 
 
+def theta(size: int, generator: np.random.Generator) -> bytes:
+    """Four bytes for each gap, and four for its tally. It is hashed as DataSketches hashes."""
+    count = size // 8
+    start = struct.pack("<6BIQ", 0xD1, 3, 0, count.bit_length() - 1, 32, 32, count, 1 << 63)
+    return start + generator.bytes(size)
+
+
 MAKERS: dict[str, tuple[Maker, list[calls.Call]]] = {
     "full": (full, calls.HLL),
     "one_bit_registers": (one_bit_registers, calls.HLL),
@@ -105,6 +112,7 @@ MAKERS: dict[str, tuple[Maker, list[calls.Call]]] = {
     "gaps": (gaps, calls.HLL),
     "planes": (planes, calls.HLL),
     "cms": (cms, calls.CMS),
+    "theta": (theta, calls.THETA),
 }
 
 # The formats whose sketches can be large: the number of the family, and its highest log2m.
@@ -117,6 +125,7 @@ ON_VALUES = [
     "cms_add(NULL, b)",
     "(SELECT hll_add_agg(v, 24) FROM unnest(a) AS v)",
     "(SELECT cms_add_agg(v, 1, 1e-5, 0.01, 10000) FROM unnest(a) AS v)",
+    "(SELECT theta_add_agg(v, 1, 19) FROM unnest(a) AS v)",
     "(SELECT hll_add_agg(v, 24) OVER (ROWS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING)"
     " FROM unnest(a) AS v OFFSET 1 LIMIT 1)",
 ]

@@ -121,6 +121,7 @@ def assert_counted_exactly(db: Connection, name: str, source: str) -> None:
     total = max(grouped)[0]
     assert total > 1, name
     assert db.execute(f"SELECT {ours} FROM t").fetchone() == (total, total), name
+    assert db.execute("SELECT theta_count(theta_add_agg(v)) FROM t").fetchone() == (total,), name
 
     with db.transaction():
         db.execute(

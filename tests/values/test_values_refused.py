@@ -23,6 +23,7 @@ def refusal(db: Connection, query: str) -> Diagnostic:
     [
         ("hll", "hll_empty()", "hll_union_agg"),
         ("cms", "cms_empty()", "cms_union_agg"),
+        ("theta", "(SELECT theta_add_agg(1))", "theta_union_agg"),
         ("hll_hashval", "hll_hash_integer(1)", "plain value"),
     ],
 )

@@ -96,6 +96,9 @@ _COMPANIONS = [
     Output("cms_add_agg({U}, 1, 0.1, 0.1, 0)"),
     Output("cms_add_agg({text}, abs({int} % 5), 0.2, 0.05, 0)"),
     Output("cms_add_agg({int}, 2, 0.1, 0.1, 3)", _COUNTERS),
+    Output("theta_add_agg({U})"),
+    Output("theta_add_agg({int}, 3, 4, 'spark')"),
+    Output("theta_add_agg({text}, abs({int} % 5), 5)"),
     # From PostgreSQL 16 these two have a combine function.
     Output("array_agg({int})", _SORTED),
     Output("string_agg({varchar}, ',')", _SORTED.format("string_to_array({}, ',')")),
