@@ -9,7 +9,7 @@ from contextlib import ExitStack
 
 from runner import ROOT
 
-from . import chart, compact, costs, kernels, memory, others, sets, statements
+from . import chart, compact, costs, kernels, memory, others, rollups, sets, statements
 from .lab import Lab, progress
 from .workloads import POSTGRESQL_HLL, SECTIONS, Workload
 
@@ -128,6 +128,12 @@ class Report:
             f"≤ {usage.limit:g} {usage.unit}",
         ]
 
+    def ratio(self, measured: rollups.Ratio) -> list[str]:
+        name, most, ratio = measured.name, measured.at_most, measured.ours / measured.baseline
+        amounts = (f"{each:,.1f} {measured.unit}" for each in (measured.ours, measured.baseline))
+        shown = self.judge(name, f"{ratio:.3g}x", most is None or ratio <= most)
+        return [name, *amounts, shown, f"≤ {most:g}x" if most else ""]
+
     def run(self) -> None:
         title = "Statements on an event table"
         asked = [each for each in statements.read() if self.pattern.search(f"{title} {each.name}")]
@@ -142,6 +148,9 @@ class Report:
                 "Workload | Ours, ms | Baseline, ms | Bare scan, ms | Ratio | Target | 10x rows"
             )
             self.table(title, heading, map(self.workload, chosen))
+        if self.wants("maintained rollups"):
+            rows = (self.ratio(measured) for measured in rollups.measure(self.lab))
+            self.table("Maintained rollups", "Measure | Ours | Baseline | Ratio | Target", rows)
         if self.wants("memory"):
             self.table(
                 "Memory", "Workload | Measured | Target", map(self.usage, memory.measure(self.lab))
@@ -184,6 +193,10 @@ class Report:
         return wanted
 
     def draw(self) -> None:
+        """Draws the README's chart, if all that it shows was measured."""
+        has_peer = all(load.name in self.speedups for load in POSTGRESQL_HLL)
+        if not has_peer or len(self.gains) < len(statements.read()):
+            return
         chart.draw(
             ROOT / "docs/images/speed.svg",
             self.gains,
@@ -204,8 +217,7 @@ def main() -> int:
     with ExitStack() as stack:
         report = Report(Lab(stack), pattern)
         report.run()
-        if not pattern:
-            report.draw()
+        report.draw()
     if report.wants(compact.TITLE):
         report.table(compact.TITLE, compact.HEADING, compact.rows(report.judge))
     if report.wants(kernels.TITLE):

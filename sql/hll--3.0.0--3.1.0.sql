@@ -348,3 +348,85 @@ CREATE AGGREGATE theta_intersect_agg(theta) (
     DESERIALFUNC = theta_intersect_deserialize, PARALLEL = SAFE
 );
 COMMENT ON AGGREGATE theta_intersect_agg(theta) IS 'The members of all sketches. Tallies add, and NULL is skipped';
+
+-- ---------------------------------------------------------------------------------------------------------------------
+-- Rollups that maintain themselves
+-- ---------------------------------------------------------------------------------------------------------------------
+
+CREATE FUNCTION hll_create_rollup(name text, query text, keep_history boolean DEFAULT false, populate boolean DEFAULT true)
+    RETURNS regclass AS 'MODULE_PATHNAME' LANGUAGE c;
+COMMENT ON FUNCTION hll_create_rollup(text, text, boolean, boolean)
+    IS 'Creates a relation that always holds the result of a GROUP BY query';
+
+CREATE FUNCTION hll_refresh_rollup(rollup regclass) RETURNS void AS 'MODULE_PATHNAME' LANGUAGE c;
+COMMENT ON FUNCTION hll_refresh_rollup(regclass) IS 'Computes all groups of a rollup again from its table';
+
+CREATE FUNCTION hll_refresh_rollup(rollup regclass, lowest anycompatible, highest anycompatible) RETURNS void
+    AS 'MODULE_PATHNAME' LANGUAGE c;
+COMMENT ON FUNCTION hll_refresh_rollup(regclass, anycompatible, anycompatible)
+    IS 'Computes the groups whose first key is in this range again from the rollup''s table';
+
+CREATE FUNCTION hll_vacuum_rollup(rollup regclass) RETURNS void AS 'MODULE_PATHNAME' LANGUAGE c;
+COMMENT ON FUNCTION hll_vacuum_rollup(regclass) IS 'Merges now all that waits in a rollup';
+
+CREATE FUNCTION hll_drop_rollup(rollup regclass) RETURNS void AS 'MODULE_PATHNAME' LANGUAGE c;
+COMMENT ON FUNCTION hll_drop_rollup(regclass) IS 'Removes a rollup and all that was created for it';
+
+CREATE FUNCTION hll_rollup_list() RETURNS TABLE (
+    rollup regclass, parts regclass, problem text, source regclass, query regclass, keep_history boolean,
+    time_zone text, pending bigint
+) AS 'MODULE_PATHNAME' LANGUAGE c STABLE ROWS 10;
+COMMENT ON FUNCTION hll_rollup_list() IS 'The rows of the view hll_rollups';
+
+CREATE VIEW hll_rollups AS
+SELECT rollup, source, pg_catalog.pg_get_viewdef(query::pg_catalog.oid, true) AS query, keep_history, time_zone, pending,
+    pg_catalog.pg_total_relation_size(parts) AS bytes, problem
+FROM hll_rollup_list();
+COMMENT ON VIEW hll_rollups IS 'The rollups of this database';
+GRANT SELECT ON hll_rollups TO PUBLIC;
+
+-- What a rollup's triggers call.
+
+CREATE FUNCTION hll_rollup_expects(parts regclass, rollup regclass) RETURNS boolean
+    AS 'MODULE_PATHNAME' LANGUAGE c STRICT;
+COMMENT ON FUNCTION hll_rollup_expects(regclass, regclass) IS 'Notes that a row is on its way to a rollup';
+
+CREATE FUNCTION hll_rollup_row() RETURNS trigger AS 'MODULE_PATHNAME' LANGUAGE c;
+COMMENT ON FUNCTION hll_rollup_row() IS 'Passes a row that was written to a rollup';
+
+CREATE FUNCTION hll_rollup_flush() RETURNS trigger AS 'MODULE_PATHNAME' LANGUAGE c;
+COMMENT ON FUNCTION hll_rollup_flush() IS 'Stores the rows of a statement as parts of a rollup';
+
+CREATE FUNCTION hll_rollup_guard() RETURNS trigger AS 'MODULE_PATHNAME' LANGUAGE c;
+COMMENT ON FUNCTION hll_rollup_guard() IS 'Describes a rollup, and keeps SQL from changing its parts';
+
+-- What a rollup's view calls.
+
+CREATE FUNCTION hll_rollup_tables(parts regclass, token bigint) RETURNS TABLE (relation bigint, origin bigint)
+    AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 1;
+COMMENT ON FUNCTION hll_rollup_tables(regclass, bigint) IS 'The tables of a rollup, and which of its parts count';
+
+CREATE FUNCTION hll_rollup_scan(parts anyelement, token bigint, relation bigint) RETURNS SETOF anyelement
+    AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 1;
+COMMENT ON FUNCTION hll_rollup_scan(anyelement, bigint, bigint) IS 'The groups of a table that a rollup has no parts for';
+
+CREATE FUNCTION hll_rollup_recount(parts anyelement, token bigint, origins bigint[], mark tid) RETURNS SETOF anyelement
+    AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 1;
+COMMENT ON FUNCTION hll_rollup_recount(anyelement, bigint, bigint[], tid)
+    IS 'A group of a rollup in which rows were changed, from the table';
+
+CREATE FUNCTION hll_rollup_column(result anyelement, parts regclass, token bigint, number integer, VARIADIC "any")
+    RETURNS anyelement AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED COST 100;
+COMMENT ON FUNCTION hll_rollup_column(anyelement, regclass, bigint, integer, VARIADIC "any")
+    IS 'A column of a rollup, computed under the settings that it was created with';
+
+CREATE FUNCTION hll_rollup_unite_trans(internal, hll) RETURNS internal AS 'MODULE_PATHNAME' LANGUAGE c PARALLEL SAFE;
+COMMENT ON FUNCTION hll_rollup_unite_trans(internal, hll) IS 'Adds a part of a rollup to an aggregate''s state';
+
+CREATE FUNCTION hll_rollup_unite_pack(internal) RETURNS hll AS 'MODULE_PATHNAME' LANGUAGE c PARALLEL SAFE;
+COMMENT ON FUNCTION hll_rollup_unite_pack(internal) IS 'The sketch of the parts in an aggregate''s state';
+
+CREATE AGGREGATE hll_rollup_unite(hll) (
+    SFUNC = hll_rollup_unite_trans, STYPE = internal, SSPACE = 512, FINALFUNC = hll_rollup_unite_pack, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE hll_rollup_unite(hll) IS 'The union of the parts of a rollup''s group';

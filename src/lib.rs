@@ -6,6 +6,7 @@ mod error;
 mod hll;
 #[allow(unsafe_code)]
 mod pg;
+mod rollup;
 mod scan;
 mod sketch_type;
 mod theta;

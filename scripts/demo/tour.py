@@ -44,6 +44,25 @@ SELECT count(*) FROM (
 ROUTES = "SELECT * FROM cms_top((SELECT cms_union_agg(routes) FROM daily), 8);"
 _ROUTES_EXACT = "SELECT origin || '-' || dest, count(*) FROM flights GROUP BY 1 ORDER BY 2 DESC;"
 
+_LIVE = """\
+SELECT hll_create_rollup('live', $$
+    SELECT day, count(*) AS flights, hll_add_agg(tailnum) AS aircraft
+    FROM flights GROUP BY day $$);"""
+_CHANGES = [
+    ("at first", ""),
+    (
+        "after the INSERT",
+        "INSERT INTO flights SELECT '2013-07-04', 'LATE' || i % 20, 'JFK', 'BOS', 'ZZ'\n"
+        "FROM generate_series(1, 60) AS i;",
+    ),
+    ("after the DELETE", "DELETE FROM flights WHERE tailnum LIKE 'LATE_';"),
+]
+_FOLLOWED = """\
+SELECT live.flights, exact.flights, hll_count(live.aircraft), exact.aircraft
+FROM live, (SELECT count(*) AS flights, count(DISTINCT tailnum) AS aircraft
+            FROM flights WHERE day = '2013-07-04') AS exact
+WHERE day = '2013-07-04';"""
+
 
 def roll_up(database: Database) -> None:
     screen.heading("Roll up: one row for each day and airport")
@@ -124,6 +143,19 @@ def rank_routes(database: Database) -> None:
         ],
     )
     _compare(database, ROUTES, _ROUTES_EXACT)
+
+
+def follow(database: Database) -> None:
+    screen.heading("A rollup that maintains itself")
+    screen.code(_LIVE)
+    database.psql(_LIVE)
+    screen.text("Late flights arrive for 4 July, and then some turn out to be wrong.")
+    screen.code("\n".join(change for _, change in _CHANGES[1:]))
+    rows = []
+    for name, change in _CHANGES:
+        database.psql(change)
+        rows.append([name, *map(_count, _rows(database, _FOLLOWED)[0])])
+    screen.table("<>>>>", ["4 July", "flights", "count(*)", "aircraft", "count(DISTINCT)"], rows)
 
 
 def scan(database: Database) -> None:

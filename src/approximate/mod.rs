@@ -3,13 +3,11 @@
 #[allow(unsafe_code)]
 mod rewrite;
 
-use std::ffi::CStr;
-
 use pgrx::GucSetting;
 use pgrx::pg_sys::Oid;
 use sketch::hll::Log2m;
 
-use crate::pg::catalog::{self, Support};
+use crate::pg::catalog;
 use crate::pg::expr::{AggregateCall, Expr};
 use crate::pg::settings;
 use crate::value::Hasher;
@@ -44,7 +42,7 @@ fn estimate(call: &AggregateCall<'_>) -> Option<Substitute> {
         return None;
     }
     if !catalog::has_extension(c"citus") {
-        let aggregate = find(c"approx_count_distinct", 2, "hll_count_trans")?;
+        let aggregate = catalog::find_ours(c"approx_count_distinct", 2, "hll_count_trans")?;
         return Some(Substitute::Direct { aggregate, error: ERROR.get() });
     }
     // This form evaluates the value and the filter twice.
@@ -53,16 +51,9 @@ fn estimate(call: &AggregateCall<'_>) -> Option<Substitute> {
     }
     Some(Substitute::FromSketch {
         // The workers are sent its name, and look that up.
-        aggregate: find(c"hll_add_agg", 1, "hll_add_value_trans").filter(|&found| catalog::may_name(found))?,
+        aggregate: catalog::find_ours(c"hll_add_agg", 1, "hll_add_value_trans")
+            .filter(|&found| catalog::may_name(found))?,
         log2m: Log2m::for_error(ERROR.get()).ok()?.get().into(),
-        count: find(c"hll_count", 1, "hll_count")?,
-    })
-}
-
-/// Our function with this symbol, or our aggregate whose transition function has it.
-fn find(name: &CStr, arguments: i16, symbol: &str) -> Option<Oid> {
-    catalog::find_function(name, arguments, |function, is_aggregate| {
-        let function = if is_aggregate { Support::of(function).transition } else { function };
-        catalog::library_symbol(function).as_deref() == Some(symbol)
+        count: catalog::find_ours(c"hll_count", 1, "hll_count")?,
     })
 }

@@ -7,23 +7,16 @@ use std::sync::OnceLock;
 use pgrx::pg_sys::{self, Aggref, Node, NodeTag, Oid, ParamListInfo, PlannedStmt, Query};
 
 use super::{ENABLED, Substitute, estimate};
-use crate::pg::expr::{Expr, Syntax, copy, items, list};
+use crate::pg::expr::{Expr, Mutator, Syntax, copy, items, list, mutate};
 use crate::pg::guard::{guard, protect};
 use crate::pg::{Context, pg};
 
 static EARLIER: OnceLock<pg_sys::planner_hook_type> = OnceLock::new();
 
-type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
-
 unsafe extern "C-unwind" {
     fn standard_planner(_: *mut Query, _: *const c_char, _: c_int, _: ParamListInfo) -> *mut PlannedStmt;
     #[cfg_attr(not(any(feature = "pg13", feature = "pg14", feature = "pg15")), link_name = "query_tree_mutator_impl")]
     fn query_tree_mutator(_: *mut Query, _: Mutator, _: *mut c_void, flags: c_int) -> *mut Query;
-    #[cfg_attr(
-        not(any(feature = "pg13", feature = "pg14", feature = "pg15")),
-        link_name = "expression_tree_mutator_impl"
-    )]
-    fn expression_tree_mutator(_: *mut Node, _: Mutator, _: *mut c_void) -> *mut Node;
 }
 
 pub fn install() {
@@ -53,7 +46,7 @@ unsafe extern "C-unwind" fn replace_counts(node: *mut Node, context: *mut c_void
             if tag == Some(NodeTag::T_Query) {
                 return Ok(protect(|| query_tree_mutator(node.cast(), replace_counts, context, 0)).cast());
             }
-            let node = protect(|| expression_tree_mutator(node, replace_counts, context));
+            let node = mutate(node, replace_counts, context);
             if tag == Some(NodeTag::T_Aggref)
                 && let Syntax::Aggregate(call) = Expr::new(node).syntax()
                 && let Some(estimate) = estimate(&call)

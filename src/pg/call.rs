@@ -134,6 +134,12 @@ impl<'a> Call<'a> {
         unsafe { (*self.info).nargs as usize }
     }
 
+    /// The memory that the result goes in. Ask for it before another context is made current.
+    pub fn memory(self) -> super::Context<'a> {
+        // SAFETY: the caller resets it only after the call.
+        unsafe { super::Context::current() }
+    }
+
     /// An argument, or `None` if it is NULL or was not passed.
     #[inline(always)]
     pub(super) fn datum(self, position: usize) -> Option<Datum> {

@@ -85,7 +85,7 @@ impl Support {
 
 /// A function or aggregate of this name and number of arguments, in any schema, that `is_it` accepts and that the
 /// user may run.
-pub fn find_function(name: &CStr, arguments: i16, is_it: impl Fn(Oid, bool) -> bool) -> Option<Oid> {
+fn find_function(name: &CStr, arguments: i16, is_it: impl Fn(Oid, bool) -> bool) -> Option<Oid> {
     let (cache, none) = (SysCacheIdentifier::PROCNAMEARGSNSP as _, Datum::null());
     // SAFETY: the list's members are rows of `pg_proc`, and are read before it is released.
     let candidates: Vec<(Oid, bool)> = unsafe {
@@ -102,6 +102,40 @@ pub fn find_function(name: &CStr, arguments: i16, is_it: impl Fn(Oid, bool) -> b
     let user = unsafe { pg!(GetUserId()) };
     let mut accepted = candidates.into_iter().filter(|&(function, is_aggregate)| is_it(function, is_aggregate));
     accepted.find(|&(function, _)| may_execute(user, function)).map(|(function, _)| function)
+}
+
+/// Our function with this symbol, or our aggregate whose transition function has it.
+pub fn find_ours(name: &CStr, arguments: i16, symbol: &str) -> Option<Oid> {
+    find_function(name, arguments, |function, is_aggregate| {
+        let function = if is_aggregate { Support::of(function).transition } else { function };
+        library_symbol(function).as_deref() == Some(symbol)
+    })
+}
+
+/// PostgreSQL's own aggregate of this name, for one argument of this type.
+pub fn built_in_aggregate(name: &CStr, argument: Oid) -> Option<Oid> {
+    find_function(name, 1, |function, is_aggregate| {
+        is_aggregate && is_built_in(function) && argument_types(function) == [argument]
+    })
+}
+
+pub fn argument_types(function: Oid) -> Vec<Oid> {
+    let (mut types, mut len) = (std::ptr::null_mut(), 0);
+    // SAFETY: a catalog lookup, which gives a new array of so many types.
+    unsafe {
+        pg!(get_func_signature(function, &mut types, &mut len));
+        std::slice::from_raw_parts(types, len as usize).into()
+    }
+}
+
+/// Whether an object in this catalog belongs to this extension.
+pub fn is_ours(catalog: Oid, object: Oid) -> bool {
+    // SAFETY: catalog lookups, which give a terminated name or null.
+    !is_built_in(object)
+        && unsafe {
+            let extension = pg!(get_extension_name(pg!(getExtensionOfObject(catalog, object))));
+            !extension.is_null() && CStr::from_ptr(extension) == c"hll"
+        }
 }
 
 pub fn may_execute(role: Oid, function: Oid) -> bool {

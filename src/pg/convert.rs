@@ -2,11 +2,13 @@
 
 use std::ffi::{CStr, CString};
 
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::call::{Arg, Cursor, FromDatum, Ret};
-use super::error::{Result, SqlError};
-use super::{Call, builtin, pg};
+use super::error::{Result, SqlError, SqlState};
+use super::sql::Address;
+use super::value::Layout;
+use super::{Call, Value, builtin, pg};
 
 macro_rules! by_value {
     ($($type:ty: $class:literal, $from:expr, $into:expr;)*) => {$(
@@ -38,6 +40,8 @@ by_value! {
     i32: "int4", |word| word as i32, |value| value as usize;
     i64: "int8", |word| word as i64, |value| value as usize;
     u64: "hll_hashval", |word| word as u64, |value| value as usize;
+    Oid: "regclass", |word| Oid::from(word as u32), |value: Oid| value.to_u32() as usize;
+    (): "void", |_| (), |()| 0_usize;
     f64: "float8", |word| f64::from_bits(word as u64), |value: f64| value.to_bits() as usize;
 }
 
@@ -58,6 +62,32 @@ impl<'a> FromDatum<'a> for &'a [u8; 16] {
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
         // SAFETY: the caller promises a `uuid`, which is a pointer to 16 bytes.
         Ok(unsafe { &*datum.cast_mut_ptr() })
+    }
+}
+
+impl FromDatum<'_> for Address {
+    const CLASS: &'static str = "tid";
+
+    unsafe fn from_datum(datum: Datum) -> Result<Self> {
+        // SAFETY: the caller promises a `tid`.
+        Ok(Self::of(unsafe { Value::new(datum, Layout::of(pg_sys::TIDOID)) }))
+    }
+}
+
+/// The result of a polymorphic function.
+impl Ret for Value<'_> {
+    const CLASS: &'static str = "any";
+
+    fn into_datum(self, call: Call<'_>) -> Result<Option<Datum>> {
+        // SAFETY: the call is live, and the lookup accepts a missing function record or expression.
+        let wanted = unsafe { pg!(get_fn_expr_rettype((*call.info).flinfo)) };
+        if wanted != self.layout().oid {
+            return Err(SqlError::new(
+                SqlState::ERRCODE_DATATYPE_MISMATCH,
+                "the result has another type than was asked for",
+            ));
+        }
+        Ok(Some(self.datum()))
     }
 }
 

@@ -305,6 +305,24 @@ impl PartialEq for Expr<'_> {
     }
 }
 
+pub type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
+
+/// A copy of a node, with what `mutator` makes of each node directly within it.
+///
+/// # Safety
+/// It is null or an expression, and the mutator takes this context.
+pub unsafe fn mutate(node: *mut Node, mutator: Mutator, context: *mut c_void) -> *mut Node {
+    unsafe extern "C-unwind" {
+        #[cfg_attr(
+            not(any(feature = "pg13", feature = "pg14", feature = "pg15")),
+            link_name = "expression_tree_mutator_impl"
+        )]
+        fn expression_tree_mutator(node: *mut Node, mutator: Mutator, context: *mut c_void) -> *mut Node;
+    }
+    // SAFETY: the caller's promise.
+    unsafe { protect(|| expression_tree_mutator(node, mutator, context)) }
+}
+
 type Walker = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> bool;
 
 /// Calls `walker` on each node directly within this one.

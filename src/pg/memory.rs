@@ -39,6 +39,19 @@ impl Context<'_> {
         unsafe { Self::new(pg_sys::CurrentMemoryContext) }
     }
 
+    /// Runs `body` with this as the current context.
+    pub(super) fn within<T>(self, body: impl FnOnce() -> T) -> T {
+        // SAFETY: the context is live.
+        let _outer = Restore(unsafe { pg_sys::MemoryContextSwitchTo(self.0.as_ptr()) });
+        body()
+    }
+
+    /// A new context that goes when this one does.
+    pub(super) fn child(self) -> pg_sys::MemoryContext {
+        // SAFETY: the context is live.
+        unsafe { pg!(AllocSetContextCreateInternal(self.0.as_ptr(), c"hll".as_ptr(), 0, FIRST_BLOCK, 8 << 20)) }
+    }
+
     /// Moves a value into the context. It is never dropped, so all that it owns must be in the context too.
     pub fn place<T>(self, value: T) -> *mut T {
         const { assert!(align_of::<T>() <= ALIGNMENT) };
@@ -96,6 +109,28 @@ unsafe impl Allocator for Context<'_> {
     unsafe fn deallocate(&self, start: NonNull<u8>, _: Layout) {
         // SAFETY: the caller passes a chunk from `allocate`.
         unsafe { pg!(pfree(start.as_ptr().cast())) }
+    }
+}
+
+/// Makes a context current again.
+struct Restore(pg_sys::MemoryContext);
+
+impl Drop for Restore {
+    fn drop(&mut self) {
+        // SAFETY: it was current, and is still live.
+        unsafe { pg_sys::CurrentMemoryContext = self.0 };
+    }
+}
+
+/// Runs `body` in a new current context, which is freed after it. After an error, it goes with the one around it.
+pub fn scoped<T>(body: impl for<'m> FnOnce(Context<'m>) -> T) -> T {
+    // SAFETY: the result cannot borrow from the context.
+    unsafe {
+        let context = Context::current().child();
+        let memory = Context::new(context);
+        let result = memory.within(|| body(memory));
+        pg!(MemoryContextDelete(context));
+        result
     }
 }
 
@@ -183,13 +218,6 @@ impl Scratch {
         value: Value<'_>,
         read: fn(&mut S, Value<'_>) -> T,
     ) -> T {
-        struct Restore(pg_sys::MemoryContext);
-        impl Drop for Restore {
-            fn drop(&mut self) {
-                // SAFETY: it was current, and is still live.
-                unsafe { pg_sys::CurrentMemoryContext = self.0 };
-            }
-        }
         let context = self.0.get_or_insert_with(|| OwnContext::new(c"hll scratch", FIRST_BLOCK, 1 << 20)).0;
         // SAFETY: the context is live, and neither the state nor the result borrows from it.
         unsafe {

@@ -1,12 +1,13 @@
-//! A set of rows as a function's result.
+//! A set of rows as a function's result. They go to a tuplestore, which spills to disk.
 
 use pgrx::pg_sys::{self, Datum, NodeTag, SetFunctionReturnMode};
 
 use super::call::Ret;
 use super::error::{Result, SqlError};
-use super::{Call, guard, pg};
+use super::sql::{self, ColumnType};
+use super::{Call, Value, guard, pg};
 
-/// The rows of a function that `RETURNS TABLE`, each a tuple. They go to a tuplestore, which spills to disk.
+/// The rows of a function that `RETURNS TABLE`, each a tuple.
 pub struct Rows<I>(pub I);
 
 /// A tuple with an item for each column.
@@ -39,7 +40,10 @@ impl<I: Iterator<Item: Fields>> Ret for Rows<I> {
     const COLUMNS: &'static [&'static str] = I::Item::CLASSES;
 
     fn into_datum(self, call: Call<'_>) -> Result<Option<Datum>> {
-        let (store, columns) = begin(call, Self::COLUMNS.len() as i32)?;
+        let RowSet { store, columns, types, .. } = RowSet::begin(call)?;
+        if types.len() != Self::COLUMNS.len() {
+            return Err(misplaced());
+        }
         for row in self.0 {
             guard::check_interrupts();
             // SAFETY: there is a value for each column, of the type that the script declares.
@@ -51,29 +55,67 @@ impl<I: Iterator<Item: Fields>> Ret for Rows<I> {
     }
 }
 
-/// Hands the executor an empty store for rows of `arity` columns, which it frees.
-fn begin(call: Call<'_>, arity: i32) -> Result<(*mut pg_sys::Tuplestorestate, pg_sys::TupleDesc)> {
-    // SAFETY: the call is live, and the node's tag is checked before it is used. An error while the query's context
-    // is current aborts the query, which switches to another.
+/// Rows of whichever columns the call has. Each value is checked against its column.
+pub struct RowSet<'a> {
+    store: *mut pg_sys::Tuplestorestate,
+    columns: pg_sys::TupleDesc,
+    types: Vec<ColumnType>,
+    _call: Call<'a>,
+}
+
+impl<'a> RowSet<'a> {
+    /// Hands the executor an empty store, which it frees.
+    pub fn begin(call: Call<'a>) -> Result<Self> {
+        let (result, mut columns) = (request(call)?, std::ptr::null_mut());
+        // SAFETY: the call is live. An error while the query's context is current aborts the query, which switches to
+        // another.
+        unsafe {
+            let class = pg!(get_call_result_type(call.info, std::ptr::null_mut(), &mut columns));
+            if class != pg_sys::TypeFuncClass::TYPEFUNC_COMPOSITE {
+                return Err(misplaced());
+            }
+            let outer = pg_sys::MemoryContextSwitchTo((*(*result).econtext).ecxt_per_query_memory);
+            let scrolls = (*result).allowedModes & SetFunctionReturnMode::SFRM_Materialize_Random as i32 != 0;
+            (*result).returnMode = SetFunctionReturnMode::SFRM_Materialize;
+            (*result).setResult = pg!(tuplestore_begin_heap(scrolls, false, pg_sys::work_mem));
+            (*result).setDesc = pg!(CreateTupleDescCopy(columns));
+            pg_sys::MemoryContextSwitchTo(outer);
+            Ok(Self { store: (*result).setResult, columns, types: sql::types(columns), _call: call })
+        }
+    }
+
+    pub fn push(&mut self, values: &[Option<Value<'_>>]) {
+        let (mut datums, mut nulls) = sql::unzip(values, &self.types);
+        // SAFETY: there is a value of the right type for each column.
+        unsafe { pg!(tuplestore_putvalues(self.store, self.columns, datums.as_mut_ptr(), nulls.as_mut_ptr())) };
+    }
+}
+
+impl Ret for RowSet<'_> {
+    const CLASS: &'static str = "rows";
+
+    fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
+        Ok(Some(Datum::null()))
+    }
+}
+
+/// The executor that asked for a set.
+pub(super) fn executor(call: Call<'_>) -> Result<*mut pg_sys::EState> {
+    // SAFETY: the request has an expression context.
+    Some(unsafe { (*(*request(call)?).econtext).ecxt_estate }).filter(|state| !state.is_null()).ok_or_else(misplaced)
+}
+
+fn request(call: Call<'_>) -> Result<*mut pg_sys::ReturnSetInfo> {
+    // SAFETY: the call is live, and the node's tag is checked before it is used.
     unsafe {
         let result = (*call.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
-        let allows = |mode| (*result).allowedModes & mode as i32 != 0;
-        let mut columns = std::ptr::null_mut();
-        if result.is_null()
-            || (*result).type_ != NodeTag::T_ReturnSetInfo
-            || !allows(SetFunctionReturnMode::SFRM_Materialize)
-            || pg!(get_call_result_type(call.info, std::ptr::null_mut(), &mut columns))
-                != pg_sys::TypeFuncClass::TYPEFUNC_COMPOSITE
-            || (*columns).natts != arity
-        {
-            return Err(SqlError::unsupported("this function returns a set, which cannot be accepted here"));
-        }
-        let outer = pg_sys::MemoryContextSwitchTo((*(*result).econtext).ecxt_per_query_memory);
-        let scrolls = allows(SetFunctionReturnMode::SFRM_Materialize_Random);
-        (*result).returnMode = SetFunctionReturnMode::SFRM_Materialize;
-        (*result).setResult = pg!(tuplestore_begin_heap(scrolls, false, pg_sys::work_mem));
-        (*result).setDesc = pg!(CreateTupleDescCopy(columns));
-        pg_sys::MemoryContextSwitchTo(outer);
-        Ok(((*result).setResult, columns))
+        let is_for_a_set = !result.is_null()
+            && (*result).type_ == NodeTag::T_ReturnSetInfo
+            && (*result).allowedModes & SetFunctionReturnMode::SFRM_Materialize as i32 != 0;
+        is_for_a_set.then_some(result).ok_or_else(misplaced)
     }
+}
+
+fn misplaced() -> SqlError {
+    SqlError::unsupported("this function returns a set, which cannot be accepted here")
 }

@@ -7,7 +7,8 @@ use pgrx::pg_sys::{self, Datum};
 use super::call::{FromDatum, Ret};
 use super::error::Result;
 use super::pg;
-use super::{Call, Varlena};
+use super::value::Layout;
+use super::{Call, Context, Value, Varlena};
 
 pub(super) const HEADER: usize = pg_sys::VARHDRSZ;
 
@@ -144,6 +145,12 @@ impl<'a> Output<'a> {
 
     pub(super) fn datum(self) -> Datum {
         self.0
+    }
+
+    /// A copy of what it is stored as. Nothing is detoasted.
+    pub fn copy_to<'m>(self, memory: Context<'m>) -> Output<'m> {
+        // SAFETY: any varlena is copied as a `bytea` is.
+        unsafe { Value::new(self.0, Layout::BYTEA) }.copy_to(memory).varlena()
     }
 
     /// At least its first `len` bytes if it has so many, and how many it has in all.

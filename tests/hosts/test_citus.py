@@ -11,6 +11,7 @@ import pytest
 from hosts.installed import tree_with
 from hosts.recipes import recipe
 from runner import Connection, Database, Server, manual
+from support import rollups
 from support.plans import SERIAL, UNFUSED, explain, rows, settings, sketch_scans, value
 
 pytestmark = pytest.mark.citus
@@ -376,3 +377,17 @@ def test_a_role_that_cannot_see_the_extensions_schema_still_counts(servers: list
         assert rows_sent(db, query) == SHARDS
         db.execute("SET ROLE dashboard")
         assert value(db, query) == 50
+
+
+def test_a_rollup_refuses_a_citus_table_and_follows_a_plain_one(servers: list[Server]) -> None:
+    with cluster(servers, "rollups").connect() as db:
+        db.execute("CREATE EXTENSION hll")
+        rollups.plain_table(db)
+        rollups.create(db)
+        rollups.insert(db, 500, 600)
+        db.execute("DELETE FROM events WHERE id < 50")
+        rollups.check(db)
+        db.execute("SELECT hll_drop_rollup('daily')")
+        db.execute("SELECT create_distributed_table('events', 'id')")
+        error = rollups.refused(db, "SELECT hll_create_rollup('r', %s)", rollups.DAILY)
+        assert (error.sqlstate, "a Citus table" in str(error.message_primary)) == ("0A000", True)

@@ -11,6 +11,7 @@ import pytest
 from hosts.installed import tree_with
 from hosts.recipes import recipe
 from runner import Connection, Database, Server, manual
+from support import rollups
 from support.peer import old_database
 from support.plans import (
     PARALLEL,
@@ -320,3 +321,19 @@ def test_the_manual_rebuilds_a_continuous_aggregate(reader: Database) -> None:
     reader.psql("SELECT drop_chunks('visits', date '2025-03-02')")
     manual.check(reader, rebuild)
     assert reader.psql(counts) == "360 360"
+
+
+def test_a_rollup_refuses_a_hypertable_and_follows_a_plain_table(cluster: Server) -> None:
+    with cluster.create_database().connect() as db:
+        db.execute("CREATE EXTENSION timescaledb")
+        rollups.plain_table(db)
+        rollups.create(db)
+        rollups.insert(db, 500, 600)
+        db.execute("DELETE FROM events WHERE id < 50")
+        rollups.check(db)
+        db.execute("TRUNCATE events; ALTER TABLE events DROP CONSTRAINT events_pkey")
+        db.execute("SELECT create_hypertable('events', by_range('at'))")
+        rollups.insert(db, 0, 10)
+        assert rollups.refused(db, "TABLE daily").sqlstate == "55000"
+        error = rollups.refused(db, "SELECT hll_create_rollup('r', %s)", rollups.DAILY)
+        assert (error.sqlstate, error.message_hint) == ("0A000", "Use a continuous aggregate.")

@@ -118,7 +118,11 @@ def compare(declared: Declaration, rust: Signature, classes: dict[str, set[str]]
     # A planner support function that has no answer returns the null pointer as the number 0.
     is_support = declared.is_callback and [declared.result] == declared.arguments == ["internal"]
     result = "int8" if is_support and rust.result == "int8" else declared.result
-    if declared.returns_set != (rust.result == "table") or not (
+    if rust.result == "rows":
+        # Each value is checked against its column as it is returned.
+        if not declared.returns_set:
+            found.append("returns rows")
+    elif declared.returns_set != (rust.result == "table") or not (
         fits(result, "record" if rust.columns else rust.result)
         and len(declared.columns) == len(rust.columns)
         and all(map(fits, declared.columns, rust.columns))

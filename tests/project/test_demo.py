@@ -25,6 +25,9 @@ def test_the_demo_rolls_up_the_flights() -> None:
     assert re.search(r"JFK-LAX .* 11,262\n", printed)
     assert re.search(r"hll_compact\(\) would save 6\d% ", printed)
     assert "Gather" in printed
+    followed = re.findall(r"(?:at first|after the \w+) +(\d+) +\1 +(\d+) +\2\n", printed)
+    flights, aircraft = map(int, followed[0])
+    assert followed[1:] == [(f"{flights + 30 * n}", f"{aircraft + 10 * n}") for n in (2, 1)]
     assert re.search(r"SketchScan\) on flights\n +Group Key: day, origin", printed)
     assert_estimates_are_close(printed)
 

@@ -6,6 +6,8 @@ import pytest
 
 from runner import MAJORS, ROOT, Database, Postgres, RunnerError, Server, Tree, regress
 from runner.process import run
+from support import rollups
+from support.plans import rows, value
 
 pytestmark = pytest.mark.slow
 
@@ -17,6 +19,7 @@ ON_EVERY_VERSION = [
     "tests/scan/test_everyday_statements.py",
     "tests/scan/test_scan_faults.py",
     "tests/scan/test_generated.py",
+    "tests/rollups",
     "--deselect=tests/scan/test_generated.py::test_valgrind_finds_no_bad_access",
 ]
 
@@ -91,6 +94,25 @@ def test_pg_upgrade_from_15_to_18_keeps_every_sketch() -> None:
         assert after.psql(read) == expected
         stored = after.psql("SELECT * FROM sketches ORDER BY n")
         assert after.psql(f"{EVERY_KIND} ORDER BY n") == stored
+
+
+def test_pg_upgrade_from_15_to_18_keeps_rollups() -> None:
+    with (
+        Tree.ours(Postgres.of_major(15)).server() as old,
+        Tree.ours(Postgres.of_major(18)).server(start=False) as new,
+    ):
+        with old.create_database("rollups").connect() as db:
+            rollups.partitioned_table(db)
+            rollups.create(db)
+            rollups.create(db, name="kept", keep_history=True)
+            db.execute("DROP TABLE d0; DELETE FROM events WHERE id % 2 = 0")
+            history = rows(db, "TABLE kept")
+
+        with upgrade(old, new).connect() as db:
+            assert rows(db, "TABLE kept") == history
+            rollups.insert(db, 100, 199)
+            rollups.check(db)
+            assert value(db, "SELECT sum(events) FROM kept") == 600
 
 
 def test_pg_upgrade_carries_postgresql_hll_over_to_this_extension(peer_tree: Tree) -> None:

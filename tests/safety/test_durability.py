@@ -4,13 +4,13 @@ import itertools
 import random
 import threading
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
 
 from runner import Connection, Database, Server, Tree, scratch_directory
+from support.backend import wait_until
 
 # No key, so that replication must find rows by their sketches.
 SCHEMA = (
@@ -31,13 +31,6 @@ ROW_COUNT = 8
 
 def contents(database: Database, table: str = "sketches") -> list[str]:
     return sorted(database.psql(f"SELECT md5(row::text) FROM {table} AS row").splitlines())
-
-
-def wait_until(done: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + 60
-    while not done():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 @pytest.fixture

@@ -5,7 +5,8 @@ Tests judge a backend by its CPU time and not by the clock, so a busy machine do
 
 import os
 import re
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,6 +14,13 @@ from runner import Connection
 from runner.process import run, server_account
 
 MIB = 1 << 20
+
+
+def wait_until(done: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + 60
+    while not done():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
 
 
 class Backend:

@@ -46,6 +46,7 @@ HLL = [
         "hll_compact(a)",
         _aggregate("hll_union_agg"),
         _aggregate("hll_merge_agg"),
+        _aggregate("hll_rollup_unite"),
         _window("hll_union_agg"),
         _window("hll_merge_agg"),
         result="hll",

@@ -5,12 +5,10 @@ use std::sync::Once;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
-use sketch::memory::Vec;
 
-use super::text::Encoding;
 use super::{ExtendedHash, ValueType};
-use crate::pg::catalog::{is_built_in, with_row};
-use crate::pg::pg;
+use crate::pg::catalog::{is_built_in, is_ours, with_row};
+use crate::pg::{names, pg};
 
 /// What decides which values of a type `DISTINCT` holds equal: its default B-tree or else hash operator class.
 pub enum Equality {
@@ -56,8 +54,7 @@ impl ValueType {
     /// The name that SQL gives it, in UTF-8.
     pub fn name(self) -> String {
         // SAFETY: as in `base`; the result is a terminated string.
-        let name = unsafe { CStr::from_ptr(pg!(format_type_be(self.oid))) };
-        String::from_utf8_lossy(Encoding::of_database().utf8(name.to_bytes(), &mut Vec::new())).into_owned()
+        unsafe { names::read(pg!(format_type_be(self.oid))) }
     }
 
     /// Whether the collation holds only identical strings equal. `None` if the query leaves it undecided.
@@ -97,11 +94,7 @@ impl ValueType {
                         (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_type>(row)).typname.data.as_ptr(),
                     ) == name
                 });
-                named && {
-                    let extension =
-                        pg!(get_extension_name(pg!(getExtensionOfObject(pg_sys::TypeRelationId, self.oid))));
-                    !extension.is_null() && CStr::from_ptr(extension) == c"hll"
-                }
+                named && is_ours(pg_sys::TypeRelationId, self.oid)
             }
     }
 

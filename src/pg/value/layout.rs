@@ -10,7 +10,7 @@ use crate::pg::{pg, varlena};
 #[derive(Clone, Copy, PartialEq)]
 pub struct Layout {
     pub(in crate::pg) oid: Oid,
-    len: i16,
+    pub(super) len: i16,
     alignment: u8,
     pub(super) class: Class,
 }
@@ -32,7 +32,9 @@ impl Layout {
     /// For a datum of no known type, which can be read as nothing but its bits.
     pub const OPAQUE: Self = Self { oid: pg_sys::InvalidOid, len: 8, alignment: 8, class: Class::Word };
     pub(super) const BIGINT: Self = Self { oid: pg_sys::INT8OID, ..Self::OPAQUE };
-    pub(super) const BYTEA: Self = Self { oid: pg_sys::BYTEAOID, len: -1, alignment: 4, class: Class::Varlena };
+    pub(super) const BOOLEAN: Self = Self { oid: pg_sys::BOOLOID, len: 1, alignment: 1, class: Class::Word };
+    pub(super) const CHAR: Self = Self { oid: pg_sys::CHAROID, ..Self::BOOLEAN };
+    pub(in crate::pg) const BYTEA: Self = Self { oid: pg_sys::BYTEAOID, len: -1, alignment: 4, class: Class::Varlena };
 
     pub fn of(oid: Oid) -> Self {
         let (mut len, mut by_value, mut alignment) = (0, false, 0);

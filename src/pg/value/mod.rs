@@ -27,7 +27,7 @@ pub use raw::RawForm;
 pub use row::{Row, RowType};
 
 use self::layout::Class;
-use super::{Output, Varlena, pg, varlena};
+use super::{Context, Output, Varlena, pg, varlena};
 
 /// PostgreSQL 13 has another name for it.
 pub const MONEYOID: Oid = Oid::from_u32(790);
@@ -81,6 +81,29 @@ impl<'a> Value<'a> {
     #[inline(always)]
     pub fn word(self) -> u64 {
         self.datum.value() as u64
+    }
+
+    /// An `oid` or a `regclass`.
+    pub fn oid(self) -> Oid {
+        (self.word() as u32).into()
+    }
+
+    /// Whether the two are stored alike. Equal values need not be.
+    #[inline]
+    pub fn is_identical(self, other: Value<'_>) -> bool {
+        if self.layout.is_word() { self.word() == other.word() } else { self.image() == other.image() }
+    }
+
+    /// A copy of what it is stored as. Nothing is detoasted.
+    pub fn copy_to<'m>(self, memory: Context<'m>) -> Value<'m> {
+        unsafe extern "C-unwind" {
+            fn datumCopy(value: Datum, by_value: bool, len: i32) -> Datum;
+        }
+        let Self { datum, layout, .. } = self;
+        // SAFETY: the datum has this layout.
+        memory.within(|| unsafe {
+            Value::new(super::guard::protect(|| datumCopy(datum, layout.is_word(), layout.len.into())), layout)
+        })
     }
 
     /// A signed integer whose type leaves so many high bits of the word unused. They may hold anything.
@@ -151,6 +174,19 @@ impl<'a> Value<'a> {
 impl From<i64> for Value<'_> {
     fn from(number: i64) -> Self {
         Self { datum: number.into(), layout: Layout::BIGINT, lifetime: PhantomData }
+    }
+}
+
+impl From<bool> for Value<'_> {
+    fn from(truth: bool) -> Self {
+        Self { datum: truth.into(), layout: Layout::BOOLEAN, lifetime: PhantomData }
+    }
+}
+
+/// A `"char"`.
+impl From<u8> for Value<'_> {
+    fn from(letter: u8) -> Self {
+        Self { datum: letter.into(), layout: Layout::CHAR, lifetime: PhantomData }
     }
 }
 

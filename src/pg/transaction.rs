@@ -1,0 +1,187 @@
+//! The current transaction: its snapshots, its locks of our own, and its end.
+
+use std::ffi::{CStr, c_int, c_void};
+
+use pgrx::pg_sys::{self, Oid, SubXactEvent, XactEvent};
+
+use super::error::Result;
+use super::guard::guard;
+use super::{pg, trigger};
+
+/// Whether each statement gets a new snapshot, as under `READ COMMITTED`.
+pub fn has_fresh_snapshots() -> bool {
+    // SAFETY: a backend has one thread.
+    unsafe { pg_sys::XactIsoLevel < pg_sys::XACT_REPEATABLE_READ as c_int }
+}
+
+/// The number of the current subtransaction. Those within it have higher ones.
+#[inline]
+pub fn level() -> u32 {
+    // SAFETY: it reads a variable.
+    unsafe { pg!(GetCurrentSubTransactionId()) }
+}
+
+pub fn is_parallel() -> bool {
+    // SAFETY: it reads a variable.
+    unsafe { pg!(IsInParallelMode()) }
+}
+
+pub fn is_on_standby() -> bool {
+    // SAFETY: it reads shared memory.
+    unsafe { pg!(RecoveryInProgress()) }
+}
+
+/// Whether this process applies a subscription.
+pub fn is_subscriber() -> bool {
+    // SAFETY: it reads a variable.
+    unsafe { pg!(IsLogicalWorker()) }
+}
+
+/// Raises an error that names the command if the transaction may not write.
+pub fn check_writable(command: &CStr) {
+    // SAFETY: the name is terminated.
+    unsafe {
+        pg!(PreventCommandIfReadOnly(command.as_ptr()));
+        pg!(PreventCommandIfParallelMode(command.as_ptr()));
+    }
+}
+
+/// A number that a physical copy of this cluster shares, and no other.
+pub fn cluster() -> u64 {
+    // SAFETY: it reads shared memory.
+    unsafe { pg!(GetSystemIdentifier()) }
+}
+
+/// A number that nobody can guess.
+pub fn random() -> u64 {
+    let mut number = 0_u64;
+    // SAFETY: it writes so many bytes.
+    assert!(unsafe { pg!(pg_strong_random((&raw mut number).cast(), 8)) }, "there is no source of random numbers");
+    number
+}
+
+/// Which rows a snapshot sees.
+#[derive(Clone, Copy)]
+pub enum Sight {
+    /// Those that the transaction's next statement would.
+    Transaction,
+    /// All that are committed, whatever the isolation level.
+    Latest,
+}
+
+/// Runs `body` with a new active snapshot.
+pub fn with_snapshot<T>(sight: Sight, body: impl FnOnce() -> T) -> T {
+    // SAFETY: the snapshot is copied. After an error, the end of the transaction pops it.
+    unsafe {
+        pg!(CommandCounterIncrement());
+        pg!(PushCopiedSnapshot(match sight {
+            Sight::Transaction => pg!(GetTransactionSnapshot()),
+            Sight::Latest => pg!(GetLatestSnapshot()),
+        }));
+        let result = body();
+        pg!(PopActiveSnapshot());
+        result
+    }
+}
+
+/// Makes the snapshot of [`with_snapshot`] see what this transaction has written since, and nothing else.
+pub fn see_own_writes() {
+    // SAFETY: the active snapshot is replaced by a copy that nothing else holds.
+    unsafe {
+        pg!(CommandCounterIncrement());
+        let snapshot = pg!(RegisterSnapshot(pg!(GetActiveSnapshot())));
+        pg!(PopActiveSnapshot());
+        pg!(PushCopiedSnapshot(snapshot));
+        pg!(UnregisterSnapshot(snapshot));
+        pg!(UpdateActiveSnapshotCommandId());
+    }
+}
+
+/// Whether a relation was there when the active snapshot was taken.
+pub fn snapshot_has(relation: Oid) -> bool {
+    // SAFETY: a query is running.
+    let snapshot = unsafe { pg!(GetActiveSnapshot()) };
+    trigger::row_version(pg_sys::RelationRelationId, pg_sys::ClassOidIndexId.into(), relation, snapshot).is_some()
+}
+
+/// An exclusive lock that is named after a relation, and that none of PostgreSQL's own conflicts with.
+#[derive(Clone, Copy)]
+pub struct Turn(pub Oid, pub u16);
+
+impl Turn {
+    fn tag(self) -> pg_sys::LOCKTAG {
+        pg_sys::LOCKTAG {
+            // SAFETY: a backend has one thread.
+            locktag_field1: unsafe { pg_sys::MyDatabaseId }.to_u32(),
+            locktag_field2: pg_sys::RelationRelationId.to_u32(),
+            locktag_field3: self.0.to_u32(),
+            locktag_field4: self.1,
+            locktag_type: pg_sys::LockTagType::LOCKTAG_OBJECT as u8,
+            locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+        }
+    }
+
+    fn acquire(self, for_session: bool, at_once: bool) -> bool {
+        // SAFETY: the tag is complete.
+        let outcome = unsafe { pg!(LockAcquire(&self.tag(), pg_sys::ExclusiveLock as c_int, for_session, at_once)) };
+        outcome != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
+    }
+
+    /// Waits for it, and holds it until the transaction ends.
+    pub fn take(self) {
+        self.acquire(false, false);
+    }
+
+    /// The same, unless another has it.
+    pub fn try_take(self) -> bool {
+        self.acquire(false, true)
+    }
+
+    /// Holds it across transactions, unless another has it.
+    pub fn try_keep(self) -> bool {
+        self.acquire(true, true)
+    }
+
+    /// Lets go after [`Self::try_keep`].
+    pub fn give_up(self) {
+        // SAFETY: the tag is complete.
+        unsafe { pg!(LockRelease(&self.tag(), pg_sys::ExclusiveLock as c_int, true)) };
+    }
+}
+
+pub enum Ending {
+    /// It is about to commit or be prepared, and an error can still stop it.
+    Near,
+    Committed,
+    /// This [`level`] was rolled back, with those within it. For a whole transaction that is 0, also once prepared.
+    Undone(u32),
+}
+
+/// Has a function called as each transaction of this process ends. Only for `Near` may it fail.
+pub fn on_ending(handle: fn(Ending) -> Result<()>) {
+    unsafe fn tell(handle: *mut c_void, ending: Ending) {
+        // SAFETY: it is the function below, and the callers hold nothing to drop.
+        unsafe { guard(|| std::mem::transmute::<*mut c_void, fn(Ending) -> Result<()>>(handle)(ending)) }
+    }
+    unsafe extern "C-unwind" fn whole(event: XactEvent::Type, handle: *mut c_void) {
+        let ending = match event {
+            XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => Ending::Near,
+            XactEvent::XACT_EVENT_COMMIT => Ending::Committed,
+            XactEvent::XACT_EVENT_ABORT | XactEvent::XACT_EVENT_PREPARE => Ending::Undone(0),
+            _ => return,
+        };
+        // SAFETY: as in `tell`.
+        unsafe { tell(handle, ending) }
+    }
+    unsafe extern "C-unwind" fn part(event: SubXactEvent::Type, level: u32, _: u32, handle: *mut c_void) {
+        if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
+            // SAFETY: as in `tell`.
+            unsafe { tell(handle, Ending::Undone(level)) }
+        }
+    }
+    // SAFETY: the library is never unloaded, so the callbacks stay valid.
+    unsafe {
+        pg!(RegisterXactCallback(Some(whole), handle as *mut c_void));
+        pg!(RegisterSubXactCallback(Some(part), handle as *mut c_void));
+    }
+}

@@ -1,0 +1,216 @@
+//! Triggers: what the catalog says of one, and a call of its function.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Datum, NodeTag, Oid, TupleTableSlot};
+
+use super::call::{Arg, Cursor, Ret};
+use super::error::{Result, SqlError, SqlState};
+use super::expr::Expr;
+use super::memory::scoped;
+use super::relation::{Lock, Relation};
+use super::value::Layout;
+use super::{Call, Value, names, pg, sql};
+
+pub struct Trigger {
+    pub oid: Oid,
+    pub name: String,
+    pub function: Oid,
+    pub arguments: Vec<String>,
+    /// The relations that its `WHEN` names, as `regclass` constants.
+    pub relations: Vec<Oid>,
+    /// Whether it fires in an ordinary session.
+    pub is_enabled: bool,
+    /// Whether it fires right after each row of every `INSERT`, `UPDATE` and `DELETE`.
+    pub follows_each_row: bool,
+}
+
+impl Trigger {
+    /// # Safety
+    /// It is whole, and no invalidation frees it.
+    pub(super) unsafe fn new(trigger: &pg_sys::Trigger) -> Self {
+        use pg_sys::{TRIGGER_TYPE_DELETE, TRIGGER_TYPE_INSERT, TRIGGER_TYPE_ROW, TRIGGER_TYPE_UPDATE};
+        let each_row = TRIGGER_TYPE_ROW | TRIGGER_TYPE_INSERT | TRIGGER_TYPE_UPDATE | TRIGGER_TYPE_DELETE;
+        // SAFETY: the caller's promise. The condition is the text of an expression.
+        unsafe {
+            let named = |condition| {
+                let parts = Expr::new(pg!(stringToNode(condition))).parts().into_iter();
+                let constants = parts.filter(|part| part.tag() == NodeTag::T_Const).filter_map(Expr::constant);
+                constants.filter(|value| value.layout().oid == pg_sys::REGCLASSOID).map(Value::oid).collect()
+            };
+            Self {
+                oid: trigger.tgoid,
+                name: names::read(trigger.tgname),
+                function: trigger.tgfoid,
+                arguments: (0..trigger.tgnargs as usize).map(|index| names::read(*trigger.tgargs.add(index))).collect(),
+                relations: if trigger.tgqual.is_null() { Vec::new() } else { scoped(|_| named(trigger.tgqual)) },
+                is_enabled: matches!(trigger.tgenabled as u8, b'O' | b'A'),
+                follows_each_row: trigger.tgtype as u32 == each_row && trigger.tgnattr == 0 && !trigger.tgdeferrable,
+            }
+        }
+    }
+
+    /// The transaction that made it, or last renamed, enabled or disabled it.
+    pub fn version(&self) -> u32 {
+        let (catalog, index) = (pg_sys::TriggerRelationId, pg_sys::TriggerOidIndexId.into());
+        row_version(catalog, index, self.oid, null_mut()).expect("the trigger exists")
+    }
+}
+
+/// The transaction that wrote a catalog's row, if the snapshot sees one. A null snapshot is the catalog's own.
+pub(super) fn row_version(catalog: Oid, index: Oid, oid: Oid, snapshot: pg_sys::Snapshot) -> Option<u32> {
+    let catalog = Relation::open(catalog, Lock::Read)?;
+    let mut key = pg_sys::ScanKeyData::default();
+    // SAFETY: the catalog's first column is its OID, which the index is on. The row is read before the scan ends.
+    unsafe {
+        pg!(ScanKeyInit(&mut key, 1, pg_sys::BTEqualStrategyNumber as u16, pg_sys::F_OIDEQ.into(), oid.into()));
+        let scan = pg!(systable_beginscan(catalog.0, index, true, snapshot, 1, &mut key));
+        let version = pg!(systable_getnext(scan)).as_ref().map(|row| (*row.t_data).t_choice.t_heap.t_xmin.into_inner());
+        pg!(systable_endscan(scan));
+        version
+    }
+}
+
+/// Whether a row of this table has a trigger that is yet to fire, or is firing.
+pub fn is_pending_on(table: Oid) -> bool {
+    // SAFETY: it reads this backend's queue.
+    unsafe { pg!(AfterTriggerPendingOnRel(table)) }
+}
+
+/// A call of a trigger's function.
+#[derive(Clone, Copy)]
+pub struct Firing<'a>(&'a pg_sys::TriggerData);
+
+impl<'a> Arg<'a> for Firing<'a> {
+    const CLASS: &'static str = "call";
+
+    unsafe fn read(call: Call<'a>, _: &mut Cursor) -> Result<Self> {
+        // SAFETY: the call is live, and the cast follows the tag.
+        match unsafe { (*call.info).context.as_mut() } {
+            // SAFETY: as above.
+            Some(node) if node.type_ == NodeTag::T_TriggerData => Ok(Self(unsafe { &*(*call.info).context.cast() })),
+            _ => Err(SqlError::new(
+                SqlState::ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED,
+                "this function can only be called by a trigger",
+            )),
+        }
+    }
+}
+
+/// What a trigger returns to leave an `AFTER` event as it is, or to skip a row `BEFORE` it is written.
+pub struct NoRow;
+
+impl Ret for NoRow {
+    const CLASS: &'static str = "trigger";
+
+    fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
+        Ok(Some(Datum::null()))
+    }
+}
+
+impl<'a> Firing<'a> {
+    #[inline]
+    pub fn table(self) -> Oid {
+        // SAFETY: the relation is open.
+        unsafe { (*self.0.tg_relation).rd_id }
+    }
+
+    #[inline]
+    pub fn trigger_oid(self) -> Oid {
+        // SAFETY: the trigger is the executor's copy.
+        unsafe { (*self.0.tg_trigger).tgoid }
+    }
+
+    pub fn trigger(self) -> Trigger {
+        // SAFETY: as in `trigger_oid`.
+        unsafe { Trigger::new(&*self.0.tg_trigger) }
+    }
+
+    /// The row as it was and as it is, if this is a row's event that has them.
+    #[inline]
+    pub fn rows(self) -> (Option<Version<'a>>, Option<Version<'a>>) {
+        let event = self.0;
+        let version = |slot: *mut TupleTableSlot, tuple: pg_sys::HeapTuple| {
+            // SAFETY: an event's tuples live until its function returns.
+            (!slot.is_null()).then_some(unsafe { tuple.as_ref() }).flatten().map(|tuple| Version { slot, tuple })
+        };
+        let first = version(event.tg_trigslot, event.tg_trigtuple);
+        match event.tg_event & pg_sys::TRIGGER_EVENT_OPMASK {
+            pg_sys::TRIGGER_EVENT_INSERT => (None, first),
+            pg_sys::TRIGGER_EVENT_DELETE => (first, None),
+            pg_sys::TRIGGER_EVENT_UPDATE => (first, version(event.tg_newslot, event.tg_newtuple)),
+            _ => (None, None),
+        }
+    }
+
+    /// The command of this transaction that wrote the row. Only the heap has it in the row.
+    #[inline]
+    pub fn command(self) -> u32 {
+        // SAFETY: the relation is open. This transaction made or removed the row, so its header has the command.
+        unsafe {
+            let is_heap = (*(*self.0.tg_relation).rd_rel).relam == Oid::from(2);
+            match self.rows() {
+                (_, Some(new)) if is_heap => pg!(HeapTupleHeaderGetCmin(new.tuple.t_data)),
+                (Some(old), _) if is_heap => pg!(HeapTupleHeaderGetCmax(old.tuple.t_data)),
+                _ => pg!(GetCurrentCommandId(true)),
+            }
+        }
+    }
+}
+
+/// A row before or after a change.
+#[derive(Clone, Copy)]
+pub struct Version<'a> {
+    slot: *mut TupleTableSlot,
+    tuple: &'a pg_sys::HeapTupleData,
+}
+
+impl<'a> Version<'a> {
+    /// A column, numbered from 1.
+    #[inline]
+    pub fn get(self, number: i16, layout: Layout) -> Option<Value<'a>> {
+        let (slot, index) = (self.slot, number as usize - 1);
+        // SAFETY: the slot holds the row, and its descriptor has a column of this type there.
+        unsafe {
+            assert!(sql::attributes((*slot).tts_tupleDescriptor)[index].atttypid == layout.oid, "the column changed");
+            if (*slot).tts_nvalid < number {
+                pg!(slot_getsomeattrs_int(slot, number.into()));
+            }
+            (!*(*slot).tts_isnull.add(index)).then(|| Value::new(*(*slot).tts_values.add(index), layout))
+        }
+    }
+
+    /// Whether it was deleted because an `UPDATE` moved it to another partition.
+    pub fn has_moved(self) -> bool {
+        // SAFETY: the tuple is live.
+        let next = unsafe { (*self.tuple.t_data).t_ctid };
+        u32::from(next.ip_posid) == pg_sys::MovedPartitionsOffsetNumber
+    }
+}
+
+/// Has one of a table's `AFTER INSERT` statement triggers fire once the events that are queued now have. That is how
+/// a row's trigger learns that its statement has no more rows. False if the trigger would not fire.
+pub fn queue_after(_: Firing<'_>, table: &Relation, trigger: Oid) -> bool {
+    // SAFETY: a trigger is firing, so there is a queue. A trigger with no condition needs no executor to be queued.
+    unsafe {
+        let Some(all) = (*table.0).trigdesc.as_ref() else { return false };
+        let triggers = std::slice::from_raw_parts(all.triggers, all.numtriggers as usize);
+        let is_replica = pg_sys::SessionReplicationRole == pg_sys::SESSION_REPLICATION_ROLE_REPLICA as i32;
+        let fires = |found: &&pg_sys::Trigger| {
+            (found.tgoid, found.tgtype as u32) == (trigger, pg_sys::TRIGGER_TYPE_INSERT)
+                && (found.tgqual.is_null() && found.tgnewtable.is_null())
+                && (found.tgenabled as u8 == b'A' || found.tgenabled as u8 == b'O' && !is_replica)
+        };
+        let Some(mut found) = triggers.iter().find(fires).copied() else { return false };
+        let mut only = pg_sys::TriggerDesc {
+            triggers: &mut found,
+            numtriggers: 1,
+            trig_insert_after_statement: true,
+            ..Default::default()
+        };
+        let mut target =
+            pg_sys::ResultRelInfo { ri_RelationDesc: table.0, ri_TrigDesc: &mut only, ..Default::default() };
+        pg!(ExecASInsertTriggers(null_mut(), &mut target, null_mut()));
+        true
+    }
+}

@@ -1,0 +1,48 @@
+//! Whether a rollup that keeps history has seen every row of each partition.
+//!
+//! Its parts outlive their rows, so it cannot simply read a partition again. The triggers keep a tally of the rows
+//! that a partition gains, and a partition that has more than that was attached with rows in it.
+
+use super::catalog::Rollup;
+use super::parts::{self, Kind, Note};
+use super::tables::{self, Leaf};
+use super::{facts, not_ready};
+use crate::error::{Result, SqlError};
+use crate::pg::memory::scoped;
+use crate::pg::names;
+use crate::pg::sql::Statement;
+
+/// The tables that have no note of being complete, each with whether it is.
+pub fn examine<'l>(rollup: &Rollup, leaves: &'l [Leaf], notes: &[Note]) -> Result<Vec<(&'l Leaf, bool)>> {
+    let source = rollup.open_source();
+    let unknown: Vec<_> = leaves.iter().filter(|leaf| leaf.complete(notes).is_none()).collect();
+    if source.is_heap() || unknown.is_empty() {
+        return Ok(Vec::new());
+    }
+    // A restore gives each table a new origin, so the tallies no longer apply.
+    let is_restored = !notes.iter().any(|note| (note.kind, note.origin) == (Kind::Control, tables::home(rollup)));
+    let tallies = parts::notes(&rollup.parts, &[Kind::Tally])?;
+    let is_complete = |leaf: &Leaf| -> Result<bool> {
+        let seen: i64 =
+            tallies.iter().filter(|tally| Some(tally.origin) == leaf.origin).map(|tally| tally.number).sum();
+        let sql = format!("SELECT FROM {} OFFSET {} LIMIT 1", facts::from(&source, Some(leaf.oid)), seen.max(0));
+        Ok(is_restored && leaf.is_founder || scoped(|memory| Statement::parse(memory, &sql).rows(|_| ()))?.is_empty())
+    };
+    unknown.into_iter().map(|leaf| Ok((leaf, is_complete(leaf)?))).collect()
+}
+
+pub fn unseen_rows(rollup: &Rollup, leaf: &Leaf) -> SqlError {
+    let partition = names::relation(leaf.oid).unwrap_or_default();
+    not_ready(
+        format!("rollup {} has not counted the rows that partition {partition} was attached with", rollup.name()),
+        "Call hll_refresh_rollup() with a range that holds them all, or detach the partition and insert its rows.",
+    )
+}
+
+pub fn unwatched(rollup: &Rollup, leaf: &Leaf) -> SqlError {
+    let table = names::relation(leaf.oid).unwrap_or_default();
+    not_ready(
+        format!("the trigger of rollup {} on {table} is disabled or was dropped", rollup.name()),
+        "Enable it with ALTER TABLE … ENABLE ALWAYS TRIGGER, and call hll_refresh_rollup() for the range that was written.",
+    )
+}

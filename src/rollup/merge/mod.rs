@@ -1,0 +1,215 @@
+//! A merge: it replaces the parts and marks that one snapshot sees by fewer that say the same.
+//!
+//! Whatever commits meanwhile is left for the next one, so only merges exclude each other.
+
+mod compact;
+
+use super::catalog::Rollup;
+use super::definition::Definition;
+use super::parts::{self, Kind, Note};
+use super::recount::{Marked, partition_by};
+use super::tables::{self, Leaf};
+use super::{facts, history, read, upkeep, worker};
+use crate::error::{Result, SqlError, SqlState};
+use crate::pg::expr::Expr;
+use crate::pg::sql::Statement;
+use crate::pg::transaction::{self, Sight, Turn};
+use crate::pg::writer::HeapWriter;
+
+pub use compact::Effort;
+
+pub fn turn(rollup: &Rollup) -> Turn {
+    Turn(rollup.parts.oid(), 0)
+}
+
+/// `hll_vacuum_rollup`.
+pub fn thoroughly(rollup: &Rollup) -> Result<()> {
+    Pass::run(rollup, |pass| {
+        pass.follow_tables()?;
+        pass.recount()?;
+        pass.compact(Effort::Thorough)
+    })
+}
+
+/// One merge, as the owner and under one snapshot.
+pub struct Pass<'p, 'a> {
+    pub rollup: &'p Rollup,
+    pub definition: &'p Definition<'a>,
+    pub to: &'p HeapWriter<'p>,
+    pub leaves: &'p [Leaf],
+    pub notes: Vec<Note>,
+}
+
+impl<'a> Pass<'_, 'a> {
+    /// Waits for its turn. The parts are locked for writing.
+    pub fn run<T>(rollup: &Rollup, mut work: impl FnMut(&mut Pass<'_, '_>) -> Result<T>) -> Result<T> {
+        // The table comes first, so that no merge waits for a command which is waiting for its own turn.
+        rollup.act(|_| tables::leaves(rollup))?;
+        turn(rollup).take();
+        rollup.act(|memory| {
+            let definition = rollup.definition(memory)?;
+            loop {
+                // A snapshot from before a partition was attached may miss rows that it has no parts for. One from
+                // after has parts that would be taken for those of a table which is gone.
+                let leaves = tables::leaves(rollup)?;
+                if upkeep::is_behind(rollup, &leaves)? {
+                    return Err(upkeep::in_use(rollup));
+                }
+                let attempt = transaction::with_snapshot(Sight::Transaction, || {
+                    if tables::leaves(rollup)? != leaves {
+                        return Ok(None);
+                    }
+                    let notes = parts::notes(&rollup.parts, &read::KINDS)?;
+                    check_is_latest(rollup, &notes)?;
+                    HeapWriter::with(&rollup.parts, |to| {
+                        let mut pass = Pass { rollup, definition: &definition, to, leaves: &leaves, notes };
+                        let result = work(&mut pass)?;
+                        pass.sign();
+                        Ok::<_, SqlError>(Some(result))
+                    })
+                })?;
+                if let Some(result) = attempt {
+                    return Ok(result);
+                }
+            }
+        })
+    }
+
+    /// Each merge writes a new control row, by which one with an older snapshot finds that it is too late.
+    fn sign(&mut self) {
+        self.drop_notes(|note| note.kind == Kind::Control);
+        self.add_note(Kind::Control, tables::home(self.rollup), transaction::random() as i64);
+    }
+
+    pub fn add_note(&self, kind: Kind, origin: i64, number: i64) {
+        self.definition.shape.append_note(self.to, kind, origin, number, None);
+    }
+
+    pub fn drop_notes(&mut self, is_dropped: impl Fn(&Note) -> bool) {
+        self.notes.extract_if(.., |note| is_dropped(note)).for_each(|note| self.to.delete(note.address));
+    }
+
+    /// Makes what has been written so far visible.
+    pub fn catch_up(&mut self) -> Result<()> {
+        transaction::see_own_writes();
+        self.notes = parts::notes(&self.rollup.parts, &read::KINDS)?;
+        Ok(())
+    }
+
+    /// A query of the rows of groups that meet a condition, whose first column is their address.
+    pub fn select(&self, columns: &str, condition: &str) -> Statement<'a> {
+        let from = self.definition.shape.groups(&self.rollup.parts, condition);
+        Statement::parse(self.definition.memory, &format!("SELECT address{columns} FROM {from}"))
+    }
+
+    /// Appends the parts for the rows of one table or of all that meet a condition.
+    pub fn fill(&self, leaf: Option<&Leaf>, condition: Option<Expr<'a>>) -> Result<()> {
+        let (origin, shape) = (leaf.and_then(|leaf| leaf.origin).unwrap_or(0), &self.definition.shape);
+        facts::compute(self.rollup, self.definition, leaf.map(|leaf| leaf.oid), condition, |fact| {
+            shape.append(self.to, Kind::Merged, origin, fact, None);
+        })
+    }
+
+    /// Forgets the tables that are gone, and takes in those that are new.
+    pub fn follow_tables(&mut self) -> Result<()> {
+        let (leaves, complete) = (self.leaves, self.complete_origins());
+        self.drop_notes(|note| note.kind == Kind::Complete && !complete.contains(&note.origin));
+        // A snapshot that is older than the triggers may miss rows that they did not see either.
+        let is_filled = !self.notes.iter().any(|note| note.kind == Kind::Unfilled);
+        let can_vouch = transaction::has_fresh_snapshots() && is_filled;
+        if self.rollup.keeps_history {
+            let examined = if is_filled { history::examine(self.rollup, leaves, &self.notes)? } else { Vec::new() };
+            let mut open: Vec<_> = leaves
+                .iter()
+                .filter(|leaf| leaf.complete(&self.notes).is_none())
+                .filter_map(|leaf| leaf.origin)
+                .collect();
+            for (leaf, is_complete) in examined {
+                if let Some(origin) = leaf.origin.filter(|_| is_complete && (can_vouch || leaf.is_founder)) {
+                    self.add_note(Kind::Complete, origin, 0);
+                    open.retain(|&other| other != origin);
+                }
+            }
+            self.fold_tallies(&open)?;
+            return self.catch_up();
+        }
+        parts::delete(self.to, self.select("", &format!("NOT {}", parts::of_origins(complete))))?;
+        for leaf in leaves.iter().filter(|leaf| is_filled && leaf.complete(&self.notes).is_none()) {
+            match leaf.origin {
+                Some(origin) if can_vouch && !leaf.is_new => {
+                    self.fill(Some(leaf), None)?;
+                    self.add_note(Kind::Complete, origin, 0);
+                }
+                Some(_) => worker::call_at_commit(self.rollup.parts.oid()),
+                None => {}
+            }
+        }
+        self.catch_up()
+    }
+
+    fn complete_origins(&self) -> Vec<i64> {
+        self.leaves.iter().filter_map(|leaf| leaf.complete(&self.notes)).collect()
+    }
+
+    /// Leaves one tally for each of these origins, and none for the others.
+    fn fold_tallies(&self, origins: &[i64]) -> Result<()> {
+        let tallies = parts::notes(&self.rollup.parts, &[Kind::Tally])?;
+        tallies.iter().for_each(|tally| self.to.delete(tally.address));
+        for &origin in origins {
+            let sum: i64 = tallies.iter().filter(|tally| tally.origin == origin).map(|tally| tally.number).sum();
+            if sum != 0 {
+                self.add_note(Kind::Tally, origin, sum);
+            }
+        }
+        Ok(())
+    }
+
+    /// Computes each marked group again from its table.
+    pub fn recount(&mut self) -> Result<()> {
+        let (shape, memory) = (&self.definition.shape, self.definition.memory);
+        let sql = format!("SELECT DISTINCT origin FROM {} WHERE kind IN ('m', 'M')", shape.table(&self.rollup.parts));
+        for origin in Statement::parse(memory, &sql).rows(|row| row.number(0))? {
+            let Some(leaf) = self.leaves.iter().find(|leaf| leaf.complete(&self.notes) == Some(origin)) else {
+                continue;
+            };
+            let marked = Marked { origins: &[origin], leaf: Some(leaf.oid), covers_all: true, only: None };
+            let groups = marked.recount(self.rollup, self.definition)?;
+            let sql = format!(
+                "SELECT address FROM (SELECT address, bool_or(is_mark) OVER ({}) FROM {}) AS parts WHERE bool_or",
+                partition_by(&shape.key_names()),
+                shape.groups(&self.rollup.parts, &parts::of_origins([origin])),
+            );
+            parts::delete(self.to, Statement::parse(memory, &sql))?;
+            let append = |group: crate::pg::sql::Tuple<'_>| {
+                shape.append(self.to, Kind::Merged, origin, &group.values()[1..], None)
+            };
+            while crate::pg::memory::scoped(|_| groups.next(append)).is_some() {
+                crate::pg::guard::check_interrupts();
+            }
+            groups.close();
+        }
+        self.catch_up()
+    }
+}
+
+/// Under `REPEATABLE READ`, refuses to merge what another merge has changed since the snapshot was taken.
+fn check_is_latest(rollup: &Rollup, notes: &[Note]) -> Result<()> {
+    if transaction::has_fresh_snapshots() {
+        return Ok(());
+    }
+    let controls = |notes: &[Note]| {
+        let mut addresses: Vec<_> =
+            notes.iter().filter(|note| note.kind == Kind::Control).map(|note| note.address).collect();
+        addresses.sort_unstable();
+        addresses
+    };
+    let latest = transaction::with_snapshot(Sight::Latest, || parts::notes(&rollup.parts, &[Kind::Control]))?;
+    if controls(&latest) == controls(notes) { Ok(()) } else { Err(too_late(rollup)) }
+}
+
+pub fn too_late(rollup: &Rollup) -> SqlError {
+    let message =
+        format!("could not serialize access to rollup {}, which changed after the snapshot was taken", rollup.name());
+    SqlError::new(SqlState::ERRCODE_T_R_SERIALIZATION_FAILURE, message)
+        .hint("Run the transaction again, or under READ COMMITTED.")
+}

@@ -1,0 +1,240 @@
+//! The functions that a rollup's view calls for what its parts do not hold.
+//!
+//! They run as the rollup's owner, and anybody may call them. So each takes the token in the parts' control row,
+//! which the view can read and its readers cannot.
+
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::catalog::Rollup;
+use super::parts::{self, Kind, Note};
+use super::recount::Marked;
+use super::tables::{self, Leaf};
+use super::{facts, history, not_ready, upkeep, view, worker};
+use crate::error::{Result, SqlError, SqlState};
+use crate::pg::memory::scoped;
+use crate::pg::relation::{self, Lock};
+use crate::pg::rows::RowSet;
+use crate::pg::sql::{Address, ColumnType, Prepared, Store};
+use crate::pg::value::{Array, Layout};
+use crate::pg::{Any, Arguments, Call, Site, Value, role, sql_function, transaction};
+
+/// How the tables of a rollup stand under the active snapshot.
+pub struct Standing {
+    /// Each table, with its origin if the parts of that hold its rows. The others have to be read.
+    pub tables: Vec<(Oid, Option<i64>)>,
+    /// Whether a merge would spare the next reader some work.
+    pub wants_merge: bool,
+}
+
+pub const KINDS: [Kind; 3] = [Kind::Control, Kind::Unfilled, Kind::Complete];
+
+/// The inner error is why the rollup cannot be read. It runs as the owner.
+pub fn standing(rollup: &Rollup, notes: &[Note]) -> Result<Result<Standing>> {
+    let name = || rollup.name();
+    if notes.iter().any(|note| note.kind == Kind::Unfilled) {
+        let hint = format!("Call hll_refresh_rollup({}).", crate::pg::names::literal(&name()));
+        return Ok(Err(not_ready(format!("rollup {} has not been populated", name()), hint)));
+    }
+    let leaves = match tables::leaves(rollup) {
+        Ok(leaves) => leaves,
+        Err(problem) => return Ok(Err(problem)),
+    };
+    let is_behind = upkeep::is_behind(rollup, &leaves)?;
+    if !rollup.keeps_history {
+        let can_merge = |leaf: &Leaf| leaf.origin.is_some() && !leaf.is_new && leaf.complete(notes).is_none();
+        let tables = leaves.iter().map(|leaf| (leaf.oid, leaf.complete(notes).filter(|_| !is_behind))).collect();
+        return Ok(Ok(Standing { tables, wants_merge: leaves.iter().any(can_merge) }));
+    }
+    if is_behind {
+        return Ok(Err(upkeep::in_use(rollup)));
+    }
+    if notes.is_empty() && !transaction::snapshot_has(rollup.parts.oid()) {
+        let message = format!("rollup {} was created after this transaction's snapshot", name());
+        return Ok(Err(
+            SqlError::new(SqlState::ERRCODE_T_R_SERIALIZATION_FAILURE, message).hint("Run the transaction again.")
+        ));
+    }
+    if let Some(leaf) = leaves.iter().find(|leaf| leaf.origin.is_none()) {
+        return Ok(Err(history::unwatched(rollup, leaf)));
+    }
+    let examined = history::examine(rollup, &leaves, notes)?;
+    Ok(match examined.iter().find(|(_, is_complete)| !is_complete) {
+        Some((leaf, _)) => Err(history::unseen_rows(rollup, leaf)),
+        None => Ok(Standing { tables: Vec::new(), wants_merge: !examined.is_empty() }),
+    })
+}
+
+/// The rollup and its notes, for a caller who has its token.
+fn admit(parts: Oid, token: Option<i64>) -> Result<(Rollup, Vec<Note>)> {
+    let rollup = Rollup::expect(parts, Lock::Read)?;
+    let notes = rollup.act(|_| parts::notes(&rollup.parts, &KINDS))?;
+    let mut tokens = notes.iter().filter(|note| note.kind == Kind::Control).map(|note| note.number).peekable();
+    // There is none in a restore of the schema alone, until the first merge.
+    let is_allowed = match tokens.peek() {
+        Some(_) => tokens.any(|known| Some(known) == token),
+        None => relation::may_select(role::current(), rollup.view),
+    };
+    if is_allowed {
+        return Ok((rollup, notes));
+    }
+    Err(SqlError::new(
+        SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE,
+        format!("permission denied for rollup {}", rollup.name()),
+    ))
+}
+
+/// The table whose row type the first argument has.
+fn parts_of(arguments: Arguments<'_>) -> Result<Oid> {
+    Ok(relation::of_row_type(arguments.value_type(0)?.oid))
+}
+
+/// The marked groups that one place in a query has had computed.
+enum Recounted {
+    None,
+    One,
+    /// In the order of their first marks, which is the order in which the view asks for them.
+    All {
+        groups: Rc<Store>,
+        shape: parts::Shape,
+        reached: Option<Address>,
+    },
+}
+
+/// One column of the select list, for a row of `input`.
+struct Formula {
+    given: (Oid, Option<i64>, Option<i32>),
+    rollup_owner: Oid,
+    settings: role::Pinned,
+    input: Vec<ColumnType>,
+    plan: Prepared,
+}
+
+impl Formula {
+    fn new(given: (Oid, Option<i64>, Option<i32>), arguments: Arguments<'_>) -> Result<Self> {
+        let (rollup, _) = admit(given.0, given.1)?;
+        let (input, plan) = rollup.act(|memory| {
+            let definition = rollup.definition(memory)?;
+            let position = given.2.and_then(|number| usize::try_from(number).ok()?.checked_sub(1));
+            let result = position.and_then(|position| definition.results_over(&rollup.parts).get(position).copied());
+            let (input, query) =
+                view::formula(&definition, result.ok_or_else(|| SqlError::parameter("the rollup has no such column"))?);
+            Ok((input, rollup.customs.users.apply(|| Prepared::new(query, false))))
+        })?;
+        let fits = |(position, wanted): (usize, &ColumnType)| {
+            arguments.value_type(4 + position).is_ok_and(|given| given.oid == wanted.oid)
+        };
+        if arguments.arity() < 4 + input.len() || !input.iter().enumerate().all(fits) {
+            return Err(SqlError::new(
+                SqlState::ERRCODE_DATATYPE_MISMATCH,
+                "that column is computed from other values",
+            ));
+        }
+        Ok(Self { given, rollup_owner: rollup.parts.owner(), settings: rollup.customs.users.clone(), input, plan })
+    }
+}
+
+sql_function! {
+    /// `hll_rollup_tables(parts, token)`: the rows of [`Standing::tables`], or the error that stops the read.
+    fn hll_rollup_tables<'a>(call: Call<'a>, parts: Option<Oid>, token: Option<i64>) -> Result<RowSet<'a>> {
+        let (rollup, notes) = admit(parts.unwrap_or_default(), token)?;
+        let standing = rollup.act(|_| standing(&rollup, &notes)?)?;
+        if standing.wants_merge {
+            worker::call_for(rollup.parts.oid());
+        }
+        let mut rows = RowSet::begin(call)?;
+        for (table, origin) in standing.tables {
+            rows.push(&[Some(i64::from(table.to_u32()).into()), origin.map(Value::from)]);
+        }
+        Ok(rows)
+    }
+
+    /// `hll_rollup_scan(NULL::parts, token, table)`: what the parts of one table would be.
+    fn hll_rollup_scan<'a>(site: Site<'a, ()>, _row: Option<Any>, token: Option<i64>, table: Option<i64>) -> Result<RowSet<'a>> {
+        let ((), arguments) = site.open(|_| Ok(()))?;
+        let (rollup, _) = admit(parts_of(arguments)?, token)?;
+        let table = Oid::from(table.unwrap_or(0) as u32);
+        let mut rows = RowSet::begin(arguments.call())?;
+        rollup.act(|memory| {
+            let source = rollup.source;
+            // A partition may have been detached since it was listed, if that was done concurrently.
+            if relation::Relation::open(table, Lock::Read).is_none_or(|leaf| table != source && !leaf.ancestors().contains(&source)) {
+                return Err(SqlError::new(SqlState::ERRCODE_T_R_SERIALIZATION_FAILURE, "that table is not in the rollup"));
+            }
+            let definition = rollup.definition(memory)?;
+            facts::compute(&rollup, &definition, Some(table), None, |fact| rows.push(&definition.shape.spread(fact)))
+        })?;
+        Ok(rows)
+    }
+
+    /// `hll_rollup_recount(NULL::parts, token, origins, mark)`: the group with this first mark, if it still has rows.
+    ///
+    /// The first call computes only that group, and the second all that have a mark.
+    fn hll_rollup_recount<'a>(
+        site: Site<'a, Recounted>,
+        _row: Option<Any>,
+        token: Option<i64>,
+        origins: Option<Array<'a>>,
+        mark: Option<Address>,
+    ) -> Result<RowSet<'a>> {
+        let (known, arguments) = site.open(|_| Ok(Recounted::None))?;
+        let mut rows = RowSet::begin(arguments.call())?;
+        let (Some(origins), Some(mark)) = (origins, mark) else { return Ok(rows) };
+        if !matches!(known, Recounted::All { .. }) {
+            let (rollup, _) = admit(parts_of(arguments)?, token)?;
+            let listed: Vec<_> = origins.elements(Layout::of(pg_sys::INT8OID)).map(|origin| Some(origin?.signed(0))).collect();
+            let origins: Vec<_> = listed.iter().flatten().copied().collect();
+            let only = matches!(known, Recounted::None).then_some(mark);
+            let marked = Marked { origins: &origins, leaf: None, covers_all: origins.len() == listed.len(), only };
+            let (groups, shape) = rollup.act(|memory| {
+                let definition = rollup.definition(memory)?;
+                Ok((marked.recount(&rollup, &definition)?, definition.shape))
+            })?;
+            if only.is_some() {
+                groups.next(|group| rows.push(&shape.spread(&group.values()[1..])));
+                groups.close();
+                worker::call_for(rollup.parts.oid());
+                *known = Recounted::One;
+                return Ok(rows);
+            }
+            *known = Recounted::All { groups: groups.close_after(arguments.call())?, shape, reached: None };
+        }
+        let Recounted::All { groups, shape, reached } = known else { unreachable!() };
+        if reached.replace(mark).is_some_and(|reached| reached >= mark) {
+            groups.rewind();
+        }
+        groups.seek(|group| group.address(0) >= mark, |group| {
+            if group.address(0) == mark {
+                rows.push(&shape.spread(&group.values()[1..]));
+            }
+        });
+        Ok(rows)
+    }
+
+    /// `hll_rollup_column(NULL::type, parts, token, number, values…)`: a column that depends on settings.
+    fn hll_rollup_column<'a>(
+        site: Site<'a, Option<Formula>>,
+        _result: Option<Any>,
+        parts: Option<Oid>,
+        token: Option<i64>,
+        number: Option<i32>,
+        _values: Option<Any>,
+    ) -> Result<Option<Value<'a>>> {
+        let (known, arguments) = site.open(|_| Ok(None))?;
+        let (given, memory) = ((parts.unwrap_or_default(), token, number), arguments.call().memory());
+        if known.as_ref().is_none_or(|formula| formula.given != given) {
+            *known = Some(Formula::new(given, arguments)?);
+        }
+        let Some(Formula { rollup_owner, settings, input, plan, .. }) = known else { unreachable!() };
+        let (mut row, mut result) = (Store::in_memory(input), None);
+        scoped(|_| row.push(&(0..input.len()).map(|position| arguments.value(4 + position)).collect::<Vec<_>>()));
+        role::act_as(*rollup_owner, settings, || {
+            plan.run(Some(&row), |computed| {
+                result = computed.get(0).map(|value| value.copy_to(memory));
+                Ok(())
+            })
+        })?;
+        Ok(result)
+    }
+}

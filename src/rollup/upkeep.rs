@@ -1,0 +1,316 @@
+//! The triggers. Each row that is written joins a batch, and at the end of its statement the batch becomes parts.
+//!
+//! Only a row's trigger fires for a write to a partition or from a subscription, so that is the one on the table.
+//! Parts are written as by the command that wrote their rows, so no snapshot sees one without the other.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::ManuallyDrop;
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::catalog::{self, Rollup};
+use super::parts::{Kind, Shape};
+use super::tables::{self, Leaf};
+use super::{facts, worker};
+use crate::error::{Result, SqlError, SqlState};
+use crate::pg::cache::Cache;
+use crate::pg::relation::{Lock, Relation};
+use crate::pg::role::{self, Pinned};
+use crate::pg::sql::{ColumnType, Prepared, Statement, Store};
+use crate::pg::transaction::{self, Ending};
+use crate::pg::trigger::{self, Firing, NoRow, Version};
+use crate::pg::value::Layout;
+use crate::pg::writer::HeapWriter;
+use crate::pg::{Value, sql_function};
+
+/// When the batches of a backend have taken this much memory, they are written without waiting for the statement's end.
+const MOST_BYTES: usize = 8 << 20;
+
+/// What it takes to turn a batch into parts.
+struct Recipe {
+    owner: Oid,
+    settings: Pinned,
+    shape: Shape,
+    names: Vec<String>,
+    /// The columns that are read, and then whether the row is an old one.
+    input: Vec<ColumnType>,
+    plan: Prepared,
+    flush_trigger: Option<Oid>,
+}
+
+/// What the trigger on one table does.
+struct Channel {
+    parts: Oid,
+    recipe: Rc<Recipe>,
+    columns: Vec<(i16, Layout)>,
+    origin: i64,
+    keeps_history: bool,
+    is_partition: bool,
+}
+
+struct Backlog {
+    channel: Rc<Channel>,
+    rows: Store,
+    is_empty: bool,
+    gained: i64,
+}
+
+/// The subtransaction, the parts, the trigger and the command.
+type BacklogKey = (u32, u32, u32, u32);
+
+#[derive(Default)]
+struct Underway {
+    batches: BTreeMap<BacklogKey, Backlog>,
+    bytes: usize,
+    /// The subtransactions and parts whose flush trigger is queued.
+    queued: BTreeSet<(u32, u32)>,
+    /// For the parts and the command, the rows that have left a partition and are yet to arrive in another.
+    moving: BTreeMap<(u32, u32), usize>,
+    /// For each subtransaction, the rows that are written and whose trigger has not fired.
+    expected: BTreeMap<u32, usize>,
+}
+
+thread_local! {
+    static RECIPES: Cache<Recipe> = const { Cache::new() };
+    static CHANNELS: Cache<Option<Rc<Channel>>> = const { Cache::new() };
+    static UNDERWAY: ManuallyDrop<RefCell<Underway>> = ManuallyDrop::default();
+    static IS_WATCHING: Cell<bool> = const { Cell::new(false) };
+}
+
+fn underway<T>(change: impl FnOnce(&mut Underway) -> T) -> T {
+    if !IS_WATCHING.replace(true) {
+        transaction::on_ending(end);
+    }
+    UNDERWAY.with(|underway| change(&mut underway.borrow_mut()))
+}
+
+fn end(ending: Ending) -> Result<()> {
+    underway(|underway| match ending {
+        Ending::Near => assert!(underway.batches.is_empty(), "rows were left out of a rollup"),
+        Ending::Committed | Ending::Undone(0) => *underway = Underway::default(),
+        Ending::Undone(level) => {
+            underway.batches.split_off(&(level, 0, 0, 0));
+            underway.queued.split_off(&(level, 0));
+            underway.expected.split_off(&level);
+        }
+    });
+    Ok(())
+}
+
+impl Recipe {
+    fn new(rollup: &Rollup) -> Result<Self> {
+        rollup.act(|memory| {
+            let definition = rollup.definition(memory)?;
+            let columns = definition.columns.iter().map(|column| column.column_type());
+            let input: Vec<_> = columns.chain([ColumnType::plain(pg_sys::BOOLOID)]).collect();
+            let rows = Statement::over(memory, &input, "SELECT * FROM input");
+            let is_old = rows.columns().pop();
+            let facts = facts::of(&definition, rows, is_old);
+            Ok(Self {
+                owner: rollup.parts.owner(),
+                settings: rollup.customs.users.clone(),
+                names: definition.column_names(&rollup.open_source()),
+                plan: rollup.customs.users.apply(|| Prepared::new(facts, false)),
+                shape: definition.shape,
+                input,
+                flush_trigger: catalog::triggers_of(&rollup.parts, catalog::FLUSH).next().map(|trigger| trigger.oid),
+            })
+        })
+    }
+}
+
+impl Channel {
+    /// `None` for a trigger that feeds no rollup, as when some of it was dropped. With it, what it was made from.
+    fn new(firing: Firing<'_>) -> Result<(Option<Rc<Self>>, Vec<Oid>)> {
+        let table = Relation::open(firing.table(), Lock::Held).expect("it is being written");
+        let (trigger, mut from) = (firing.trigger(), vec![table.oid()]);
+        from.extend(trigger.relations.first());
+        let Some(rollup) = from.get(1).map(|&parts| Rollup::open(parts, Lock::Write)).transpose()?.flatten() else {
+            return Ok((None, from));
+        };
+        let is_partition = table.ancestors().contains(&rollup.source);
+        let is_its_own = tables::trigger(&rollup, &table).is_some_and(|own| own.oid == trigger.oid);
+        if !is_its_own || !is_partition && table.oid() != rollup.source {
+            return Ok((None, from));
+        }
+        let (parts, relations) = (rollup.parts.oid(), [rollup.query.oid(), rollup.source]);
+        from.extend(relations);
+        let recipe = RECIPES.with(|recipes| recipes.get(parts, || Ok((Recipe::new(&rollup)?, from[1..].into()))))?;
+        let columns = recipe.names.iter().zip(&recipe.input);
+        let columns = columns.map(|(name, of)| (table.column_number(name), of.layout())).collect();
+        let origin = tables::origin(&rollup, &table, &trigger);
+        let channel = Self { parts, recipe, columns, origin, keeps_history: rollup.keeps_history, is_partition };
+        Ok((Some(Rc::new(channel)), from))
+    }
+
+    fn values<'a>(&self, row: Version<'a>, is_old: bool) -> Vec<Option<Value<'a>>> {
+        self.columns.iter().map(|&(number, layout)| row.get(number, layout)).chain([Some(is_old.into())]).collect()
+    }
+
+    fn is_unchanged(&self, old: Version<'_>, new: Version<'_>) -> bool {
+        self.columns.iter().all(|&(number, layout)| match (old.get(number, layout), new.get(number, layout)) {
+            (Some(old), Some(new)) => old.is_identical(new),
+            (old, new) => old.is_none() && new.is_none(),
+        })
+    }
+}
+
+fn take_row(firing: Firing<'_>) -> Result<()> {
+    let level = transaction::level();
+    underway(|underway| {
+        if underway.expected.get_mut(&level).map(|rows| std::mem::replace(rows, *rows - 1)) == Some(1) {
+            underway.expected.remove(&level);
+        }
+    });
+    let channel = CHANNELS.with(|channels| channels.get(firing.trigger_oid(), || Channel::new(firing)))?;
+    let Some(channel) = channel.as_ref() else { return Ok(()) };
+    let ((mut old, mut new), command, parts) = (firing.rows(), firing.command(), channel.parts.to_u32());
+    let mut gained = 0;
+    if old.zip(new).is_some_and(|(old, new)| channel.keeps_history || channel.is_unchanged(old, new)) {
+        return Ok(());
+    }
+    if channel.keeps_history {
+        // A move between partitions fires as a DELETE and an INSERT, but is an UPDATE, which history ignores.
+        gained = if !channel.is_partition {
+            0
+        } else if new.is_some() {
+            1
+        } else {
+            -1
+        };
+        underway(|underway| match (old.take(), underway.moving.get_mut(&(parts, command))) {
+            (Some(old), _) if old.has_moved() => *underway.moving.entry((parts, command)).or_default() += 1,
+            (None, Some(rows @ 1..)) => (*rows, new) = (*rows - 1, None),
+            _ => {}
+        });
+        if new.is_none() && gained == 0 {
+            return Ok(());
+        }
+    }
+
+    let key = (level, parts, firing.trigger_oid().to_u32(), command);
+    let mut batch = underway(|underway| underway.batches.remove(&key));
+    let before = batch.as_ref().map_or(0, |batch| batch.rows.bytes());
+    let mut batch = batch.take().unwrap_or_else(|| Backlog {
+        channel: Rc::clone(channel),
+        rows: Store::in_memory(&channel.recipe.input),
+        is_empty: true,
+        gained: 0,
+    });
+    for (row, is_old) in [(old, true), (new, false)] {
+        if let Some(row) = row {
+            batch.rows.push(&channel.values(row, is_old));
+            batch.is_empty = false;
+        }
+    }
+    batch.gained += gained;
+    let grown = batch.rows.bytes().saturating_sub(before);
+    let (is_first, is_full) = underway(|underway| {
+        underway.batches.insert(key, batch);
+        underway.bytes += grown;
+        (underway.queued.insert((level, parts)), underway.bytes > MOST_BYTES)
+    });
+    if is_first {
+        let table = Relation::open(channel.parts, Lock::Write);
+        let queue = |(table, flush)| trigger::queue_after(firing, table, flush);
+        if !table.as_ref().zip(channel.recipe.flush_trigger).is_some_and(queue) {
+            underway(|underway| underway.queued.remove(&(level, parts)));
+            return flush(Some(channel.parts));
+        }
+    }
+    if is_full { flush(None) } else { Ok(()) }
+}
+
+/// Writes this subtransaction's batches for one rollup, or for all. An outer one's must not go if this is rolled back.
+fn flush(parts: Option<Oid>) -> Result<()> {
+    let level = transaction::level();
+    let (first, last) = parts.map_or((0, u32::MAX), |parts| (parts.to_u32(), parts.to_u32()));
+    let keys = (level, first, 0, 0)..=(level, last, u32::MAX, u32::MAX);
+    let next = |underway: &mut Underway| {
+        let key = *underway.batches.range(keys.clone()).next()?.0;
+        underway.batches.remove_entry(&key)
+    };
+    while let Some(((.., command), batch)) = underway(next) {
+        batch.write(command)?;
+    }
+    underway(|underway| {
+        underway.bytes = underway.bytes.min(MOST_BYTES / 2) * usize::from(!underway.batches.is_empty())
+    });
+    Ok(())
+}
+
+impl Backlog {
+    fn write(self, command: u32) -> Result<()> {
+        let Channel { parts, ref recipe, origin, .. } = *self.channel;
+        let Some(parts) = Relation::open(parts, Lock::Write) else { return Ok(()) };
+        let mut written = 0;
+        role::act_as(recipe.owner, &recipe.settings, || {
+            HeapWriter::with(&parts, |to| {
+                if self.gained != 0 {
+                    recipe.shape.append_note(to, Kind::Tally, origin, self.gained, Some(command));
+                    written += 1;
+                }
+                if self.is_empty {
+                    return Ok(());
+                }
+                recipe.plan.run(Some(&self.rows), |row| {
+                    let kind = if row.is_true(0) { Kind::Mark } else { Kind::Fresh };
+                    recipe.shape.append(to, kind, origin, &row.values()[1..], Some(command));
+                    written += 1;
+                    Ok(())
+                })
+            })
+        })?;
+        worker::note_written(&parts, written);
+        Ok(())
+    }
+}
+
+/// Whether this transaction has written rows that have no parts yet, as when a user's trigger reads the rollup.
+pub fn is_behind(rollup: &Rollup, leaves: &[Leaf]) -> Result<bool> {
+    let parts = rollup.parts.oid();
+    if !transaction::is_parallel() {
+        flush(Some(parts))?;
+    }
+    let (has_batch, expects) = underway(|underway| {
+        (underway.batches.keys().any(|key| key.1 == parts.to_u32()), !underway.expected.is_empty())
+    });
+    Ok(has_batch || expects && leaves.iter().any(|leaf| trigger::is_pending_on(leaf.oid)))
+}
+
+pub fn in_use(rollup: &Rollup) -> SqlError {
+    let message = format!("rollup {} cannot be used while a statement is writing to its table", rollup.name());
+    SqlError::new(SqlState::ERRCODE_OBJECT_IN_USE, message)
+        .hint("Use it after the statement, or in an AFTER trigger FOR EACH STATEMENT.")
+}
+
+sql_function! {
+    /// The `WHEN` of the table's trigger, which is evaluated as each row is written. It also names the relations.
+    fn hll_rollup_expects(_parts: Oid, _view: Oid) -> bool {
+        let level = transaction::level();
+        underway(|underway| *underway.expected.entry(level).or_default() += 1);
+        true
+    }
+
+    fn hll_rollup_row(firing: Firing<'_>) -> Result<NoRow> {
+        take_row(firing).map(|()| NoRow)
+    }
+
+    fn hll_rollup_flush(firing: Firing<'_>) -> Result<NoRow> {
+        let (level, parts) = (transaction::level(), firing.table());
+        underway(|underway| underway.queued.remove(&(level, parts.to_u32())));
+        flush(Some(parts))?;
+        worker::call_if_due(parts).map(|()| NoRow)
+    }
+
+    /// Keeps SQL from writing parts. A subscriber makes its own, so it drops the publisher's.
+    fn hll_rollup_guard(_firing: Firing<'_>) -> Result<NoRow> {
+        if transaction::is_subscriber() {
+            return Ok(NoRow);
+        }
+        Err(SqlError::new(SqlState::ERRCODE_WRONG_OBJECT_TYPE, "the parts of a rollup cannot be changed directly")
+            .hint("Change the rollup's table. To restore data alone, use pg_restore --disable-triggers."))
+    }
+}

@@ -1,0 +1,157 @@
+"""A rollup on a standby, after a crash, in a dump and under logical replication."""
+
+import shutil
+
+import pytest
+
+from runner import Database, RunnerError, Server, Tree, scratch_directory
+from support.backend import wait_until
+from support.plans import rows, value
+from support.rollups import (
+    DAILY,
+    bounds,
+    check,
+    create,
+    differences,
+    insert,
+    partitioned_table,
+    plain_table,
+    refused,
+    rows_read,
+)
+
+
+def fill(database: Database, partitioned: bool) -> None:
+    """The rollups `daily` and `kept`, with parts and marks that wait, and rows that expired."""
+    with database.connect() as db:
+        (partitioned_table if partitioned else plain_table)(db)
+        create(db)
+        create(db, name="kept", keep_history=True)
+        if partitioned:
+            db.execute(f"CREATE TABLE d5 PARTITION OF events {bounds(5)}; DROP TABLE d0")
+        insert(db, 500, 520)
+        db.execute("DELETE FROM events WHERE id < 150")
+
+
+def check_copy(source: Database, copy: Database) -> None:
+    with source.connect() as old, copy.connect() as db:
+        assert rows(db, "TABLE kept") == rows(old, "TABLE kept")
+        assert differences(db) == []
+        insert(db, 521, 550)
+        db.execute("DELETE FROM events WHERE id % 2 = 0; SELECT hll_vacuum_rollup('kept')")
+        assert value(db, "SELECT sum(events) FROM kept") == 551
+        check(db)
+        assert rows_read(db) == 0
+
+
+@pytest.mark.parametrize("partitioned", [False, True])
+def test_a_dump_restores(server: Server, database: Database, partitioned: bool) -> None:
+    fill(database, partitioned)
+    dump = scratch_directory() / "dump"
+    database.run("pg_dump", "--format=custom", "--file", dump)
+    for options in [["--jobs=3"], ["--single-transaction"], ["--jobs=2", "--clean", "--if-exists"]]:
+        copy = server.create_database(extension=False)
+        for _ in range(1 + ("--clean" in options)):
+            copy.run("pg_restore", "--exit-on-error", "--dbname", copy.name, *options, dump)
+        check_copy(database, copy)
+        copy.psql("SELECT hll_drop_rollup('daily'), hll_drop_rollup('kept')")
+        assert copy.psql("SELECT count(*) FROM pg_class WHERE relname ~ '_hll_'") == "0"
+    check_copy(
+        database, server.create_database(extension=False, options=f"TEMPLATE {database.name}")
+    )
+
+
+def test_the_schema_and_the_data_restore_apart(server: Server, database: Database) -> None:
+    fill(database, partitioned=False)
+    copy = server.create_database(extension=False)
+    copy.psql(database.run("pg_dump", "--schema-only").stdout)
+    assert copy.psql("SELECT (SELECT count(*) FROM daily), count(*) FROM kept") == "0|0"
+    with pytest.raises(RunnerError, match="--disable-triggers"):
+        copy.psql("BEGIN;\n" + database.run("pg_dump", "--data-only").stdout)
+    copy.psql(database.run("pg_dump", "--data-only", "--disable-triggers").stdout)
+    check_copy(database, copy)
+
+
+def test_a_database_with_no_rollup_dumps_nothing_of_them(database: Database) -> None:
+    assert "rollup" not in database.run("pg_dump").stdout
+    assert database.psql("SELECT count(*) FROM pg_event_trigger") == "0"
+
+
+def test_a_standby_and_a_crash(tree: Tree) -> None:
+    with tree.server() as primary, tree.server(start=False) as standby:
+        database = primary.create_database()
+        fill(database, partitioned=True)
+        shutil.rmtree(standby.data_dir)
+        standby.run_as_owner(
+            "pg_basebackup",
+            *("--dbname", database.conninfo, "--pgdata", standby.data_dir),
+            *("--write-recovery-conf", "--checkpoint=fast", "--no-sync"),
+        )
+        standby.start()
+        with database.connect() as db, standby.database(database.name).connect() as replica:
+            for change in [
+                "DELETE FROM d2 WHERE id % 2 = 0",
+                "SELECT hll_vacuum_rollup('daily')",
+                "TRUNCATE d3",
+            ]:
+                db.execute(change)
+                position = value(db, "SELECT pg_current_wal_lsn()")
+                caught_up = f"SELECT pg_last_wal_replay_lsn() >= '{position}'"
+                wait_until(lambda query=caught_up: value(replica, query))
+                assert differences(replica) == []
+                assert value(replica, "SELECT sum(events) FROM kept") == 521
+            assert refused(replica, "SELECT hll_vacuum_rollup('daily')").sqlstate == "25006"
+            db.execute("BEGIN")
+            insert(db, 521, 599)
+            primary.kill()
+            db.close()
+        primary.start()
+        standby.run_as_owner("pg_ctl", "promote", "--pgdata", standby.data_dir)
+        check_copy(database, standby.database(database.name))
+        with database.connect() as db:
+            check(db)
+
+
+@pytest.mark.parametrize("made", ["on the publisher later", "on the subscriber", "on both"])
+def test_logical_replication_of_all_tables(tree: Tree, made: str) -> None:
+    with (
+        tree.server(settings={"wal_level": "logical"}) as primary,
+        tree.server(settings={"wal_retrieve_retry_interval": "50ms"}) as server,
+    ):
+        publisher, subscriber = primary.create_database(), server.create_database(extension=False)
+        db, replica = publisher.connect(), subscriber.connect()
+        plain_table(db)
+        if made == "on both":
+            create(db)
+        subscriber.psql(publisher.run("pg_dump", "--schema-only").stdout)
+        if made == "on the subscriber":
+            create(replica)
+        db.execute("CREATE PUBLICATION everything FOR ALL TABLES")
+        replica.execute(
+            f"CREATE SUBSCRIPTION s CONNECTION '{publisher.conninfo}' PUBLICATION everything"
+        )
+        wait_until(
+            lambda: value(
+                replica, "SELECT bool_and(srsubstate IN ('s', 'r')) FROM pg_subscription_rel"
+            )
+        )
+        if made == "on the publisher later":
+            create(db)
+        owners = {
+            "on the publisher later": [db],
+            "on the subscriber": [replica],
+            "on both": [db, replica],
+        }
+        for number, change in enumerate(
+            [
+                "UPDATE events SET user_id = 1 WHERE id < 50",
+                "DELETE FROM events WHERE id % 3 = 0",
+                "TRUNCATE events",
+            ]
+        ):
+            db.execute(change)
+            insert(db, 500 + 10 * number, 509 + 10 * number)
+            wait_until(lambda: rows(replica, DAILY) == rows(db, DAILY))
+            for owner in owners[made]:
+                check(owner)
+        replica.execute("DROP SUBSCRIPTION s")

@@ -1,0 +1,82 @@
+"""An event table, a rollup of it, and the comparison of any rollup with its query."""
+
+from typing import Any
+
+import psycopg
+import pytest
+
+from runner import Connection
+
+from .plans import value
+
+COLUMNS = "(id bigint, at timestamptz, country text, user_id bigint, revenue numeric(10, 2))"
+DAILY = """SELECT at::date AS day, country, hll_add_agg(user_id) AS users, count(*) AS events,
+    sum(revenue) AS revenue FROM events GROUP BY 1, 2"""
+
+
+def events(first: int, last: int) -> str:
+    """A query of these rows. They come 100 a day from the start of 2026."""
+    return f"""SELECT i::bigint, timestamptz '2026-01-01 00:00Z' + i * interval '864 s',
+        (ARRAY['US', 'DE', NULL])[1 + i % 3], i * 7 % 211, i % 97 / 4.0
+        FROM generate_series({first}, {last}) AS i"""
+
+
+def insert(db: Connection, first: int, last: int, table: str = "events") -> None:
+    db.execute(f"INSERT INTO {table} {events(first, last)}")
+
+
+def create(db: Connection, query: str = DAILY, name: str = "daily", **options: bool) -> None:
+    named = "".join(f", {option} => {choice}" for option, choice in options.items())
+    db.execute(f"SELECT hll_create_rollup(%s, %s{named})", (name, query))
+
+
+def plain_table(db: Connection) -> None:
+    db.execute(f"CREATE TABLE events {COLUMNS}; ALTER TABLE events ADD PRIMARY KEY (id)")
+    insert(db, 0, 499)
+
+
+def partitioned_table(db: Connection) -> None:
+    """With a partition for each of the first five days, `d0` to `d4`."""
+    db.execute(f"CREATE TABLE events {COLUMNS} PARTITION BY RANGE (at)")
+    for day in range(5):
+        db.execute(f"CREATE TABLE d{day} PARTITION OF events {bounds(day)}")
+    insert(db, 0, 499)
+
+
+def bounds(day: int) -> str:
+    return f"FOR VALUES FROM ('2026-01-{day + 1:02} 00:00Z') TO ('2026-01-{day + 2:02} 00:00Z')"
+
+
+def differences(db: Connection, query: str = DAILY, name: str = "daily") -> list[Any]:
+    """The rows that only one of the two has, byte for byte and under one snapshot."""
+    return db.execute(
+        f"""SELECT line, sum(side) FROM (
+                SELECT r::text AS line, 1 AS side FROM {name} AS r
+                UNION ALL SELECT q::text, -1 FROM ({query}) AS q) AS both_sides
+            GROUP BY 1 HAVING sum(side) <> 0"""
+    ).fetchall()
+
+
+def check(db: Connection, query: str = DAILY, name: str = "daily") -> None:
+    """The rollup holds its query's result, before a merge and after."""
+    assert differences(db, query, name) == []
+    db.execute("SELECT hll_vacuum_rollup(%s)", (name,))
+    assert differences(db, query, name) == []
+    status = "SELECT pending, problem FROM hll_rollups WHERE rollup = %s::regclass"
+    assert db.execute(status, (name,)).fetchall() == [(0, None)]
+
+
+def rows_read(db: Connection, query: str = "SELECT count(*) FROM daily") -> int:
+    """How many rows of the event tables the query reads."""
+    counter = """SELECT sum(seq_tup_read + coalesce(idx_tup_fetch, 0))::int
+        FROM pg_stat_xact_user_tables WHERE relname !~ '_hll_parts'"""
+    with db.transaction():
+        before = value(db, counter)
+        db.execute(query)
+        return int(value(db, counter) - before)
+
+
+def refused(db: Connection, sql: str, *parameters: Any) -> psycopg.errors.Diagnostic:
+    with pytest.raises(psycopg.Error) as caught:
+        db.execute(sql, parameters or None)
+    return caught.value.diag
