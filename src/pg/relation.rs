@@ -77,6 +77,13 @@ impl Relation {
         self.class().reltuples as u64
     }
 
+    /// The table that holds its long values, in chunks of 2 kB.
+    pub fn toast(&self) -> Option<Self> {
+        Some(self.class().reltoastrelid)
+            .filter(|&oid| oid != pg_sys::InvalidOid)
+            .and_then(|oid| Self::open(oid, Lock::Read))
+    }
+
     /// The number of its file, which changes when it is truncated or rewritten.
     pub fn file(&self) -> Oid {
         self.class().relfilenode

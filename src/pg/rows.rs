@@ -4,14 +4,14 @@ use pgrx::pg_sys::{self, Datum, NodeTag, SetFunctionReturnMode};
 
 use super::call::Ret;
 use super::error::{Result, SqlError};
-use super::sql::{self, ColumnType};
+use super::sql::{self, Draft};
 use super::{Call, Value, guard, pg};
 
 /// The rows of a function that `RETURNS TABLE`, each a tuple.
 pub struct Rows<I>(pub I);
 
 /// A tuple with an item for each column.
-pub trait Fields {
+pub trait Listed {
     const CLASSES: &'static [&'static str];
 
     /// Lends each field's datum, and whether it is NULL.
@@ -20,7 +20,7 @@ pub trait Fields {
 
 macro_rules! fields {
     ($($type:ident $field:ident),*) => {
-        impl<$($type: Ret),*> Fields for ($($type,)*) {
+        impl<$($type: Ret),*> Listed for ($($type,)*) {
             const CLASSES: &'static [&'static str] = &[$($type::CLASS),*];
 
             fn with_datums(self, call: Call<'_>, read: impl FnOnce(&mut [Datum], &mut [bool])) -> Result<()> {
@@ -35,13 +35,13 @@ macro_rules! fields {
 fields!(A a, B b, C c);
 fields!(A a, B b, C c, D d);
 
-impl<I: Iterator<Item: Fields>> Ret for Rows<I> {
+impl<I: Iterator<Item: Listed>> Ret for Rows<I> {
     const CLASS: &'static str = "table";
     const COLUMNS: &'static [&'static str] = I::Item::CLASSES;
 
     fn into_datum(self, call: Call<'_>) -> Result<Option<Datum>> {
-        let RowSet { store, columns, types, .. } = RowSet::begin(call)?;
-        if types.len() != Self::COLUMNS.len() {
+        let RowSet { store, columns, draft, .. } = RowSet::begin(call)?;
+        if draft.types().len() != Self::COLUMNS.len() {
             return Err(misplaced());
         }
         for row in self.0 {
@@ -59,7 +59,7 @@ impl<I: Iterator<Item: Fields>> Ret for Rows<I> {
 pub struct RowSet<'a> {
     store: *mut pg_sys::Tuplestorestate,
     columns: pg_sys::TupleDesc,
-    types: Vec<ColumnType>,
+    draft: Draft,
     _call: Call<'a>,
 }
 
@@ -80,14 +80,14 @@ impl<'a> RowSet<'a> {
             (*result).setResult = pg!(tuplestore_begin_heap(scrolls, false, pg_sys::work_mem));
             (*result).setDesc = pg!(CreateTupleDescCopy(columns));
             pg_sys::MemoryContextSwitchTo(outer);
-            Ok(Self { store: (*result).setResult, columns, types: sql::types(columns), _call: call })
+            Ok(Self { store: (*result).setResult, columns, draft: Draft::new(sql::types(columns)), _call: call })
         }
     }
 
     pub fn push(&mut self, values: &[Option<Value<'_>>]) {
-        let (mut datums, mut nulls) = sql::unzip(values, &self.types);
+        let (datums, nulls) = self.draft.fill(values.iter().copied());
         // SAFETY: there is a value of the right type for each column.
-        unsafe { pg!(tuplestore_putvalues(self.store, self.columns, datums.as_mut_ptr(), nulls.as_mut_ptr())) };
+        unsafe { pg!(tuplestore_putvalues(self.store, self.columns, datums, nulls)) };
     }
 }
 

@@ -166,6 +166,17 @@ pub struct Version<'a> {
 }
 
 impl<'a> Version<'a> {
+    /// Finds the columns up to this one, which is quicker than finding each in turn.
+    #[inline]
+    pub fn prepare(self, last: i16) {
+        // SAFETY: the slot holds the row. A number past its columns is an error.
+        unsafe {
+            if (*self.slot).tts_nvalid < last {
+                pg!(slot_getsomeattrs_int(self.slot, last.into()));
+            }
+        }
+    }
+
     /// A column, numbered from 1.
     #[inline]
     pub fn get(self, number: i16, layout: Layout) -> Option<Value<'a>> {
@@ -173,9 +184,7 @@ impl<'a> Version<'a> {
         // SAFETY: the slot holds the row, and its descriptor has a column of this type there.
         unsafe {
             assert!(sql::attributes((*slot).tts_tupleDescriptor)[index].atttypid == layout.oid, "the column changed");
-            if (*slot).tts_nvalid < number {
-                pg!(slot_getsomeattrs_int(slot, number.into()));
-            }
+            self.prepare(number);
             (!*(*slot).tts_isnull.add(index)).then(|| Value::new(*(*slot).tts_values.add(index), layout))
         }
     }

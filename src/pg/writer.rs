@@ -2,18 +2,23 @@
 //!
 //! No trigger, rule, constraint or privilege applies, and logical replication passes none of it on.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, ResultRelInfo, TupleTableSlot};
 
 use super::memory::scoped;
 use super::relation::Relation;
-use super::sql::{self, Address, ColumnType};
-use super::{Value, executor, pg};
+use super::sql::{Address, Draft};
+use super::{Context, Value, executor, pg};
 
 pub struct HeapWriter<'a> {
     table: &'a Relation,
-    types: Vec<ColumnType>,
+    memory: Context<'a>,
+    draft: RefCell<Draft>,
+    /// The descriptors of the first so many columns.
+    prefixes: RefCell<BTreeMap<usize, pg_sys::TupleDesc>>,
     #[cfg_attr(feature = "pg13", expect(dead_code, reason = "the executor holds it"))]
     target: *mut ResultRelInfo,
     executor: *mut pg_sys::EState,
@@ -37,7 +42,8 @@ impl HeapWriter<'_> {
                 (*executor).es_result_relation_info = target;
             }
             let slot = pg!(MakeSingleTupleTableSlot((*table.0).rd_att, &pg_sys::TTSOpsHeapTuple));
-            let result = write(&HeapWriter { table, types: table.types(), target, executor, slot });
+            let (draft, prefixes) = (Draft::new(table.types()).into(), RefCell::default());
+            let result = write(&HeapWriter { table, memory, draft, prefixes, target, executor, slot });
             pg!(ExecDropSingleTupleTableSlot(slot));
             pg!(ExecCloseIndices(target));
             pg!(FreeExecutorState(executor));
@@ -45,13 +51,31 @@ impl HeapWriter<'_> {
         })
     }
 
+    /// The NULLs at the end of a row are left out, as in one that is older than those columns. If it has no others, it
+    /// needs no bitmap, which saves eight bytes of heap and of WAL.
+    fn form(&self, values: &[Option<Value<'_>>]) -> pg_sys::HeapTuple {
+        let mut draft = self.draft.borrow_mut();
+        let ((datums, nulls), width) = (draft.fill(values.iter().copied()), draft.width());
+        // SAFETY: the table has at least that many columns, and there is a value of the right type for each.
+        unsafe {
+            let prefix = || {
+                let columns = pg!(CreateTemplateTupleDesc(width as i32));
+                for number in 1..=width as i16 {
+                    pg!(TupleDescCopyEntry(columns, number, (*self.table.0).rd_att, number));
+                }
+                columns
+            };
+            let mut prefixes = self.prefixes.borrow_mut();
+            let columns = prefixes.entry(width).or_insert_with(|| self.memory.within(prefix));
+            pg!(heap_form_tuple(*columns, datums, nulls))
+        }
+    }
+
     /// Inserts a row as if this command of the transaction had, or else the current one.
     pub fn insert(&self, values: &[Option<Value<'_>>], command: Option<u32>) {
-        let (mut datums, mut nulls) = sql::unzip(values, &self.types);
-        let Self { table, executor, slot, .. } = *self;
-        // SAFETY: there is a value of the right type for each column, and the slot lets go of the tuple.
+        let (tuple, &Self { table, executor, slot, .. }) = (self.form(values), self);
+        // SAFETY: the tuple is of this table, and the slot lets go of it.
         unsafe {
-            let tuple = pg!(heap_form_tuple((*table.0).rd_att, datums.as_mut_ptr(), nulls.as_mut_ptr()));
             let command = command.unwrap_or_else(|| pg!(GetCurrentCommandId(true)));
             pg!(heap_insert(table.0, tuple, command, pg_sys::TABLE_INSERT_NO_LOGICAL as i32, null_mut()));
             pg!(ExecStoreHeapTuple(tuple, slot, true));

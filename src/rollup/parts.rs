@@ -11,6 +11,9 @@ use crate::pg::relation::Relation;
 use crate::pg::sql::{Address, ColumnType, Statement};
 use crate::pg::writer::HeapWriter;
 
+/// The origin and the low end of the span.
+const BEFORE_KEYS: usize = 2;
+
 /// The index has at most so many of the keys.
 const INDEXED_KEYS: usize = 8;
 
@@ -71,13 +74,14 @@ impl Shape {
         (0..self.keys.len().min(INDEXED_KEYS)).filter(|&key| self.keys[key].layout().is_varlena()).collect()
     }
 
+    /// Those that are mostly NULL come last, where they take no room.
     pub fn columns(&self) -> Vec<(String, ColumnType)> {
         let [number, span] = [pg_sys::INT8OID, self.span.unwrap_or(pg_sys::INT8OID)].map(ColumnType::plain);
-        let first = [("origin", number), ("number", number), ("low", span), ("high", span)];
-        let mut columns: Vec<_> = first.into_iter().map(|(name, column_type)| (name.into(), column_type)).collect();
+        let mut columns = vec![("origin".into(), number), ("low".into(), span)];
         columns.extend(self.key_names().into_iter().zip(self.keys.iter().copied()));
         columns.push(("kind".into(), ColumnType::plain(pg_sys::CHAROID)));
         columns.extend(self.term_names().into_iter().zip(self.terms.iter().map(|&(column_type, _)| column_type)));
+        columns.extend([("high".into(), span), ("number".into(), number)]);
         columns.extend(self.long_keys().into_iter().map(|key| (format!("long{}", key + 1), self.keys[key])));
         columns
     }
@@ -132,7 +136,7 @@ impl Shape {
     /// A group's keys and terms in the columns of the table, with the others NULL.
     pub fn spread<'v>(&self, fact: &[Option<Value<'v>>]) -> Vec<Option<Value<'v>>> {
         let (keys, terms) = fact.split_at(self.keys.len());
-        [&[None; 4], keys, &[None], &terms[..self.terms.len()]].concat()
+        [&[None; BEFORE_KEYS], keys, &[None], &terms[..self.terms.len()], &[None; 2]].concat()
     }
 
     /// Appends a *fact*: a group's keys, its terms, and then the two ends of the span if there is one.
@@ -145,29 +149,31 @@ impl Shape {
         command: Option<u32>,
     ) {
         let (mut row, keys) = (self.spread(fact), self.keys.len());
+        let (at_kind, at_high) = (BEFORE_KEYS + keys, row.len() - 2);
         row[0] = Some(origin.into());
         if let [low, high] = fact[keys + self.terms.len()..] {
-            row[2] = low;
-            row[3] = high.filter(|&high| !low.is_some_and(|low| low.is_identical(high)));
+            row[1] = low;
+            row[at_high] = high.filter(|&high| !low.is_some_and(|low| low.is_identical(high)));
         }
         if kind == Kind::Mark {
-            row[5 + keys..].fill(None);
+            row[at_kind..at_high].fill(None);
         }
         let mut letter = kind as u8;
         let indexed = fact[..keys.min(INDEXED_KEYS)].iter().flatten().filter(|key| key.layout().is_varlena());
         if indexed.map(|key| key.varlena().start(0).1).sum::<usize>() > LONGEST_INDEXED {
             letter.make_ascii_uppercase();
-            let long: Vec<_> = self.long_keys().into_iter().map(|key| row[4 + key].take()).collect();
+            let long: Vec<_> = self.long_keys().into_iter().map(|key| row[BEFORE_KEYS + key].take()).collect();
             row.extend(long);
         }
-        row[4 + keys] = Some(letter.into());
+        row[at_kind] = Some(letter.into());
         to.insert(&row, command);
     }
 
     pub fn append_note(&self, to: &HeapWriter<'_>, kind: Kind, origin: i64, number: i64, command: Option<u32>) {
-        let mut row = vec![None; 5 + self.keys.len()];
-        (row[0], row[1], row[4 + self.keys.len()]) =
-            (Some(origin.into()), Some(number.into()), Some((kind as u8).into()));
+        let mut row = self.spread(&vec![None; self.keys.len() + self.terms.len()]);
+        let last = row.len() - 1;
+        (row[0], row[BEFORE_KEYS + self.keys.len()], row[last]) =
+            (Some(origin.into()), Some((kind as u8).into()), Some(number.into()));
         to.insert(&row, command);
     }
 }

@@ -228,7 +228,7 @@ sql_function! {
         }
         let Some(Formula { rollup_owner, settings, input, plan, .. }) = known else { unreachable!() };
         let (mut row, mut result) = (Store::in_memory(input), None);
-        scoped(|_| row.push(&(0..input.len()).map(|position| arguments.value(4 + position)).collect::<Vec<_>>()));
+        scoped(|_| row.push((0..input.len()).map(|position| arguments.value(4 + position))));
         role::act_as(*rollup_owner, settings, || {
             plan.run(Some(&row), |computed| {
                 result = computed.get(0).map(|value| value.copy_to(memory));

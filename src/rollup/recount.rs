@@ -37,7 +37,7 @@ impl Marked<'_> {
             shape.keys.iter().copied().chain(shape.terms.iter().map(|term| term.0)).chain(ends).collect();
         let mut found = Store::spilling(&types);
         facts::compute(rollup, definition, self.leaf, Some(self.whereabouts(rollup, definition)?), |fact| {
-            found.push(fact)
+            found.push(fact.iter().copied())
         })?;
 
         // Grouping pairs each fact with its marks by the keys' own equality, with NULL equal to NULL.
@@ -61,7 +61,7 @@ impl Marked<'_> {
         let mut groups = Store::spilling(&[&[ColumnType::plain(pg_sys::TIDOID)], types.as_slice()].concat());
         Statement::over(definition.memory, &types, &sql).run_over(&found, |row| {
             if self.only.is_none_or(|only| only == row.address(0)) {
-                groups.push(&row.values());
+                groups.push(row.values());
             }
             Ok(())
         })?;

@@ -13,7 +13,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::catalog::{self, Rollup};
 use super::parts::{Kind, Shape};
 use super::tables::{self, Leaf};
-use super::{facts, worker};
+use super::{facts, history, worker};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::cache::Cache;
 use crate::pg::relation::{Lock, Relation};
@@ -42,9 +42,11 @@ struct Recipe {
 
 /// What the trigger on one table does.
 struct Channel {
+    table: Oid,
     parts: Oid,
     recipe: Rc<Recipe>,
     columns: Vec<(i16, Layout)>,
+    last_column: i16,
     origin: i64,
     keeps_history: bool,
     is_partition: bool,
@@ -62,7 +64,7 @@ type BacklogKey = (u32, u32, u32, u32);
 
 #[derive(Default)]
 struct Underway {
-    batches: BTreeMap<BacklogKey, Backlog>,
+    batches: BTreeMap<BacklogKey, Box<Backlog>>,
     bytes: usize,
     /// The subtransactions and parts whose flush trigger is queued.
     queued: BTreeSet<(u32, u32)>,
@@ -139,14 +141,25 @@ impl Channel {
         from.extend(relations);
         let recipe = RECIPES.with(|recipes| recipes.get(parts, || Ok((Recipe::new(&rollup)?, from[1..].into()))))?;
         let columns = recipe.names.iter().zip(&recipe.input);
-        let columns = columns.map(|(name, of)| (table.column_number(name), of.layout())).collect();
+        let columns: Vec<_> = columns.map(|(name, of)| (table.column_number(name), of.layout())).collect();
+        let last_column = columns.iter().map(|column| column.0).max().unwrap_or(0);
         let origin = tables::origin(&rollup, &table, &trigger);
-        let channel = Self { parts, recipe, columns, origin, keeps_history: rollup.keeps_history, is_partition };
+        let channel = Self {
+            table: table.oid(),
+            parts,
+            recipe,
+            columns,
+            last_column,
+            origin,
+            keeps_history: rollup.keeps_history,
+            is_partition,
+        };
         Ok((Some(Rc::new(channel)), from))
     }
 
-    fn values<'a>(&self, row: Version<'a>, is_old: bool) -> Vec<Option<Value<'a>>> {
-        self.columns.iter().map(|&(number, layout)| row.get(number, layout)).chain([Some(is_old.into())]).collect()
+    fn values<'a>(&self, row: Version<'a>, is_old: bool) -> impl Iterator<Item = Option<Value<'a>>> {
+        row.prepare(self.last_column);
+        self.columns.iter().map(move |&(number, layout)| row.get(number, layout)).chain([Some(is_old.into())])
     }
 
     fn is_unchanged(&self, old: Version<'_>, new: Version<'_>) -> bool {
@@ -193,15 +206,13 @@ fn take_row(firing: Firing<'_>) -> Result<()> {
     let key = (level, parts, firing.trigger_oid().to_u32(), command);
     let mut batch = underway(|underway| underway.batches.remove(&key));
     let before = batch.as_ref().map_or(0, |batch| batch.rows.bytes());
-    let mut batch = batch.take().unwrap_or_else(|| Backlog {
-        channel: Rc::clone(channel),
-        rows: Store::in_memory(&channel.recipe.input),
-        is_empty: true,
-        gained: 0,
+    let mut batch = batch.take().unwrap_or_else(|| {
+        let rows = Store::in_memory(&channel.recipe.input);
+        Box::new(Backlog { channel: Rc::clone(channel), rows, is_empty: true, gained: 0 })
     });
     for (row, is_old) in [(old, true), (new, false)] {
         if let Some(row) = row {
-            batch.rows.push(&channel.values(row, is_old));
+            batch.rows.push(channel.values(row, is_old));
             batch.is_empty = false;
         }
     }
@@ -243,7 +254,10 @@ fn flush(parts: Option<Oid>) -> Result<()> {
 
 impl Backlog {
     fn write(self, command: u32) -> Result<()> {
-        let Channel { parts, ref recipe, origin, .. } = *self.channel;
+        let Channel { table, parts, ref recipe, origin, keeps_history, is_partition, .. } = *self.channel;
+        if keeps_history && is_partition && history::is_being_restored(parts, table)? {
+            return Ok(());
+        }
         let Some(parts) = Relation::open(parts, Lock::Write) else { return Ok(()) };
         let mut written = 0;
         role::act_as(recipe.owner, &recipe.settings, || {

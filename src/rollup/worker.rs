@@ -19,8 +19,11 @@ use crate::pg::worker::{self, Background, worker_function};
 /// The fewest waiting parts that are worth a merge.
 const LEAST_BACKLOG: u64 = 1000;
 
-/// A worker looks for work this often, and leaves when it has found none for so long.
-const POLL: Duration = Duration::from_millis(25);
+/// The most parts that wait because the sketches are large. A reader of the other columns gains nothing from that.
+const MOST_FOR_SKETCHES: u64 = 5000;
+
+/// A worker looks for work at intervals in this range, and leaves when it has found none for so long.
+const POLL: [Duration; 2] = [Duration::from_millis(25), Duration::from_millis(200)];
 const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Marked groups may take a scan of the table, so a worker spends at most one part in so many of its time on them.
@@ -35,7 +38,8 @@ thread_local! {
 
 /// A merge reads all parts, so a large rollup waits for more. Reading those at most doubles a reader's time.
 fn backlog(parts: &Relation) -> u64 {
-    LEAST_BACKLOG.max(parts.known_rows() / 2)
+    let chunks = parts.toast().map_or(0, |toast| toast.known_rows());
+    LEAST_BACKLOG.max(parts.known_rows() / 2).max(chunks.min(MOST_FOR_SKETCHES))
 }
 
 /// What a rollup's one worker holds.
@@ -157,6 +161,7 @@ fn work(process: &mut Background, parts: Oid) -> Result<()> {
     let (mut last_merge, mut next_recount, mut has_merged) = (Instant::now(), Instant::now(), false);
     loop {
         let (is_last, recounts) = (last_merge.elapsed() > PATIENCE, Instant::now() >= next_recount);
+        let mut pause = POLL[0];
         let outcome = process.transaction(c"merging a rollup", || {
             // Whoever calls from now on gets a new worker.
             if is_last {
@@ -165,7 +170,13 @@ fn work(process: &mut Background, parts: Oid) -> Result<()> {
             let Some(rollup) = Rollup::open(parts, Lock::Write)? else { return Ok(None) };
             let (fresh, marks) = transaction::with_snapshot(Sight::Transaction, || waiting(&rollup))?;
             let least = if is_last { 1 } else { backlog(&rollup.parts) };
-            let is_due = !has_merged || (fresh + marks * i64::from(recounts)) as u64 >= least;
+            let found = (fresh + marks * i64::from(recounts)) as u64;
+            let is_due = !has_merged || found >= least;
+            if !is_due {
+                // To look is to count, so the next look comes when the rest should be there.
+                let rest = (least - found) as f64 / found.max(1) as f64;
+                pause = last_merge.elapsed().mul_f64(rest).clamp(POLL[0], POLL[1]);
+            }
             Ok(Some(if is_due {
                 transaction::with_snapshot(Sight::Transaction, || routine(&rollup, recounts))?
             } else {
@@ -185,6 +196,6 @@ fn work(process: &mut Background, parts: Oid) -> Result<()> {
         if is_last {
             return Ok(());
         }
-        process.sleep(POLL);
+        process.sleep(pause);
     }
 }

@@ -2,7 +2,7 @@
 
 use sketch::theta::{Error, Header, Intersection, Sketch, ThetaRef, Weight};
 
-use super::input::{self, DEFAULTS, Input};
+use super::input::{self, Adder, DEFAULTS};
 use super::io::Theta;
 use crate::error::Result;
 use crate::pg::{Any, Call, Context, Resident, Site, State, Varlena, sql_function};
@@ -27,8 +27,8 @@ fn check_parameters(one: Header, other: Header) -> Result<(), Error> {
 
 sql_function! {
     /// With no parameters, there are none to check for each row.
-    fn theta_add_trans<'a>(site: Site<'a, Input>, state: ThetaState<'a>, value: Option<Any>, weight: Option<i64>) -> Result<ThetaState<'a>> {
-        let (input, arguments) = site.open(|arguments| Input::new(arguments, DEFAULTS))?;
+    fn theta_add_trans<'a>(site: Site<'a, Adder>, state: ThetaState<'a>, value: Option<Any>, weight: Option<i64>) -> Result<ThetaState<'a>> {
+        let (input, arguments) = site.open(|arguments| Adder::new(arguments, DEFAULTS))?;
         let weight = if arguments.arity() > 2 { weight.map(Weight::new).transpose()? } else { Some(Weight::ONE) };
         let header = input.header;
         state.update(
@@ -38,7 +38,7 @@ sql_function! {
     }
 
     fn theta_add_shaped_trans<'a>(
-        site: Site<'a, Input>,
+        site: Site<'a, Adder>,
         state: ThetaState<'a>,
         value: Option<Any>,
         weight: Option<i64>,
@@ -48,7 +48,7 @@ sql_function! {
     ) -> Result<ThetaState<'a>> {
         let hash = if call.arity() > 4 { hash } else { Some(DEFAULTS.1) };
         let parameters = log2k.map(i64::from).zip(hash).ok_or_else(input::null_parameter)?;
-        let (input, arguments) = site.open(|arguments| Input::new(arguments, parameters))?;
+        let (input, arguments) = site.open(|arguments| Adder::new(arguments, parameters))?;
         input.follow(arguments, parameters)?;
         let (header, weight) = (input.header, weight.map(Weight::new).transpose()?);
         state.update(

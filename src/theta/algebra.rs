@@ -5,9 +5,9 @@ use sketch::theta::{Error, ThetaRef};
 use crate::error::Result;
 use crate::pg::{Call, Output, Stored, Varlena, sql_function};
 
-type Operation = for<'s> fn(ThetaRef<'s>, ThetaRef<'s>) -> Result<Varlena, Error>;
+type Combine = for<'s> fn(ThetaRef<'s>, ThetaRef<'s>) -> Result<Varlena, Error>;
 
-fn apply<'a>(left: Stored<'a>, right: Stored<'a>, operation: Operation) -> Result<Output<'a>> {
+fn apply<'a>(left: Stored<'a>, right: Stored<'a>, operation: Combine) -> Result<Output<'a>> {
     Ok(left.replaced_by(operation(ThetaRef::open(left.bytes)?, ThetaRef::open(right.bytes)?)?))
 }
 

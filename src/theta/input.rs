@@ -11,12 +11,12 @@ use crate::value::Hasher;
 const VALUE: usize = 1;
 
 /// log2k, and the name of a hash.
-pub type Parameters<'a> = (i64, &'a [u8]);
+pub type Sampling<'a> = (i64, &'a [u8]);
 
-pub const DEFAULTS: Parameters<'static> = (Log2k::DEFAULT.get() as i64, sketch::hash::XXH3_NAME.as_bytes());
+pub const DEFAULTS: Sampling<'static> = (Log2k::DEFAULT.get() as i64, sketch::hash::XXH3_NAME.as_bytes());
 
 /// The header of a sketch of this type's values, and their hasher.
-pub fn prepare(value_type: ValueType, (log2k, hash): Parameters<'_>) -> Result<(Header, Hasher)> {
+pub fn prepare(value_type: ValueType, (log2k, hash): Sampling<'_>) -> Result<(Header, Hasher)> {
     let (log2k, family) = (Log2k::new(log2k)?, Family::from_name(hash)?);
     let hasher = Hasher::for_theta(value_type, family)?;
     Ok((Header::exact(family, hasher.kind(), log2k), hasher))
@@ -28,22 +28,22 @@ pub fn null_parameter() -> SqlError {
 }
 
 /// Adds the values of one call in a query.
-pub struct Input {
+pub struct Adder {
     pub header: Header,
     hasher: Hasher,
     /// The name that `header` was made from. Most rows repeat the parameters, and then nothing is parsed.
     hash: Box<[u8]>,
 }
 
-impl Input {
-    pub fn new(arguments: Arguments<'_>, parameters: Parameters<'_>) -> Result<Self> {
+impl Adder {
+    pub fn new(arguments: Arguments<'_>, parameters: Sampling<'_>) -> Result<Self> {
         let (header, hasher) = prepare(arguments.value_type(VALUE)?, parameters)?;
         Ok(Self { header, hasher, hash: parameters.1.into() })
     }
 
-    /// Parameters may differ from one group to the next.
+    /// Sampling may differ from one group to the next.
     #[inline(always)]
-    pub fn follow(&mut self, arguments: Arguments<'_>, parameters: Parameters<'_>) -> Result<()> {
+    pub fn follow(&mut self, arguments: Arguments<'_>, parameters: Sampling<'_>) -> Result<()> {
         if parameters != (self.header.log2k.get().into(), &*self.hash) {
             *self = Self::new(arguments, parameters)?;
         }

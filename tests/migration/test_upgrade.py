@@ -58,7 +58,7 @@ ESTIMATED = """
 """
 FILES = """
     SELECT relname, relfilenode FROM pg_class
-    WHERE oid >= 16384 AND relname <> 'by_estimate' ORDER BY 1"""
+    WHERE oid >= 16384 AND relname NOT IN ('by_estimate', 'hll_rollups') ORDER BY 1"""
 
 
 @pytest.fixture(scope="module")

@@ -44,6 +44,28 @@ def check_copy(source: Database, copy: Database) -> None:
         assert rows_read(db) == 0
 
 
+@pytest.mark.parametrize("through_the_root", [False, True])
+def test_history_is_counted_once_if_a_restore_creates_the_trigger_before_it_loads_the_rows(
+    server: Server, database: Database, through_the_root: bool
+) -> None:
+    """A parallel restore may take these steps in this order."""
+    fill(database, partitioned=True)
+    dump, listing = scratch_directory() / "dump", scratch_directory() / "list"
+    options = ["--load-via-partition-root"] * through_the_root
+    database.run("pg_dump", "--format=custom", "--file", dump, *options)
+    items = database.run("pg_restore", "--list", dump).stdout.splitlines()
+    listing.write_text("\n".join(item for item in items if "DATA public d3 " not in item))
+    copy = server.create_database(extension=False)
+    copy.run("pg_restore", "--exit-on-error", "--dbname", copy.name, "--use-list", listing, dump)
+    last = ("--data-only", "--table=d3", dump)
+    if through_the_root:
+        copy.run("pg_restore", "--exit-on-error", "--dbname", copy.name, *last)
+    else:
+        script = database.run("pg_restore", "--file=-", *last).stdout
+        copy.psql(f"BEGIN; TRUNCATE ONLY d3;\n{script}\nCOMMIT")
+    check_copy(database, copy)
+
+
 @pytest.mark.parametrize("partitioned", [False, True])
 def test_a_dump_restores(server: Server, database: Database, partitioned: bool) -> None:
     fill(database, partitioned)

@@ -1,6 +1,7 @@
 //! Queries of the extension's own: parsed, put together from expressions, planned and run.
 
 mod build;
+mod draft;
 mod plan;
 mod statement;
 mod store;
@@ -11,9 +12,9 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Oid};
 
 pub use build::Inequality;
+pub(super) use draft::Draft;
 pub use plan::Prepared;
 pub use statement::Statement;
-pub(super) use store::unzip;
 pub use store::{Address, Store, Tuple};
 pub use view::{FromItem, Select};
 

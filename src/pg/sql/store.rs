@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Datum, TupleTableSlot, Tuplestorestate};
 
-use super::{ColumnType, describe};
+use super::{ColumnType, Draft, describe};
 use crate::pg::error::Result;
 use crate::pg::guard::guard;
 use crate::pg::memory::OwnContext;
@@ -83,26 +83,11 @@ impl<'a> Tuple<'a> {
     }
 }
 
-/// The datums and null flags of a row of these types. Columns after the last value are NULL.
-pub(in crate::pg) fn unzip(values: &[Option<Value<'_>>], types: &[ColumnType]) -> (Vec<Datum>, Vec<bool>) {
-    assert!(values.len() <= types.len(), "the row has too many columns");
-    let column = |(position, column): (usize, &ColumnType)| match values.get(position).copied().flatten() {
-        None => (Datum::null(), true),
-        Some(value) => {
-            let oid = value.layout().oid;
-            let fits = oid == column.oid || ColumnType::plain(oid).base().oid == column.oid;
-            assert!(fits, "column {position} has another type");
-            (value.datum(), false)
-        }
-    };
-    types.iter().enumerate().map(column).unzip()
-}
-
 /// Rows in the order in which they came.
 pub struct Store {
     rows: Cell<*mut Tuplestorestate>,
     slot: *mut TupleTableSlot,
-    types: Vec<ColumnType>,
+    draft: Draft,
     layouts: Vec<Layout>,
     is_lent: Cell<bool>,
     memory: OwnContext,
@@ -131,11 +116,18 @@ impl Store {
             })
         };
         let layouts = types.iter().map(|column| column.layout()).collect();
-        Self { rows: Cell::new(rows), slot, types: types.into(), layouts, is_lent: Cell::new(false), memory }
+        Self {
+            rows: Cell::new(rows),
+            slot,
+            draft: Draft::new(types.into()),
+            layouts,
+            is_lent: Cell::new(false),
+            memory,
+        }
     }
 
     pub fn types(&self) -> &[ColumnType] {
-        &self.types
+        self.draft.types()
     }
 
     pub(super) fn columns(&self) -> pg_sys::TupleDesc {
@@ -148,10 +140,11 @@ impl Store {
         self.rows.get()
     }
 
-    pub fn push(&mut self, values: &[Option<Value<'_>>]) {
-        let (mut datums, mut nulls) = unzip(values, &self.types);
+    #[inline]
+    pub fn push<'v>(&mut self, values: impl IntoIterator<Item = Option<Value<'v>>>) {
+        let (datums, nulls) = self.draft.fill(values);
         // SAFETY: there is a value of the right type for each column.
-        unsafe { pg!(tuplestore_putvalues(self.rows(), self.columns(), datums.as_mut_ptr(), nulls.as_mut_ptr())) }
+        unsafe { pg!(tuplestore_putvalues(self.rows(), self.columns(), datums, nulls)) }
     }
 
     /// The memory that it has taken.
