@@ -177,6 +177,7 @@ def test_heap_shards_get_the_node_and_columnar_ones_do_not(db: Connection) -> No
     ("inner", "outer"),
     [
         ("hll_add_agg(id)", "hll_merge_agg"),
+        ("theta_add_agg(u)", "theta_union_agg"),
         ("cms_add_agg(page, 1, 0.01, 0.01, 0)", "cms_union_agg"),
         ("cms_add_agg(u, id, 0.01, 0.01, 0)", "cms_union_agg"),
     ],

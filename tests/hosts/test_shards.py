@@ -101,6 +101,7 @@ def test_the_recipe_in_the_manual(cluster: Cluster) -> None:
         ("hll_add_agg(day) FILTER (WHERE user_id % 2 = 0)", "hll_union_agg"),
         ("hll_add_agg(hll_hash_bigint(user_id))", "hll_union_agg"),
         ("hll_add_agg(hll_hash_text(page), 13, 4)", "hll_union_agg"),
+        ("theta_add_agg(user_id)", "theta_union_agg"),
         ("cms_add_agg(page)", "cms_union_agg"),
         ("cms_add_agg(user_id, shard, 0.01, 0.01, 0)", "cms_union_agg"),
     ],

@@ -29,7 +29,8 @@ VALUES = "LEFT JOIN LATERAL generate_series(1, n) AS i ON true GROUP BY n"
 VERSION_1 = f"SELECT n, hll_add_agg(hll_hash_integer(i)) AS hashed FROM {SIZES} {VALUES}"
 EVERY_KIND = f"""
     SELECT n, hll_add_agg(hll_hash_integer(i)) AS hashed, hll_add_agg(i) AS integers,
-           hll_add_agg('visitor-' || i, 12, 6) AS texts, cms_add_agg(i % 70) AS counts
+           hll_add_agg('visitor-' || i, 12, 6) AS texts, cms_add_agg(i % 70) AS counts,
+           hll_compact(hll_add_agg(i)) AS small, theta_add_agg(i) AS sample
     FROM {SIZES} {VALUES}"""
 
 

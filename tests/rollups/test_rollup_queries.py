@@ -47,6 +47,10 @@ QUERIES = [
         FROM events GROUP BY 1""",
     """SELECT country, cms_total(cms_add_agg(user_id)) t, cms_estimate(cms_add_agg(user_id, id + 1), 7)
         FROM events GROUP BY 1""",
+    """SELECT country, hll_compact(hll_add_agg(user_id)) a, # hll_compact(hll_add_agg(id, 6)) b,
+        theta_add_agg(user_id) c, theta_add_agg(user_id, id + 1, 4, 'spark') d,
+        theta_count(theta_add_agg(user_id) - theta_add_agg(user_id) FILTER (WHERE id % 2 = 0)) e
+        FROM events GROUP BY 1""",
     """SELECT upper(country), hll_count(hll_add_agg(user_id)) + 1 AS n, count(*) * 2 AS twice,
         (hll_bounds(hll_add_agg(user_id))).upper_bound, round(sum(revenue) / count(*), 1),
         5 AS five,
@@ -88,6 +92,25 @@ def test_a_rollup_has_the_columns_and_rows_of_its_query(db: Connection, query: s
         db.execute(change)
         check(db, query)
         assert rows_read(db) == 0
+
+
+def test_compact_sketches_are_stored_compact(db: Connection) -> None:
+    plain_table(db)
+    create(db, "SELECT hll_compact(hll_add_agg(user_id)) AS users FROM events")
+    insert(db, 500, 600)
+    compact = "SELECT a1 = hll_compact(a1) FROM daily_hll_parts WHERE a1 IS NOT NULL"
+    assert rows(db, compact) == [(True,), (True,)]
+    db.execute("SELECT hll_vacuum_rollup('daily')")
+    assert rows(db, compact) == [(True,)]
+
+
+def test_stored_thetas_unite_and_intersect_however_they_were_batched(db: Connection) -> None:
+    query = "SELECT theta_union_agg(s) AS any_of, theta_intersect_agg(s) AS all_of FROM sketches"
+    db.execute("CREATE TABLE sketches (s theta)")
+    create(db, query)
+    for source in ["generate_series(1, 2) i GROUP BY i", "generate_series(1, 50000) i"]:
+        db.execute(f"INSERT INTO sketches SELECT theta_add_agg(i) FROM {source}")
+    check(db, query)
 
 
 REFUSED = {

@@ -13,15 +13,15 @@ from runner import Connection, Database, Server, Tree, scratch_directory
 from support.backend import wait_until
 
 # No key, so that replication must find rows by their sketches.
-SCHEMA = (
-    "CREATE TABLE sketches (old hll(11, 5), new hll, wide hll(18, 8), hash hll_hashval, hits cms)"
-)
+SCHEMA = """CREATE TABLE sketches (
+    old hll(11, 5), new hll, wide hll(18, 8), hash hll_hashval, hits cms, small hll, sample theta)"""
 
 # From NULL and EMPTY to values that are stored out of line.
 ROWS = """
     INSERT INTO sketches
     SELECT hll_add_agg(hll_hash_integer(i)), hll_add_agg('é' || i), hll_add_agg(i, 18, 8),
-           hll_hash_integer(n), cms_add_agg('é' || i % 300)
+           hll_hash_integer(n), cms_add_agg('é' || i % 300), hll_compact(hll_add_agg(i)),
+           theta_add_agg(i % 7000)
     FROM unnest(ARRAY[0, 3, 200, 1500, 90000]) AS n LEFT JOIN generate_series(1, n) AS i ON true
     GROUP BY n;
     INSERT INTO sketches (new) SELECT hll_add_agg(i, 'redis') FROM generate_series(1, 99) AS i;

@@ -1,6 +1,6 @@
 //! Which sketches and values go together, and the header of the result.
 //!
-//! Every rule is commutative and associative, so no plan changes a result.
+//! Every rule is commutative and associative, so no plan changes a header.
 
 use super::{Error, Family, Header, HllRef, Log2m, Result, Sketch};
 use crate::key::KeyKind;

@@ -122,7 +122,11 @@ impl<A: Memory> Sketch<A> {
     fn promote_if_outgrown(&mut self, hashes: &[u64]) {
         // Hashes that set different bits are different.
         let mut seen = [0_u64; 1 << 10];
-        hashes.iter().for_each(|&hash| seen[(hash >> 6) as usize % seen.len()] |= 1 << (hash % 64));
+        let mut see = |hash: u64| seen[(hash >> 6) as usize % seen.len()] |= 1 << (hash % 64);
+        match self.header.shortening() {
+            Some(short) => hashes.iter().for_each(|&hash| see(short.shorten(hash))),
+            None => hashes.iter().for_each(|&hash| see(hash)),
+        }
         let at_least: u32 = seen.iter().map(|word| word.count_ones()).sum();
         if u64::from(at_least) > self.header.shape.explicit_limit() {
             self.promote(at_least as usize);

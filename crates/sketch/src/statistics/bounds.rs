@@ -55,7 +55,7 @@ impl Bounds {
     }
 
     /// Short hashes are never too many, but two values may share one.
-    fn of_hashes(hashes: HashesRef<'_>, confidence: Confidence) -> Self {
+    pub(super) fn of_hashes(hashes: HashesRef<'_>, confidence: Confidence) -> Self {
         let exact = Self::exact(hashes.count() as i64);
         let Some(shortening) = hashes.shortening() else { return exact };
         // Only another writer's sketch, of millions of hashes, has too many collisions for this.

@@ -31,6 +31,12 @@ impl Collisions {
         (mean <= MANY).then(|| Self { mean, excess: (1.0 - mean / variance).max(f64::EPSILON) })
     }
 
+    /// Those among so many pairs of hashes, if a pair is equal one time in `odds`. `None` if they are many.
+    pub fn among(pairs: f64, odds: usize) -> Option<Self> {
+        let mean = pairs / odds as f64;
+        (mean <= MANY).then_some(Self { mean, excess: f64::EPSILON })
+    }
+
     /// The least number that the collisions stay within with this chance.
     pub fn quantile(&self, chance: f64) -> i64 {
         let rate = self.mean * (1.0 - self.excess);

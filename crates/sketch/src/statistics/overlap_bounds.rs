@@ -1,10 +1,11 @@
 //! Confidence intervals for the intersection and the difference of two sets.
 
+use super::collisions::Collisions;
 use super::likelihood::Likelihood;
 use super::operand::{Operand, Operands};
 use super::overlap::starting_rates;
 use super::{Bounds, Confidence, Overlap, profile};
-use crate::hll::{Histogram, HllRef, Result};
+use crate::hll::{HashesRef, Histogram, HllRef, Result};
 
 /// A part of the left set. The numbers are places among the likelihood's rates.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,13 +31,38 @@ impl Part {
     ) -> Result<Option<Bounds>> {
         Ok(match Operands::new(&[left, right])? {
             Operands::Undefined => None,
-            Operands::Exact(sets) => Some(Bounds::exact(self.of(Overlap::exact([sets[0], sets[1]])) as i64)),
+            Operands::Exact(sets) => Some(self.of_hashes([sets[0], sets[1]], confidence)),
             Operands::Estimated(sets) => {
                 let estimate = self.of(Overlap::estimated(&sets[0], &sets[1])?).round() as i64;
                 let [lower, upper] = self.interval([&sets[0], &sets[1]], confidence)?;
                 Some(Bounds { estimate, lower: lower.min(estimate), upper: upper.max(estimate) })
             }
         })
+    }
+
+    /// Exact, unless some are short: then values of one set may share a hash with each other, or with the other's.
+    fn of_hashes(self, sets: [Option<HashesRef<'_>>; 2], confidence: Confidence) -> Bounds {
+        let overlap @ Overlap { only_left, only_right, both } = Overlap::exact(sets);
+        let estimate = self.of(overlap) as i64;
+        let shortenings = sets.map(|set| set.and_then(HashesRef::shortening));
+        let (Some(shortest), Some(_)) = (shortenings.into_iter().flatten().min(), sets[0]) else {
+            return Bounds::exact(estimate);
+        };
+        let most = |pairs| {
+            let collisions = Collisions::among(pairs, shortest.odds());
+            collisions.map_or(i64::MAX, |collisions| collisions.quantile(1.0 - confidence.miss / 2.0))
+        };
+        // Each count is taken as one more, since a collision lowers the counts that would tell how likely it was.
+        let false_matches = if sets[1].is_some() { (only_left + 1.0) * (only_right + 1.0) } else { 0.0 };
+        let within_both = both * (both + 1.0) / 2.0;
+        let within_left = (only_left + 1.0) * (both + only_left / 2.0);
+        // Where the left set tells two shared values apart and the right does not, one of them is left over.
+        let left_over = if shortenings[0] == Some(shortest) { 0.0 } else { within_both };
+        let [too_many, too_few] = match self {
+            Self::Both => [false_matches, within_both],
+            Self::OnlyLeft => [left_over, false_matches + within_left],
+        };
+        Bounds { estimate, lower: (estimate - most(too_many)).max(0), upper: estimate.saturating_add(most(too_few)) }
     }
 
     fn interval(self, sets @ [left, right]: [&Operand<'_>; 2], confidence: Confidence) -> Result<[i64; 2]> {
@@ -68,15 +94,16 @@ impl Part {
         };
         let rest = other_part.map(|(side, part)| {
             let [lower, upper] = of_part(part);
-            possible([upper, lower].map(|end| sets[side].cardinality - end))
+            possible([sizes[side].lower as f64 - upper, sizes[side].upper as f64 - lower])
         });
         Ok(rest.filter(|rest| rest[1] - rest[0] < direct[1] - direct[0]).unwrap_or(direct))
     }
 }
 
 fn size(set: &Operand<'_>, confidence: Confidence) -> Result<Bounds> {
-    if set.hashes.is_some() || set.cardinality == 0.0 {
-        return Ok(Bounds::exact(set.cardinality as i64));
-    }
-    Ok(Bounds::around(&Histogram::of(set.shape, set.registers.as_ref())?, set.shape, confidence))
+    Ok(match set.hashes {
+        Some(hashes) => Bounds::of_hashes(hashes, confidence),
+        None if set.cardinality == 0.0 => Bounds::exact(0),
+        None => Bounds::around(&Histogram::of(set.shape, set.registers.as_ref())?, set.shape, confidence),
+    })
 }

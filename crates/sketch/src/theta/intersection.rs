@@ -1,16 +1,19 @@
 //! The members that many sketches share, with the sum of their tallies: the state of that aggregate.
+//!
+//! It keeps the lowest θ even beside the empty set. Otherwise the intersection of intersections, as in a rollup, would
+//! depend on which sketches met first.
 
-use super::{ALL, Error, Header, Member, Result, ThetaRef, format};
+use super::{Error, Header, Member, Result, ThetaRef, format};
 use crate::host;
 use crate::memory::{self, Buffer, Global, Memory, Vec};
 
 /// The first byte of its partial state, with [`Inputs`] in its low bits.
 const STATE: u8 = 0x10;
 
-/// What has come in. The members cannot tell: whether they run out while θ is still [`ALL`] depends on the order.
+/// What has come in. The members cannot tell: they may have run out.
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Inputs {
-    /// The empty set, which makes the result exact.
+    /// The empty set, which goes with any hash and kind of key.
     empty: bool,
     /// Any other, which decides the hash and the kind of key.
     other: bool,
@@ -60,8 +63,7 @@ impl<A: Memory> Intersection<A> {
     }
 
     pub fn encode<B: Buffer>(&self) -> Result<B> {
-        let theta = if self.inputs.empty { ALL } else { self.header.theta };
-        format::encode(Header { theta, ..self.header }, &self.members)
+        format::encode(self.header, &self.members)
     }
 
     pub fn serialize<B: Buffer>(&self) -> B {

@@ -165,6 +165,17 @@ fn short_hashes_that_collide_at_the_threshold_leave_no_trace_of_the_order() {
 }
 
 #[test]
+fn a_batch_whose_short_hashes_collide_at_the_threshold_keeps_them() {
+    let trino = Header { compact: true, ..header(Family::Trino, shape([12, 6, 1, 1])) };
+    let hashes = [1 << 63 | 1 << 20, 1 << 63 | 1 << 20 | 1];
+    let (mut at_once, mut in_turn) = (Sketch::new(trino, Global), Sketch::new(trino, Global));
+    at_once.add_all(&hashes);
+    hashes.iter().for_each(|&hash| in_turn.add(hash));
+    assert!(matches!(at_once.as_ref().contents(), Contents::Hashes(hashes) if hashes.count() == 1));
+    assert_eq!(bytes(at_once.as_ref()), bytes(in_turn.as_ref()));
+}
+
+#[test]
 fn version_1_is_never_compact() {
     let old = header(Family::Murmur3, usual().shape);
     for plain in [built(old, &[]), built(old, &trial(1, 3))] {
@@ -255,6 +266,7 @@ fn each_defect_of_a_body_is_refused() {
         ("2e8440020001010f01".into(), "2e844002000201000f01".into(), "do not fit"),
         ("2e8440020001010f01".into(), "2e84400200000f01".into(), "do not fit"),
         ("2e8440020001010f01".into(), "2e84400200ffffff7f010f01".into(), "do not fit"),
+        ("2e8440020001010f01".into(), "2e8440020001011f01".into(), "after the last gap"),
         // SHORT: one index twice, with the ranks 1 and 2, and then 1 and 1.
         ("2d8e7f0101010305000000000005".into(), "2d8e7f0101010305000000000003".into(), "not above"),
         ("2a8e7f01010000000002000001".into(), "2a8e7f01010000000006000001".into(), "not short"),

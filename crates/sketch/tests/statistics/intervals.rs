@@ -43,6 +43,29 @@ fn the_intervals_hold_for_a_small_set_whether_or_not_it_has_its_hashes() {
 }
 
 #[test]
+fn the_intervals_allow_for_short_hashes_that_collide() {
+    let compact = |integers| of_integers(integers).as_ref().compact().unwrap();
+    let mut wrong_estimates = [0; 4];
+    for start in (0..600).map(|trial| 10_000 * trial) {
+        let [set, other] = [start..start + 1280, start + 5000..start + 6280];
+        let (plain, short, apart) = (of_integers(set.clone()), compact(set), compact(other));
+        let cases = [
+            (Part::Both, &short, &apart, 0),
+            (Part::OnlyLeft, &short, &apart, 1280),
+            (Part::Both, &short, &plain, 1280),
+            (Part::OnlyLeft, &plain, &short, 0),
+        ];
+        for (wrong, (part, left, right, truth)) in wrong_estimates.iter_mut().zip(cases) {
+            let Bounds { estimate, lower, upper } = bounds(part, left, right, 0.99999);
+            assert!(lower <= truth && truth <= upper && upper - lower <= 4, "{start}: {part:?} in {lower} to {upper}");
+            *wrong += usize::from(estimate != truth);
+        }
+    }
+    assert!(wrong_estimates.iter().all(|&wrong| wrong > 0), "{wrong_estimates:?}");
+    assert_eq!(bounds(Part::Both, &compact(0..100), &compact(50..150), 0.95), Bounds::exact(50));
+}
+
+#[test]
 fn a_cohort_that_only_seems_to_be_inside_may_be_anywhere() {
     let base = of_integers(0..500_000);
     let cohorts = (0..60).map(|number| of_integers(1_000_000 + 50 * number..1_000_050 + 50 * number));

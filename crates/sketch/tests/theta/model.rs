@@ -69,7 +69,7 @@ impl Model {
     pub fn intersection(all: &[Self]) -> Self {
         let sum = |hash| all.iter().map(|one| one.tallies.get(&hash)).sum::<Option<u128>>();
         let tallies = all[0].tallies.keys().filter_map(|&hash| Some((hash, sum(hash)?))).collect();
-        let theta = if all.iter().any(Self::is_empty) { ALL } else { all.iter().map(|one| one.theta).min().unwrap() };
+        let theta = all.iter().map(|one| one.theta).min().unwrap();
         Self { log2k: all.iter().map(|one| one.log2k).min().unwrap(), theta, tallies }
     }
 

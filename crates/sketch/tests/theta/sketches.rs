@@ -70,6 +70,11 @@ proptest! {
         for parts in [[first, second], [second, first]] {
             prop_assert_eq!(united(&parts), Model::union(&all).bytes());
             prop_assert_eq!(intersected(&parts), Model::intersection(&all).bytes());
+            // A rollup stores the intersection of each part.
+            let stored = parts.iter().filter(|part| !part.is_empty()).map(|part| intersected(&[part]));
+            if let Ok(stored) = stored.collect::<Result<Vec<_>, _>>() {
+                prop_assert_eq!(intersected(&[&stored]), intersected(&parts));
+            }
         }
     }
 

@@ -65,6 +65,10 @@ impl<'a> List<'a> {
         if ranks.is_empty() {
             return Err(cut);
         }
+        let used = len * low_bits % 8;
+        if used > 0 && bytes[ranks.start - 1] >> used != 0 {
+            return Err(Defect::Coded("a bit is set after the last gap"));
+        }
         if unary::survey(bytes, ranks, usize::from(top_rank) - 1).is_none_or(|(ranks, _)| ranks != len) {
             return Err(Defect::Coded("it must have one rank for each index, and none too high"));
         }
