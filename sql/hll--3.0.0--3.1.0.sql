@@ -410,9 +410,9 @@ CREATE FUNCTION hll_rollup_scan(parts anyelement, token bigint, relation bigint)
     AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 1;
 COMMENT ON FUNCTION hll_rollup_scan(anyelement, bigint, bigint) IS 'The groups of a table that a rollup has no parts for';
 
-CREATE FUNCTION hll_rollup_recount(parts anyelement, token bigint, origins bigint[], mark tid) RETURNS SETOF anyelement
-    AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 1;
-COMMENT ON FUNCTION hll_rollup_recount(anyelement, bigint, bigint[], tid)
+CREATE FUNCTION hll_rollup_recount(parts anyelement, token bigint, relations bigint[], origins bigint[], mark tid)
+    RETURNS SETOF anyelement AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED ROWS 1;
+COMMENT ON FUNCTION hll_rollup_recount(anyelement, bigint, bigint[], bigint[], tid)
     IS 'A group of a rollup in which rows were changed, from the table';
 
 CREATE FUNCTION hll_rollup_column(result anyelement, parts regclass, token bigint, number integer, VARIADIC "any")

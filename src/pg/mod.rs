@@ -33,6 +33,7 @@ pub mod transaction;
 pub mod trigger;
 pub mod value;
 pub mod varlena;
+pub mod versions;
 pub mod worker;
 pub mod writer;
 

@@ -8,7 +8,7 @@ use super::expr::{Expr, copy};
 use super::guard::protect;
 use super::sql::{self, ColumnType, Select};
 use super::trigger::Trigger;
-use super::{Context, names, pg};
+use super::{Context, catalog, names, pg};
 
 #[derive(Clone, Copy)]
 pub enum Lock {
@@ -164,11 +164,19 @@ impl Relation {
         }
     }
 
-    /// The partitioned tables above it.
+    /// The partitioned tables above it, nearest first. One that it is being detached from is still among them.
     pub fn ancestors(&self) -> Vec<Oid> {
-        let (oid, is_partition) = (self.oid(), self.class().relispartition);
-        // SAFETY: it gives a list of OIDs.
-        if is_partition { unsafe { oids(protect(|| get_partition_ancestors(oid))) } } else { Vec::new() }
+        let parent = |&oid: &Oid| {
+            // SAFETY: catalog lookups, and a partition has a parent.
+            unsafe {
+                #[cfg(feature = "pg13")]
+                let find = || get_partition_parent(oid);
+                #[cfg(not(feature = "pg13"))]
+                let find = || get_partition_parent(oid, true);
+                pg!(get_rel_relispartition(oid)).then(|| protect(find))
+            }
+        };
+        std::iter::successors(parent(&self.oid()), parent).collect()
     }
 
     /// It and every table that inherits from it.
@@ -181,7 +189,10 @@ impl Relation {
 
 unsafe extern "C-unwind" {
     fn find_all_inheritors(parent: Oid, lock: c_int, parents: *mut *mut List) -> *mut List;
-    fn get_partition_ancestors(partition: Oid) -> *mut List;
+    #[cfg(feature = "pg13")]
+    fn get_partition_parent(partition: Oid) -> Oid;
+    #[cfg(not(feature = "pg13"))]
+    fn get_partition_parent(partition: Oid, even_if_detached: bool) -> Oid;
     fn get_partition_qual_relid(partition: Oid) -> *mut pg_sys::Expr;
 }
 
@@ -193,6 +204,21 @@ pub(super) unsafe fn oids(list: *mut List) -> Vec<Oid> {
         let Some(list) = list.as_ref() else { return Vec::new() };
         (0..list.length as usize).map(|position| (*list.elements.add(position)).oid_value).collect()
     }
+}
+
+/// The `FOR VALUES …` or `DEFAULT` of a partition.
+pub fn partition_clause(partition: Oid) -> String {
+    let (cache, column) = (pg_sys::SysCacheIdentifier::RELOID, pg_sys::Anum_pg_class_relpartbound as i16);
+    // SAFETY: the column is the text of a node that can be printed with no table.
+    catalog::with_row(cache, partition, |row| unsafe {
+        let mut is_null = false;
+        let stored = pg!(SysCacheGetAttr(cache as c_int, row, column, &mut is_null));
+        if is_null {
+            return String::new();
+        }
+        let clause = pg!(stringToNode(pg!(text_to_cstring(stored.cast_mut_ptr()))));
+        names::read(pg!(deparse_expression(clause.cast(), std::ptr::null_mut(), false, false)))
+    })
 }
 
 /// Takes a lock if that needs no waiting.

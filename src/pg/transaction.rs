@@ -1,12 +1,13 @@
 //! The current transaction: its snapshots, its locks of our own, and its end.
 
 use std::ffi::{CStr, c_int, c_void};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use pgrx::pg_sys::{self, Oid, SubXactEvent, XactEvent};
 
-use super::error::Result;
-use super::guard::guard;
-use super::{pg, trigger};
+use super::error::{Result, SqlState};
+use super::guard::{guard, protect};
+use super::{names, pg};
 
 /// Whether each statement gets a new snapshot, as under `READ COMMITTED`.
 pub fn has_fresh_snapshots() -> bool {
@@ -97,11 +98,28 @@ pub fn see_own_writes() {
     }
 }
 
-/// Whether a relation was there when the active snapshot was taken.
-pub fn snapshot_has(relation: Oid) -> bool {
-    // SAFETY: a query is running.
-    let snapshot = unsafe { pg!(GetActiveSnapshot()) };
-    trigger::row_version(pg_sys::RelationRelationId, pg_sys::ClassOidIndexId.into(), relation, snapshot).is_some()
+/// Runs `body` in a subtransaction. If it fails, that is rolled back and this gives the message. A cancel passes on.
+pub fn attempt(body: impl FnOnce() -> Result<()>) -> Result<(), String> {
+    // SAFETY: these are the steps of PL/pgSQL's `EXCEPTION`. `guard` puts any error on PostgreSQL's stack.
+    unsafe {
+        let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg!(BeginInternalSubTransaction(std::ptr::null()));
+        pg_sys::CurrentMemoryContext = memory;
+        let failed = catch_unwind(AssertUnwindSafe(|| protect(|| guard(body)))).is_err();
+        let error = failed.then(|| pg!(CopyErrorData()));
+        if failed {
+            pg!(FlushErrorState());
+            pg!(RollbackAndReleaseCurrentSubTransaction());
+        } else {
+            pg!(ReleaseCurrentSubTransaction());
+        }
+        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (memory, owner);
+        let Some(error) = error else { return Ok(()) };
+        if (*error).sqlerrcode == SqlState::ERRCODE_QUERY_CANCELED as c_int {
+            pg!(ThrowErrorData(error));
+        }
+        Err(names::read((*error).message))
+    }
 }
 
 /// An exclusive lock that is named after a relation, and that none of PostgreSQL's own conflicts with.

@@ -8,9 +8,14 @@ use super::call::{Arg, Cursor, Ret};
 use super::error::{Result, SqlError, SqlState};
 use super::expr::Expr;
 use super::memory::scoped;
-use super::relation::{Lock, Relation};
+use super::relation::Relation;
 use super::value::Layout;
+use super::versions::CatalogRow;
 use super::{Call, Value, names, pg, sql};
+
+/// The fixed OIDs of a catalog and its index, which pgrx does not have.
+const PG_DEPEND: u32 = 2608;
+const PG_DEPEND_BY_DEPENDENT: u32 = 2673;
 
 pub struct Trigger {
     pub oid: Oid,
@@ -52,22 +57,15 @@ impl Trigger {
 
     /// The transaction that made it, or last renamed, enabled or disabled it.
     pub fn version(&self) -> u32 {
-        let (catalog, index) = (pg_sys::TriggerRelationId, pg_sys::TriggerOidIndexId.into());
-        row_version(catalog, index, self.oid, null_mut()).expect("the trigger exists")
+        let row = CatalogRow { catalog: pg_sys::TriggerRelationId, index: pg_sys::TriggerOidIndexId, key: &[self.oid] };
+        row.writer().expect("the trigger exists")
     }
-}
 
-/// The transaction that wrote a catalog's row, if the snapshot sees one. A null snapshot is the catalog's own.
-pub(super) fn row_version(catalog: Oid, index: Oid, oid: Oid, snapshot: pg_sys::Snapshot) -> Option<u32> {
-    let catalog = Relation::open(catalog, Lock::Read)?;
-    let mut key = pg_sys::ScanKeyData::default();
-    // SAFETY: the catalog's first column is its OID, which the index is on. The row is read before the scan ends.
-    unsafe {
-        pg!(ScanKeyInit(&mut key, 1, pg_sys::BTEqualStrategyNumber as u16, pg_sys::F_OIDEQ.into(), oid.into()));
-        let scan = pg!(systable_beginscan(catalog.0, index, true, snapshot, 1, &mut key));
-        let version = pg!(systable_getnext(scan)).as_ref().map(|row| (*row.t_data).t_choice.t_heap.t_xmin.into_inner());
-        pg!(systable_endscan(scan));
-        version
+    /// The transaction that made it. What it depends on is recorded then, and never written again.
+    pub fn birth(&self) -> u32 {
+        let key = [pg_sys::TriggerRelationId, self.oid];
+        let row = CatalogRow { catalog: PG_DEPEND.into(), index: PG_DEPEND_BY_DEPENDENT, key: &key };
+        row.writer().expect("the trigger depends on its table")
     }
 }
 

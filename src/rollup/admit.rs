@@ -149,7 +149,13 @@ fn function(function: Oid, call: Expr<'_>) -> Result<Dependence> {
     }
     if is_immutable {
         let prints = result == pg_sys::CSTRINGOID || name == "quote_ident";
-        return Ok(if prints { Dependence::Notation } else { Dependence::Nothing });
+        // The name of a zone may be an abbreviation, whose meaning is a setting.
+        let names_a_zone = name == "timezone" || name == "date_trunc" && arguments == 3;
+        return Ok(match (prints, names_a_zone) {
+            (true, _) => Dependence::Notation,
+            (_, true) => Dependence::Zone,
+            _ => Dependence::Nothing,
+        });
     }
     let types = catalog::argument_types(function);
     match name.as_str() {
@@ -171,6 +177,8 @@ fn function(function: Oid, call: Expr<'_>) -> Result<Dependence> {
     }
 }
 
+const RELATIVE_TIMES: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
+
 fn cast_through_text(cast: Expr<'_>) -> Result<Dependence> {
     let is_immutable =
         |function| catalog::read_function(function, |row| row.provolatile as u8 == pg_sys::PROVOLATILE_IMMUTABLE);
@@ -182,6 +190,11 @@ fn cast_through_text(cast: Expr<'_>) -> Result<Dependence> {
                 "a cast of a constant through text",
                 "Write it as a literal, such as date '2026-01-01'.",
             ));
+        }
+        let texts = cast.parts().into_iter().filter(|part| part.value_type().oid == pg_sys::TEXTOID);
+        let mut words = texts.filter_map(Expr::constant).map(|text| names::decode(text.bytes()).to_lowercase());
+        if words.any(|word| RELATIVE_TIMES.contains(&word.trim())) {
+            return Err(refusal("a cast of a text such as 'now'", STORE_IT));
         }
     }
     Ok(Dependence::Notation)

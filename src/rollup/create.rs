@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::catalog::{self, FLUSH, GUARD, ROW, Rollup};
 use super::definition::Definition;
 use super::merge::Pass;
-use super::parts::Kind;
+use super::parts::{Kind, Subject};
 use super::{admit, facts, list, pinned, refresh, refusal, view};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::memory::scoped;
@@ -48,7 +48,7 @@ pub fn create(name: &str, query: &str, keeps_history: bool, populate: bool) -> R
         pinned::neutral().apply(|| {
             sql::execute(&definition.shape.create(&parts.to_string()));
             let table = Relation::open(parts.find(), Lock::Write).expect("it was just made");
-            let reading = view::query(&definition, &table, &holder.to_string(), keeps_history);
+            let reading = view::query(&definition, &table, &source, &holder.to_string(), keeps_history);
             let (trigger, source_name, owner) = (trigger_name(&source, table.oid()), source.name(), source.owner());
             std::mem::drop((table, source));
             // By naming each column, the guard keeps any from being dropped.
@@ -73,10 +73,10 @@ pub fn create(name: &str, query: &str, keeps_history: bool, populate: bool) -> R
     let rollup = Rollup::expect(parts, Lock::Write)?;
     Pass::run(&rollup, |pass| {
         // This fails for an owner who may not read the table.
-        facts::rows(&rollup, pass.definition, None)
+        facts::rows(&rollup, pass.definition, &[])
             .restrict(Some(postgres::expr::Expr::any_of(pass.definition.memory, [])))
             .run(|_| Ok(()))?;
-        pass.add_note(Kind::Unfilled, 0, 0);
+        pass.add_note(Kind::Unfilled, Subject { origin: 0, stamp: None }, 0);
         Ok(())
     })?;
     if populate {

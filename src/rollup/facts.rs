@@ -11,18 +11,24 @@ use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::sql::Statement;
 use crate::pg::{Value, names, role};
 
-/// A query of the columns that the rollup reads, from one of its tables or else from all.
-pub fn rows<'a>(rollup: &Rollup, definition: &Definition<'a>, leaf: Option<Oid>) -> Statement<'a> {
+/// A query of the columns that the rollup reads, from these of its tables, or from all if none is given.
+pub fn rows<'a>(rollup: &Rollup, definition: &Definition<'a>, leaves: &[Oid]) -> Statement<'a> {
     let source = rollup.open_source();
     let columns = list(definition.column_names(&source).iter().map(|name| names::quoted(name)));
-    Statement::parse(definition.memory, &format!("SELECT {columns} FROM {}", from(&source, leaf)))
+    Statement::parse(definition.memory, &format!("SELECT {columns} FROM {}", from(&source, leaves)))
 }
 
-/// The `FROM` for one of a source's tables or else for all, with any `WHERE` that it takes.
-pub fn from(source: &Relation, leaf: Option<Oid>) -> String {
+/// The `FROM` for those tables, with any `WHERE` that it takes.
+pub fn from(source: &Relation, leaves: &[Oid]) -> String {
     let only = |table: &Relation| format!("ONLY {}", table.name());
-    let Some(leaf) = leaf.filter(|&leaf| leaf != source.oid()) else {
-        return if source.is_heap() { only(source) } else { source.name() };
+    let leaf = match *leaves {
+        _ if source.is_heap() => return only(source),
+        [] => return source.name(),
+        [leaf] => leaf,
+        _ => {
+            let oids = list(leaves.iter().map(|leaf| leaf.to_u32()));
+            return format!("{} WHERE tableoid = ANY ('{{{oids}}}'::oid[])", source.name());
+        }
     };
     let table = Relation::open(leaf, Lock::Read).expect("the partition is locked");
     if relation::may_select(role::current(), leaf) && !table.has_row_security() {
@@ -47,16 +53,16 @@ pub fn of<'a>(definition: &Definition<'a>, rows: Statement<'a>, flag: Option<Exp
         .group_by(keys.len())
 }
 
-/// Lends each fact of one table or of all, over the rows that meet a condition in the definition's own columns.
+/// Lends each fact of those tables, over the rows that meet a condition in the definition's own columns.
 /// Until it returns, `each` may insert rows but not delete any.
 pub fn compute<'a>(
     rollup: &Rollup,
     definition: &Definition<'a>,
-    leaf: Option<Oid>,
+    leaves: &[Oid],
     condition: Option<Expr<'a>>,
     mut each: impl FnMut(&[Option<Value<'_>>]),
 ) -> Result<()> {
-    let rows = rows(rollup, definition, leaf);
+    let rows = rows(rollup, definition, leaves);
     let condition = condition.map(|condition| definition.bind(condition, &rows.columns()));
     let facts = of(definition, rows, None).restrict(condition);
     rollup.customs.users.apply(|| {

@@ -15,6 +15,7 @@ mod pinned;
 mod read;
 mod recount;
 mod refresh;
+mod restored;
 mod tables;
 mod terms;
 mod unite;

@@ -14,6 +14,9 @@ use crate::pg::writer::HeapWriter;
 /// The origin and the low end of the span.
 const BEFORE_KEYS: usize = 2;
 
+/// The high end of the span, the number and the stamp.
+const AFTER_TERMS: usize = 3;
+
 /// The index has at most so many of the keys.
 const INDEXED_KEYS: usize = 8;
 
@@ -48,6 +51,14 @@ pub struct Note {
     pub kind: Kind,
     pub origin: i64,
     pub number: i64,
+    pub stamp: i64,
+}
+
+/// What a note is about: an origin, and with history the [stamp](super::restored::stamp) of its partition.
+#[derive(Clone, Copy)]
+pub struct Subject {
+    pub origin: i64,
+    pub stamp: Option<i64>,
 }
 
 /// The columns of one rollup's parts.
@@ -81,7 +92,7 @@ impl Shape {
         columns.extend(self.key_names().into_iter().zip(self.keys.iter().copied()));
         columns.push(("kind".into(), ColumnType::plain(pg_sys::CHAROID)));
         columns.extend(self.term_names().into_iter().zip(self.terms.iter().map(|&(column_type, _)| column_type)));
-        columns.extend([("high".into(), span), ("number".into(), number)]);
+        columns.extend([("high".into(), span), ("number".into(), number), ("stamp".into(), number)]);
         columns.extend(self.long_keys().into_iter().map(|key| (format!("long{}", key + 1), self.keys[key])));
         columns
     }
@@ -136,7 +147,7 @@ impl Shape {
     /// A group's keys and terms in the columns of the table, with the others NULL.
     pub fn spread<'v>(&self, fact: &[Option<Value<'v>>]) -> Vec<Option<Value<'v>>> {
         let (keys, terms) = fact.split_at(self.keys.len());
-        [&[None; BEFORE_KEYS], keys, &[None], &terms[..self.terms.len()], &[None; 2]].concat()
+        [&[None; BEFORE_KEYS], keys, &[None], &terms[..self.terms.len()], &[None; AFTER_TERMS]].concat()
     }
 
     /// Appends a *fact*: a group's keys, its terms, and then the two ends of the span if there is one.
@@ -149,7 +160,7 @@ impl Shape {
         command: Option<u32>,
     ) {
         let (mut row, keys) = (self.spread(fact), self.keys.len());
-        let (at_kind, at_high) = (BEFORE_KEYS + keys, row.len() - 2);
+        let (at_kind, at_high) = (BEFORE_KEYS + keys, row.len() - AFTER_TERMS);
         row[0] = Some(origin.into());
         if let [low, high] = fact[keys + self.terms.len()..] {
             row[1] = low;
@@ -169,11 +180,11 @@ impl Shape {
         to.insert(&row, command);
     }
 
-    pub fn append_note(&self, to: &HeapWriter<'_>, kind: Kind, origin: i64, number: i64, command: Option<u32>) {
+    pub fn append_note(&self, to: &HeapWriter<'_>, kind: Kind, on: Subject, number: i64, command: Option<u32>) {
         let mut row = self.spread(&vec![None; self.keys.len() + self.terms.len()]);
         let last = row.len() - 1;
-        (row[0], row[BEFORE_KEYS + self.keys.len()], row[last]) =
-            (Some(origin.into()), Some((kind as u8).into()), Some(number.into()));
+        (row[0], row[BEFORE_KEYS + self.keys.len()]) = (Some(on.origin.into()), Some((kind as u8).into()));
+        (row[last - 1], row[last]) = (Some(number.into()), on.stamp.map(Value::from));
         to.insert(&row, command);
     }
 }
@@ -182,14 +193,14 @@ impl Shape {
 pub fn notes(parts: &Relation, kinds: &[Kind]) -> Result<Vec<Note>> {
     let letters = list(kinds.iter().map(|&kind| format!("'{}'", char::from(kind as u8))));
     let sql = format!(
-        "SELECT ctid, kind::\"char\", origin::int8, number::int8 FROM ONLY {} WHERE kind IN ({letters})",
+        "SELECT ctid, kind::\"char\", origin::int8, number::int8, stamp::int8 FROM ONLY {} WHERE kind IN ({letters})",
         parts.name()
     );
     scoped(|memory| {
         Statement::parse(memory, &sql).rows(|row| {
             let letter = row.get(1).map_or(0, Value::word) as u8;
             let kind = *kinds.iter().find(|&&kind| kind as u8 == letter).expect("it is one that was asked for");
-            Note { address: row.address(0), kind, origin: row.number(2), number: row.number(3) }
+            Note { address: row.address(0), kind, origin: row.number(2), number: row.number(3), stamp: row.number(4) }
         })
     })
 }

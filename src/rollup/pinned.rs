@@ -8,13 +8,18 @@ use crate::pg::role::{self, Pinned};
 /// No user can put anything ahead of PostgreSQL's own names here.
 const SAFE_PATH: (&str, &str) = ("search_path", "pg_catalog, pg_temp");
 
-const ALWAYS: [&str; 5] =
-    ["TimeZone", "hll.default_log2m", "hll.default_regwidth", "hll.default_expthresh", "hll.default_sparseon"];
+const ALWAYS: [&str; 6] = [
+    "TimeZone",
+    "timezone_abbreviations",
+    "hll.default_log2m",
+    "hll.default_regwidth",
+    "hll.default_expthresh",
+    "hll.default_sparseon",
+];
 
-const NOTATION: [&str; 10] = [
+const NOTATION: [&str; 9] = [
     "DateStyle",
     "IntervalStyle",
-    "timezone_abbreviations",
     "extra_float_digits",
     "bytea_output",
     "array_nulls",
@@ -64,7 +69,16 @@ impl Customs {
     }
 }
 
+const EXACT: [(&str, &str); 4] =
+    [SAFE_PATH, ("DateStyle", "ISO"), ("IntervalStyle", "postgres"), ("extra_float_digits", "3")];
+
 /// For SQL of the extension's own that is on no rollup yet. A constant that is printed is read back the same.
 pub fn neutral() -> Pinned {
-    Pinned::new([SAFE_PATH, ("DateStyle", "ISO"), ("IntervalStyle", "postgres"), ("extra_float_digits", "3")])
+    Pinned::new(EXACT)
+}
+
+/// Under these, a constant is printed the same in any session.
+pub fn canonical() -> Pinned {
+    let more = [("TimeZone", "UTC"), ("bytea_output", "hex"), ("standard_conforming_strings", "on")];
+    Pinned::new(EXACT.into_iter().chain(more))
 }

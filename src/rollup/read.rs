@@ -16,9 +16,9 @@ use crate::error::{Result, SqlError, SqlState};
 use crate::pg::memory::scoped;
 use crate::pg::relation::{self, Lock};
 use crate::pg::rows::RowSet;
-use crate::pg::sql::{Address, ColumnType, Prepared, Store};
+use crate::pg::sql::{Address, ColumnType, Prepared, Statement, Store};
 use crate::pg::value::{Array, Layout};
-use crate::pg::{Any, Arguments, Call, Site, Value, role, sql_function, transaction};
+use crate::pg::{Any, Arguments, Call, Site, Value, role, sql_function, transaction, versions};
 
 /// How the tables of a rollup stand under the active snapshot.
 pub struct Standing {
@@ -44,17 +44,24 @@ pub fn standing(rollup: &Rollup, notes: &[Note]) -> Result<Result<Standing>> {
     let is_behind = upkeep::is_behind(rollup, &leaves)?;
     if !rollup.keeps_history {
         let can_merge = |leaf: &Leaf| leaf.origin.is_some() && !leaf.is_new && leaf.complete(notes).is_none();
-        let tables = leaves.iter().map(|leaf| (leaf.oid, leaf.complete(notes).filter(|_| !is_behind))).collect();
+        let mut tables = Vec::new();
+        for leaf in &leaves {
+            let origin = match leaf.complete(notes) {
+                None if transaction::has_fresh_snapshots() => match before_rewrite(rollup, leaf, notes, is_behind)? {
+                    Ok(origin) => origin,
+                    Err(problem) => return Ok(Err(problem)),
+                },
+                origin => origin.filter(|_| !is_behind),
+            };
+            tables.push((leaf.oid, origin));
+        }
         return Ok(Ok(Standing { tables, wants_merge: leaves.iter().any(can_merge) }));
     }
     if is_behind {
         return Ok(Err(upkeep::in_use(rollup)));
     }
-    if notes.is_empty() && !transaction::snapshot_has(rollup.parts.oid()) {
-        let message = format!("rollup {} was created after this transaction's snapshot", name());
-        return Ok(Err(
-            SqlError::new(SqlState::ERRCODE_T_R_SERIALIZATION_FAILURE, message).hint("Run the transaction again.")
-        ));
+    if let Some(problem) = notes.is_empty().then(|| too_new(rollup)).flatten() {
+        return Ok(Err(problem));
     }
     if let Some(leaf) = leaves.iter().find(|leaf| leaf.origin.is_none()) {
         return Ok(Err(history::unwatched(rollup, leaf)));
@@ -66,23 +73,61 @@ pub fn standing(rollup: &Rollup, notes: &[Note]) -> Result<Result<Standing>> {
     })
 }
 
+/// A partition may have been rewritten while this statement waited for it, and the new file has no rows that its
+/// snapshot sees. Then this is the origin of the parts that the snapshot does see, if those need no table.
+fn before_rewrite(rollup: &Rollup, leaf: &Leaf, notes: &[Note], is_behind: bool) -> Result<Result<Option<i64>>> {
+    let Some(former) = tables::former_origin(rollup, leaf.oid) else { return Ok(Ok(None)) };
+    if let Some(origin) = (Leaf { origin: former, ..*leaf }).complete(notes).filter(|_| !is_behind) {
+        let sql =
+            format!("SELECT FROM ONLY {} WHERE kind IN ('m', 'M') AND origin = {origin} LIMIT 1", rollup.parts.name());
+        if scoped(|memory| Statement::parse(memory, &sql).rows(|_| ()))?.is_empty() {
+            return Ok(Ok(Some(origin)));
+        }
+    }
+    Ok(Err(too_late(format!("a table of rollup {} was truncated or rewritten after the snapshot", rollup.name()))))
+}
+
+fn too_new(rollup: &Rollup) -> Option<SqlError> {
+    let message = || format!("rollup {} was created after this transaction's snapshot", rollup.name());
+    versions::file_in_snapshot(rollup.parts.oid()).is_none().then(|| too_late(message()))
+}
+
+fn too_late(message: String) -> SqlError {
+    SqlError::new(SqlState::ERRCODE_T_R_SERIALIZATION_FAILURE, message).hint("Run the transaction again.")
+}
+
 /// The rollup and its notes, for a caller who has its token.
 fn admit(parts: Oid, token: Option<i64>) -> Result<(Rollup, Vec<Note>)> {
     let rollup = Rollup::expect(parts, Lock::Read)?;
     let notes = rollup.act(|_| parts::notes(&rollup.parts, &KINDS))?;
     let mut tokens = notes.iter().filter(|note| note.kind == Kind::Control).map(|note| note.number).peekable();
-    // There is none in a restore of the schema alone, until the first merge.
-    let is_allowed = match tokens.peek() {
-        Some(_) => tokens.any(|known| Some(known) == token),
-        None => relation::may_select(role::current(), rollup.view),
-    };
-    if is_allowed {
+    let may_select = |relation| relation::may_select(role::current(), relation);
+    if tokens.peek().is_none() && may_select(rollup.view) {
+        // There is none after a restore of the schema alone. The view's calls then cannot be told from a user's, so
+        // only those pass who could learn nothing from them.
+        if may_select(rollup.source) || may_select(parts) {
+            return Ok((rollup, notes));
+        }
+        worker::call_for(parts);
+        return Err(too_new(&rollup).unwrap_or_else(|| {
+            let message = format!("rollup {} has not been merged since it was restored", rollup.name());
+            not_ready(message, "Try again in a moment, or have its owner call hll_vacuum_rollup().")
+        }));
+    }
+    if tokens.any(|known| Some(known) == token) {
         return Ok((rollup, notes));
     }
     Err(SqlError::new(
         SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE,
         format!("permission denied for rollup {}", rollup.name()),
     ))
+}
+
+/// A table that the view has listed. It may have been detached since, if that was done concurrently.
+fn listed(rollup: &Rollup, table: Option<i64>) -> Result<Oid> {
+    let table = relation::Relation::open(Oid::from(table.unwrap_or(0) as u32), Lock::Read);
+    let table = table.filter(|table| table.oid() == rollup.source || table.ancestors().contains(&rollup.source));
+    table.map(|table| table.oid()).ok_or_else(|| too_late("that table is not in the rollup".into()))
 }
 
 /// The table whose row type the first argument has.
@@ -154,39 +199,36 @@ sql_function! {
     fn hll_rollup_scan<'a>(site: Site<'a, ()>, _row: Option<Any>, token: Option<i64>, table: Option<i64>) -> Result<RowSet<'a>> {
         let ((), arguments) = site.open(|_| Ok(()))?;
         let (rollup, _) = admit(parts_of(arguments)?, token)?;
-        let table = Oid::from(table.unwrap_or(0) as u32);
+        let table = listed(&rollup, table)?;
         let mut rows = RowSet::begin(arguments.call())?;
         rollup.act(|memory| {
-            let source = rollup.source;
-            // A partition may have been detached since it was listed, if that was done concurrently.
-            if relation::Relation::open(table, Lock::Read).is_none_or(|leaf| table != source && !leaf.ancestors().contains(&source)) {
-                return Err(SqlError::new(SqlState::ERRCODE_T_R_SERIALIZATION_FAILURE, "that table is not in the rollup"));
-            }
             let definition = rollup.definition(memory)?;
-            facts::compute(&rollup, &definition, Some(table), None, |fact| rows.push(&definition.shape.spread(fact)))
+            facts::compute(&rollup, &definition, &[table], None, |fact| rows.push(&definition.shape.spread(fact)))
         })?;
         Ok(rows)
     }
 
-    /// `hll_rollup_recount(NULL::parts, token, origins, mark)`: the group with this first mark, if it still has rows.
+    /// `hll_rollup_recount(NULL::parts, token, relations, origins, mark)`: the group with this first mark, if it still has rows.
     ///
     /// The first call computes only that group, and the second all that have a mark.
     fn hll_rollup_recount<'a>(
         site: Site<'a, Recounted>,
         _row: Option<Any>,
         token: Option<i64>,
+        relations: Option<Array<'a>>,
         origins: Option<Array<'a>>,
         mark: Option<Address>,
     ) -> Result<RowSet<'a>> {
         let (known, arguments) = site.open(|_| Ok(Recounted::None))?;
         let mut rows = RowSet::begin(arguments.call())?;
-        let (Some(origins), Some(mark)) = (origins, mark) else { return Ok(rows) };
+        let (Some(relations), Some(origins), Some(mark)) = (relations, origins, mark) else { return Ok(rows) };
         if !matches!(known, Recounted::All { .. }) {
             let (rollup, _) = admit(parts_of(arguments)?, token)?;
-            let listed: Vec<_> = origins.elements(Layout::of(pg_sys::INT8OID)).map(|origin| Some(origin?.signed(0))).collect();
-            let origins: Vec<_> = listed.iter().flatten().copied().collect();
+            let numbers = |array: Array<'a>| array.elements(Layout::of(pg_sys::INT8OID)).map(|number| Some(number?.signed(0)));
+            let leaves = numbers(relations).map(|table| listed(&rollup, table)).collect::<Result<Vec<_>>>()?;
+            let origins: Vec<_> = numbers(origins).flatten().collect();
             let only = matches!(known, Recounted::None).then_some(mark);
-            let marked = Marked { origins: &origins, leaf: None, covers_all: origins.len() == listed.len(), only };
+            let marked = Marked { origins: &origins, leaves: &leaves, covers_all: origins.len() == leaves.len(), only };
             let (groups, shape) = rollup.act(|memory| {
                 let definition = rollup.definition(memory)?;
                 Ok((marked.recount(&rollup, &definition)?, definition.shape))

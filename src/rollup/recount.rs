@@ -19,8 +19,8 @@ const RANGES: usize = 16;
 pub struct Marked<'r> {
     /// The origins whose marks count.
     pub origins: &'r [i64],
-    /// The one table that they are of, or else all.
-    pub leaf: Option<Oid>,
+    /// The tables to read. A partition may have been attached since the reader listed them.
+    pub leaves: &'r [Oid],
     /// Whether their parts cover all the rows that will be read.
     pub covers_all: bool,
     /// Only the group whose first mark this is.
@@ -36,7 +36,7 @@ impl Marked<'_> {
         let types: Vec<_> =
             shape.keys.iter().copied().chain(shape.terms.iter().map(|term| term.0)).chain(ends).collect();
         let mut found = Store::spilling(&types);
-        facts::compute(rollup, definition, self.leaf, Some(self.whereabouts(rollup, definition)?), |fact| {
+        facts::compute(rollup, definition, self.leaves, Some(self.whereabouts(rollup, definition)?), |fact| {
             found.push(fact.iter().copied())
         })?;
 

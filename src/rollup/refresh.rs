@@ -45,7 +45,7 @@ fn all(pass: &mut Pass<'_, '_>) -> Result<()> {
     check_sees_all(pass)?;
     pass.fill(None, None)?;
     pass.drop_notes(|note| note.kind == Kind::Complete);
-    pass.leaves.iter().filter_map(|leaf| leaf.origin).for_each(|origin| pass.add_note(Kind::Complete, origin, 0));
+    pass.leaves.iter().for_each(|leaf| pass.vouch_for(leaf));
     pass.catch_up()?;
     pass.follow_tables()
 }
@@ -55,7 +55,7 @@ fn check_sees_all(pass: &Pass<'_, '_>) -> Result<()> {
     if transaction::has_fresh_snapshots() {
         return Ok(());
     }
-    let from = facts::from(&pass.rollup.open_source(), None);
+    let from = facts::from(&pass.rollup.open_source(), &[]);
     let sql =
         format!("SELECT count(*), coalesce(sum(hashtidextended(ctid, tableoid::int8) >> 33), 0)::int8 FROM {from}");
     let digest = || Statement::parse(pass.definition.memory, &sql).rows(|row| (row.number(0), row.number(1)));
@@ -85,10 +85,10 @@ fn some<'a>(pass: &mut Pass<'_, 'a>, range: &KeyRange<'a>) -> Result<()> {
         history::examine(rollup, pass.leaves, &pass.notes)?.into_iter().filter(|(_, is_complete)| !is_complete)
     {
         let mut is_covered = true;
-        facts::compute(rollup, definition, Some(leaf.oid), Some(outside), |_| is_covered = false)?;
-        if let Some(origin) = leaf.origin.filter(|_| is_covered) {
+        facts::compute(rollup, definition, &[leaf.oid], Some(outside), |_| is_covered = false)?;
+        if is_covered {
             check_sees_all(pass)?;
-            pass.add_note(Kind::Complete, origin, 0);
+            pass.vouch_for(leaf);
         }
     }
     pass.catch_up()?;

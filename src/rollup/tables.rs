@@ -12,15 +12,13 @@ use super::parts::{Kind, Note};
 use super::{admit, not_ready};
 use crate::error::Result;
 use crate::pg::relation::{Lock, Relation};
-use crate::pg::transaction;
 use crate::pg::trigger::Trigger;
+use crate::pg::{transaction, versions};
 
 pub struct Leaf {
     pub oid: Oid,
     /// `None` if its rows can change with no trigger firing.
     pub origin: Option<i64>,
-    /// Whether it got its trigger together with the source, as in a restore.
-    pub is_founder: bool,
     /// Whether this transaction made its file, and so could still empty it and keep its origin.
     pub is_new: bool,
 }
@@ -51,10 +49,21 @@ pub fn home(rollup: &Rollup) -> i64 {
 
 /// All that goes into it changes only under a lock that keeps writers out. So a writer and a merge agree on it.
 pub fn origin(rollup: &Rollup, table: &Relation, trigger: &Trigger) -> i64 {
+    origin_with(rollup, table, trigger, table.file())
+}
+
+/// If the table was truncated or rewritten after the active snapshot was taken, the origin that it had before.
+pub fn former_origin(rollup: &Rollup, table: Oid) -> Option<Option<i64>> {
+    let table = Relation::open(table, Lock::Read)?;
+    let file = versions::file_in_snapshot(table.oid()).filter(|&file| file != table.file())?;
+    Some(trigger(rollup, &table).map(|trigger| origin_with(rollup, &table, &trigger, file)))
+}
+
+fn origin_with(rollup: &Rollup, table: &Relation, trigger: &Trigger, file: Oid) -> i64 {
     // A partition gets a new trigger each time that it is attached.
     let mut numbers = vec![home(rollup) as u64, table.oid().to_u32().into(), trigger.oid.to_u32().into()];
     if !rollup.keeps_history {
-        numbers.extend([table.file().to_u32(), trigger.version()].map(u64::from));
+        numbers.extend([file.to_u32(), trigger.version()].map(u64::from));
     }
     mix(&numbers)
 }
@@ -71,7 +80,6 @@ pub fn leaves(rollup: &Rollup) -> Result<Vec<Leaf>> {
         not_ready(message, "Undo that change to the table, or drop the rollup with hll_drop_rollup().")
             .detail(refused.0.message)
     })?;
-    let founded = rollup.keeps_history.then(|| trigger(rollup, &source).map(|trigger| trigger.version())).flatten();
     let family = if source.is_heap() { vec![source.oid()] } else { source.family(Lock::Read) };
     let tables = family.into_iter().filter_map(|oid| Relation::open(oid, Lock::Read));
     let leaf = |table: Relation| {
@@ -82,7 +90,6 @@ pub fn leaves(rollup: &Rollup) -> Result<Vec<Leaf>> {
         Leaf {
             oid: table.oid(),
             origin: trigger.as_ref().map(|trigger| origin(rollup, &table, trigger)),
-            is_founder: founded.is_some() && trigger.map(|trigger| trigger.version()) == founded,
             is_new: table.has_new_file(),
         }
     };

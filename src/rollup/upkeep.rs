@@ -11,9 +11,9 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Oid};
 
 use super::catalog::{self, Rollup};
-use super::parts::{Kind, Shape};
+use super::parts::{Kind, Shape, Subject};
 use super::tables::{self, Leaf};
-use super::{facts, history, worker};
+use super::{facts, restored, worker};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::cache::Cache;
 use crate::pg::relation::{Lock, Relation};
@@ -47,7 +47,7 @@ struct Channel {
     recipe: Rc<Recipe>,
     columns: Vec<(i16, Layout)>,
     last_column: i16,
-    origin: i64,
+    subject: Subject,
     keeps_history: bool,
     is_partition: bool,
 }
@@ -68,8 +68,8 @@ struct Underway {
     bytes: usize,
     /// The subtransactions and parts whose flush trigger is queued.
     queued: BTreeSet<(u32, u32)>,
-    /// For the parts and the command, the rows that have left a partition and are yet to arrive in another.
-    moving: BTreeMap<(u32, u32), usize>,
+    /// The parts and commands whose last event was a row leaving its partition. Its arrival is the next one.
+    moving: BTreeSet<(u32, u32)>,
     /// For each subtransaction, the rows that are written and whose trigger has not fired.
     expected: BTreeMap<u32, usize>,
 }
@@ -143,14 +143,15 @@ impl Channel {
         let columns = recipe.names.iter().zip(&recipe.input);
         let columns: Vec<_> = columns.map(|(name, of)| (table.column_number(name), of.layout())).collect();
         let last_column = columns.iter().map(|column| column.0).max().unwrap_or(0);
-        let origin = tables::origin(&rollup, &table, &trigger);
+        let stamp = rollup.keeps_history.then(|| restored::stamp(&rollup, table.oid()));
+        let subject = Subject { origin: tables::origin(&rollup, &table, &trigger), stamp };
         let channel = Self {
             table: table.oid(),
             parts,
             recipe,
             columns,
             last_column,
-            origin,
+            subject,
             keeps_history: rollup.keeps_history,
             is_partition,
         };
@@ -181,23 +182,19 @@ fn take_row(firing: Firing<'_>) -> Result<()> {
     let Some(channel) = channel.as_ref() else { return Ok(()) };
     let ((mut old, mut new), command, parts) = (firing.rows(), firing.command(), channel.parts.to_u32());
     let mut gained = 0;
+    let is_arrival = channel.keeps_history && underway(|underway| underway.moving.remove(&(parts, command)));
     if old.zip(new).is_some_and(|(old, new)| channel.keeps_history || channel.is_unchanged(old, new)) {
         return Ok(());
     }
     if channel.keeps_history {
         // A move between partitions fires as a DELETE and an INSERT, but is an UPDATE, which history ignores.
-        gained = if !channel.is_partition {
-            0
-        } else if new.is_some() {
-            1
-        } else {
-            -1
-        };
-        underway(|underway| match (old.take(), underway.moving.get_mut(&(parts, command))) {
-            (Some(old), _) if old.has_moved() => *underway.moving.entry((parts, command)).or_default() += 1,
-            (None, Some(rows @ 1..)) => (*rows, new) = (*rows - 1, None),
-            _ => {}
-        });
+        if channel.is_partition {
+            gained = if new.is_some() { 1 } else { -1 };
+            if old.is_some_and(Version::has_moved) {
+                underway(|underway| underway.moving.insert((parts, command)));
+            }
+        }
+        (old, new) = (None, new.filter(|_| !is_arrival));
         if new.is_none() && gained == 0 {
             return Ok(());
         }
@@ -254,8 +251,8 @@ fn flush(parts: Option<Oid>) -> Result<()> {
 
 impl Backlog {
     fn write(self, command: u32) -> Result<()> {
-        let Channel { table, parts, ref recipe, origin, keeps_history, is_partition, .. } = *self.channel;
-        if keeps_history && is_partition && history::is_being_restored(parts, table)? {
+        let Channel { table, parts, ref recipe, subject, keeps_history, is_partition, .. } = *self.channel;
+        if keeps_history && is_partition && restored::is_loading(parts, table)? {
             return Ok(());
         }
         let Some(parts) = Relation::open(parts, Lock::Write) else { return Ok(()) };
@@ -263,7 +260,7 @@ impl Backlog {
         role::act_as(recipe.owner, &recipe.settings, || {
             HeapWriter::with(&parts, |to| {
                 if self.gained != 0 {
-                    recipe.shape.append_note(to, Kind::Tally, origin, self.gained, Some(command));
+                    recipe.shape.append_note(to, Kind::Tally, subject, self.gained, Some(command));
                     written += 1;
                 }
                 if self.is_empty {
@@ -271,7 +268,7 @@ impl Backlog {
                 }
                 recipe.plan.run(Some(&self.rows), |row| {
                     let kind = if row.is_true(0) { Kind::Mark } else { Kind::Fresh };
-                    recipe.shape.append(to, kind, origin, &row.values()[1..], Some(command));
+                    recipe.shape.append(to, kind, subject.origin, &row.values()[1..], Some(command));
                     written += 1;
                     Ok(())
                 })

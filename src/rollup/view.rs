@@ -15,7 +15,13 @@ use crate::pg::sql::{ColumnType, Statement};
 const TOKEN: &str = "(SELECT number FROM token)";
 
 /// A condition on a key passes into each branch of this, and there meets the index of the parts.
-pub fn query(definition: &Definition<'_>, parts: &Relation, query: &str, keeps_history: bool) -> String {
+pub fn query(
+    definition: &Definition<'_>,
+    parts: &Relation,
+    source: &Relation,
+    query: &str,
+    keeps_history: bool,
+) -> String {
     let (shape, table) = (&definition.shape, parts.name());
     let (schema, keys, terms) = (&shape.schema, shape.key_names(), shape.term_names());
     let counts = if keeps_history { "" } else { "AND (origin IN (SELECT origin FROM tables)) IS TRUE" };
@@ -43,7 +49,8 @@ pub fn query(definition: &Definition<'_>, parts: &Relation, query: &str, keeps_h
              UNION ALL
              SELECT {recounted}
              FROM (SELECT {first_mark} FROM ({marks}) AS marks {by} HAVING count(*) > 0 ORDER BY 1) AS marked,
-                 {schema}.hll_rollup_recount(NULL::{table}, {TOKEN}, ARRAY(SELECT origin FROM tables), marked.address) AS recounted",
+                 {schema}.hll_rollup_recount(NULL::{table}, {TOKEN}, ARRAY(SELECT relation FROM tables),
+                     ARRAY(SELECT origin FROM tables), marked.address) AS recounted",
             scanned = list(["scanned.kind".into()].iter().chain(&keys).chain(&terms)),
             recounted = list(marked.chain(terms.iter().map(|term| format!("recounted.{term}")))),
             first_mark = list(["min(address) AS address".into()].iter().chain(&keys)),
@@ -71,12 +78,15 @@ pub fn query(definition: &Definition<'_>, parts: &Relation, query: &str, keeps_h
         };
         format!("{sql} AS {}", names::quoted(name))
     });
+    // A statement takes its snapshot once it has its locks, so this has it wait for a command that rewrites the table.
+    let lock = format!("AND NOT EXISTS (SELECT FROM ONLY {} WHERE false)", source.name());
+    let lock = if keeps_history { "" } else { &lock };
     // The last condition only makes the view depend on that of the query.
     format!(
         "WITH token AS MATERIALIZED (SELECT number FROM {table} WHERE kind = 'c' LIMIT 1),
              tables AS MATERIALIZED (SELECT * FROM {schema}.hll_rollup_tables({}, {TOKEN}))
          SELECT {} FROM ({groups}) AS groups
-         WHERE (SELECT count(*) FROM tables) >= 0 AND {}::regclass IS NOT NULL",
+         WHERE (SELECT count(*) FROM tables) >= 0 {lock} AND {}::regclass IS NOT NULL",
         names::literal(&table),
         list(results),
         names::literal(query),

@@ -10,7 +10,9 @@ use pgrx::pg_sys::Oid;
 
 use super::catalog::Rollup;
 use super::merge::{self, Effort, Pass};
+use super::not_ready;
 use crate::error::Result;
+use crate::pg::guard;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::sql::Statement;
 use crate::pg::transaction::{self, Ending, Sight, Turn};
@@ -98,7 +100,11 @@ pub fn call_if_due(parts: Oid) -> Result<()> {
     if call_for(parts) {
         call_at_commit(parts);
     } else if transaction::has_fresh_snapshots() {
-        routine(&rollup, true)?;
+        // The writer's own rows are in place, whatever may be wrong with others.
+        if let Err(reason) = transaction::attempt(|| routine(&rollup, true).map(drop)) {
+            let message = format!("could not merge the parts of rollup {}", rollup.name());
+            guard::warn(not_ready(message, "Once that is mended, call hll_vacuum_rollup().").detail(reason));
+        }
     }
     Ok(())
 }

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from runner import Database, RunnerError, Server, Tree, scratch_directory
+from runner import Connection, Database, RunnerError, Server, Tree, scratch_directory
 from support.backend import wait_until
 from support.plans import rows, value
 from support.rollups import (
@@ -83,8 +83,11 @@ def test_a_dump_restores(server: Server, database: Database, partitioned: bool) 
     )
 
 
-def test_the_schema_and_the_data_restore_apart(server: Server, database: Database) -> None:
-    fill(database, partitioned=False)
+@pytest.mark.parametrize("partitioned", [False, True])
+def test_the_schema_and_the_data_restore_apart(
+    server: Server, database: Database, partitioned: bool
+) -> None:
+    fill(database, partitioned)
     copy = server.create_database(extension=False)
     copy.psql(database.run("pg_dump", "--schema-only").stdout)
     assert copy.psql("SELECT (SELECT count(*) FROM daily), count(*) FROM kept") == "0|0"
@@ -92,6 +95,56 @@ def test_the_schema_and_the_data_restore_apart(server: Server, database: Databas
         copy.psql("BEGIN;\n" + database.run("pg_dump", "--data-only").stdout)
     copy.psql(database.run("pg_dump", "--data-only", "--disable-triggers").stdout)
     check_copy(database, copy)
+
+
+def restore(server: Server, database: Database) -> Database:
+    copy = server.create_database(extension=False)
+    copy.psql(database.run("pg_dump").stdout)
+    return copy
+
+
+def test_a_partition_whose_rows_history_lacks_is_still_an_error_after_a_restore(
+    server: Server, database: Database, db: Connection
+) -> None:
+    fill(database, partitioned=True)
+    db.execute("CREATE TABLE late (LIKE events)")
+    insert(db, 600, 699, "late")
+    db.execute(f"ALTER TABLE events ATTACH PARTITION late {bounds(6)}")
+    with restore(server, database).connect() as copy:
+        for _ in range(2):
+            assert "partition public.late" in str(refused(copy, "TABLE kept").message_primary)
+            copy.execute("SELECT hll_vacuum_rollup('kept')")
+        copy.execute("SELECT hll_refresh_rollup('kept', '2026-01-07', '2026-01-07')")
+        assert value(copy, "SELECT sum(events) FROM kept") == 621
+
+
+def test_history_knows_its_partitions_under_other_names_triggers_and_settings(
+    server: Server, database: Database, db: Connection
+) -> None:
+    fill(database, partitioned=True)
+    db.execute(
+        """SET TimeZone = 'Asia/Kolkata'; SET DateStyle = 'German'; SELECT hll_vacuum_rollup('kept');
+           ALTER TABLE d2 DISABLE TRIGGER ALL; ALTER TABLE d2 ENABLE TRIGGER ALL;
+           ALTER TABLE d3 RENAME TO third; ALTER TABLE events RENAME id TO old;
+           ALTER TABLE events RENAME old TO id"""
+    )
+    check_copy(database, restore(server, database))
+
+
+@pytest.mark.parametrize("partitioned", [False, True])
+def test_a_reader_is_served_once_a_restored_schema_is_merged(
+    server: Server, database: Database, partitioned: bool
+) -> None:
+    fill(database, partitioned)
+    copy = server.create_database(extension=False)
+    copy.psql(database.run("pg_dump", "--schema-only").stdout)
+    with copy.connect() as db:
+        insert(db, 100, 199)
+        db.execute("GRANT SELECT ON daily TO pg_monitor; SET ROLE pg_monitor")
+        raw = "SELECT * FROM hll_rollup_scan(NULL::daily_hll_parts, NULL, 'events'::regclass::int8)"
+        assert refused(db, raw).sqlstate == "55000"
+        wait_until(lambda: refused(db, raw).sqlstate == "42501")
+        assert value(db, "SELECT sum(events) FROM daily") == 100
 
 
 def test_a_database_with_no_rollup_dumps_nothing_of_them(database: Database) -> None:
@@ -176,4 +229,29 @@ def test_logical_replication_of_all_tables(tree: Tree, made: str) -> None:
             wait_until(lambda: rows(replica, DAILY) == rows(db, DAILY))
             for owner in owners[made]:
                 check(owner)
+        replica.execute("DROP SUBSCRIPTION s")
+
+
+def test_a_subscriber_keeps_the_history_of_partitions(tree: Tree) -> None:
+    with (
+        tree.server(settings={"wal_level": "logical"}) as primary,
+        tree.server(settings={"wal_retrieve_retry_interval": "50ms"}) as server,
+    ):
+        publisher, subscriber = primary.create_database(), server.create_database(extension=False)
+        db, replica = publisher.connect(), subscriber.connect()
+        partitioned_table(db)
+        create(db, keep_history=True)
+        for day in range(5):
+            db.execute(f"ALTER TABLE d{day} REPLICA IDENTITY FULL")
+        subscriber.psql(publisher.run("pg_dump", "--schema-only").stdout)
+        db.execute("CREATE PUBLICATION everything FOR ALL TABLES")
+        replica.execute(
+            f"CREATE SUBSCRIPTION s CONNECTION '{publisher.conninfo}' PUBLICATION everything"
+        )
+        wait_until(lambda: rows(replica, DAILY) == rows(db, DAILY))
+        db.execute("DELETE FROM events WHERE id % 3 = 0; TRUNCATE d0")
+        insert(db, 90, 110)
+        wait_until(lambda: rows(replica, DAILY) == rows(db, DAILY))
+        assert rows(replica, "TABLE daily") == rows(db, "TABLE daily")
+        assert value(replica, "SELECT sum(events) FROM daily") == 521
         replica.execute("DROP SUBSCRIPTION s")

@@ -102,6 +102,50 @@ def test_a_partition_that_comes_with_rows_is_an_error_until_its_range_is_refresh
     check(db, EVER)
 
 
+def test_copy_upsert_and_merge_into_partitions(db: Connection) -> None:
+    start(db)
+    db.execute("ALTER TABLE events ADD PRIMARY KEY (id, at)")
+    create(db, name="live")
+    for table in ("events", "ever"):
+        with db.cursor().copy(f"COPY {table} FROM STDIN") as copy:
+            for number in range(1000, 4000):
+                copy.write_row((number, f"2026-01-0{1 + number % 5} 10:00Z", "FR", number, None))
+    db.execute("DELETE FROM events WHERE id < 20")
+    db.execute(f"INSERT INTO events {events(10, 29)} ON CONFLICT (id, at) DO UPDATE SET user_id = 1")
+    insert(db, 10, 19, "ever")
+    if db.info.server_version >= 150000:
+        db.execute(
+            f"""MERGE INTO events USING ({events(5, 14)}) AS new (n, t, c, u, r) ON id = n
+                WHEN MATCHED AND n % 2 = 0 THEN DELETE
+                WHEN MATCHED THEN UPDATE SET at = at + '1 day'
+                WHEN NOT MATCHED THEN INSERT VALUES (n, t, c, u, r)"""
+        )
+        insert(db, 5, 9, "ever")
+    check(db, EVER)
+    check(db, name="live")
+
+
+def test_an_insert_counts_beside_a_row_that_moves_out_of_the_table(db: Connection) -> None:
+    partitioned_table(db)
+    create(db, "SELECT count(*) FROM d1", keep_history=True)
+    db.execute(
+        f"""WITH moved AS (UPDATE events SET at = at + '1 day' WHERE id = 100 RETURNING id)
+            INSERT INTO events SELECT new.* FROM moved, ({events(150, 150)}) AS new"""
+    )
+    assert value(db, "TABLE daily") == 101
+
+
+def test_inserts_count_and_moves_do_not_in_one_statement(db: Connection) -> None:
+    start(db)
+    db.execute(
+        f"""WITH moved AS (UPDATE events SET at = at + '1 day' WHERE id < 50 RETURNING id),
+                 gone AS (DELETE FROM events WHERE id > 450)
+            INSERT INTO events SELECT * FROM ({events(0, 99)}) AS new WHERE i IN (TABLE moved)"""
+    )
+    insert(db, 0, 49, "ever")
+    check(db, EVER)
+
+
 def test_a_disabled_trigger_is_an_error(db: Connection) -> None:
     start(db, partitioned=False)
     db.execute("ALTER TABLE events DISABLE TRIGGER ALL")

@@ -193,11 +193,24 @@ def test_nobody_gains_the_owners_rights(db: Connection, role: str) -> None:
         "TABLE daily_hll_query",
         "SELECT hll_rollup_tables('daily_hll_parts', NULL)",
         "SELECT hll_rollup_scan(NULL::daily_hll_parts, 0, 'd0'::regclass::int8)",
-        "SELECT hll_rollup_recount(NULL::daily_hll_parts, 0, '{}', '(0,1)')",
+        "SELECT hll_rollup_recount(NULL::daily_hll_parts, 0, '{}', '{}', '(0,1)')",
         "SELECT hll_rollup_column(NULL::text, 'daily_hll_parts', 0, 4, 'x'::text)",
     ]:
         assert refused(db, sql).sqlstate == "42501", sql
     assert value(db, "SELECT pending FROM hll_rollups") == {"writer": None, "reader": 0}[role]
+
+
+def test_a_snapshot_from_before_a_rollup_gives_its_reader_no_parts(
+    roles: None, database: Database, db: Connection
+) -> None:
+    plain_table(db)
+    with database.connect() as reader:
+        reader.execute("SET ROLE reader")
+        reader.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+        create(db)
+        db.execute("GRANT SELECT ON daily TO reader")
+        raw = "SELECT hll_rollup_scan(NULL::daily_hll_parts, NULL, 'events'::regclass::int8)"
+        assert refused(reader, raw).sqlstate == "40001"
 
 
 def test_a_copy_of_the_trigger_feeds_nothing(db: Connection, analysts_rollup: str) -> None:

@@ -135,6 +135,7 @@ REFUSED = {
     "peek()": "SELECT sum(peek(id)) FROM events",
     "current_setting()": "SELECT count(*) FROM events GROUP BY current_setting(country)",
     "constant through text": "SELECT count(*) FROM events WHERE at > 'now'::text::timestamptz",
+    "such as 'now'": "SELECT count(*) FROM events GROUP BY coalesce(country, 'now')::timestamptz",
     "type mood": "SELECT count(*) FROM events GROUP BY country::mood",
     "type regclass": "SELECT count(*) FROM events GROUP BY concat(id::oid::regclass)",
     "array_agg()": "SELECT array_agg(id) FROM events",
@@ -256,6 +257,26 @@ def test_no_setting_of_a_writer_or_reader_changes_a_result(database: Database, z
             assert {name: value(other, f"SHOW {name}") for name in ("TimeZone", "search_path")} == {
                 name: OTHER_SETTINGS[name] for name in ("TimeZone", "search_path")
             }
+
+
+def test_the_abbreviation_of_a_zone_keeps_its_meaning(database: Database, db: Connection) -> None:
+    query = """SELECT (at AT TIME ZONE 'IST')::date AS day, max(at) AT TIME ZONE 'IST' AS last,
+        date_trunc('day', min(at), 'IST') AS first, count(*) FROM events GROUP BY 1"""
+    plain_table(db)
+    create(db, query)
+    with database.connect() as other:
+        other.execute("SET timezone_abbreviations = 'India'")
+        insert(other, 500, 700)
+        assert rows(other, "TABLE daily") == rows(db, query) != rows(other, query)
+
+
+def test_a_first_key_of_a_domain_is_refreshed_by_range(db: Connection) -> None:
+    query = "SELECT country::label, count(*) FROM events GROUP BY 1"
+    db.execute("CREATE DOMAIN label AS text")
+    plain_table(db)
+    create(db, query, keep_history=True)
+    db.execute("DELETE FROM events; SELECT hll_refresh_rollup('daily', 'A', 'E')")
+    assert rows(db, "TABLE daily") == [("US", 167), (None, 166)]
 
 
 def test_one_group_is_read_by_an_index_and_so_is_one_that_changed(db: Connection) -> None:

@@ -190,6 +190,9 @@ impl<'a> Expr<'a> {
             let from = self.value_type().oid;
             let node =
                 memory.within(|| pg!(coerce_to_target_type(null_mut(), self.node(), from, to, -1, how, form, -1)));
+            if !node.is_null() && node != self.node() && pg!(type_is_collatable(to)) {
+                pg!(exprSetCollation(node, self.value_type().collation));
+            }
             (!node.is_null()).then(|| Self::new(node))
         }
     }

@@ -4,14 +4,17 @@
 
 mod compact;
 
+use std::collections::BTreeSet;
+
 use super::catalog::Rollup;
 use super::definition::Definition;
-use super::parts::{self, Kind, Note};
+use super::parts::{self, Kind, Note, Subject};
 use super::recount::{Marked, partition_by};
 use super::tables::{self, Leaf};
-use super::{facts, history, read, upkeep, worker};
+use super::{facts, history, read, restored, upkeep, worker};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::expr::Expr;
+use crate::pg::guard;
 use crate::pg::sql::Statement;
 use crate::pg::transaction::{self, Sight, Turn};
 use crate::pg::writer::HeapWriter;
@@ -51,7 +54,9 @@ impl<'a> Pass<'_, 'a> {
             loop {
                 // A snapshot from before a partition was attached may miss rows that it has no parts for. One from
                 // after has parts that would be taken for those of a table which is gone.
-                let leaves = tables::leaves(rollup)?;
+                // Whether one that is being detached is listed depends on the snapshot, so this takes a new one too.
+                guard::check_interrupts();
+                let leaves = transaction::with_snapshot(Sight::Transaction, || tables::leaves(rollup))?;
                 if upkeep::is_behind(rollup, &leaves)? {
                     return Err(upkeep::in_use(rollup));
                 }
@@ -78,11 +83,24 @@ impl<'a> Pass<'_, 'a> {
     /// Each merge writes a new control row, by which one with an older snapshot finds that it is too late.
     fn sign(&mut self) {
         self.drop_notes(|note| note.kind == Kind::Control);
-        self.add_note(Kind::Control, tables::home(self.rollup), transaction::random() as i64);
+        let home = Subject { origin: tables::home(self.rollup), stamp: None };
+        self.add_note(Kind::Control, home, transaction::random() as i64);
     }
 
-    pub fn add_note(&self, kind: Kind, origin: i64, number: i64) {
-        self.definition.shape.append_note(self.to, kind, origin, number, None);
+    pub fn add_note(&self, kind: Kind, on: Subject, number: i64) {
+        self.definition.shape.append_note(self.to, kind, on, number, None);
+    }
+
+    /// Notes that the parts hold all of a table's rows.
+    pub fn vouch_for(&self, leaf: &Leaf) {
+        self.subject(leaf).into_iter().for_each(|on| self.add_note(Kind::Complete, on, 0));
+    }
+
+    fn subject(&self, leaf: &Leaf) -> Option<Subject> {
+        Some(Subject {
+            origin: leaf.origin?,
+            stamp: self.rollup.keeps_history.then(|| restored::stamp(self.rollup, leaf.oid)),
+        })
     }
 
     pub fn drop_notes(&mut self, is_dropped: impl Fn(&Note) -> bool) {
@@ -105,40 +123,27 @@ impl<'a> Pass<'_, 'a> {
     /// Appends the parts for the rows of one table or of all that meet a condition.
     pub fn fill(&self, leaf: Option<&Leaf>, condition: Option<Expr<'a>>) -> Result<()> {
         let (origin, shape) = (leaf.and_then(|leaf| leaf.origin).unwrap_or(0), &self.definition.shape);
-        facts::compute(self.rollup, self.definition, leaf.map(|leaf| leaf.oid), condition, |fact| {
+        facts::compute(self.rollup, self.definition, leaf.map(|leaf| leaf.oid).as_slice(), condition, |fact| {
             shape.append(self.to, Kind::Merged, origin, fact, None);
         })
     }
 
     /// Forgets the tables that are gone, and takes in those that are new.
     pub fn follow_tables(&mut self) -> Result<()> {
-        let (leaves, complete) = (self.leaves, self.complete_origins());
-        self.drop_notes(|note| note.kind == Kind::Complete && !complete.contains(&note.origin));
         // A snapshot that is older than the triggers may miss rows that they did not see either.
         let is_filled = !self.notes.iter().any(|note| note.kind == Kind::Unfilled);
         let can_vouch = transaction::has_fresh_snapshots() && is_filled;
         if self.rollup.keeps_history {
-            let examined = if is_filled { history::examine(self.rollup, leaves, &self.notes)? } else { Vec::new() };
-            let mut open: Vec<_> = leaves
-                .iter()
-                .filter(|leaf| leaf.complete(&self.notes).is_none())
-                .filter_map(|leaf| leaf.origin)
-                .collect();
-            for (leaf, is_complete) in examined {
-                if let Some(origin) = leaf.origin.filter(|_| is_complete && (can_vouch || leaf.is_founder)) {
-                    self.add_note(Kind::Complete, origin, 0);
-                    open.retain(|&other| other != origin);
-                }
-            }
-            self.fold_tallies(&open)?;
-            return self.catch_up();
+            return self.follow_history(is_filled, can_vouch);
         }
+        let (leaves, complete) = (self.leaves, self.complete_origins());
+        self.drop_notes(|note| note.kind == Kind::Complete && !complete.contains(&note.origin));
         parts::delete(self.to, self.select("", &format!("NOT {}", parts::of_origins(complete))))?;
         for leaf in leaves.iter().filter(|leaf| is_filled && leaf.complete(&self.notes).is_none()) {
             match leaf.origin {
-                Some(origin) if can_vouch && !leaf.is_new => {
+                Some(_) if can_vouch && !leaf.is_new => {
                     self.fill(Some(leaf), None)?;
-                    self.add_note(Kind::Complete, origin, 0);
+                    self.vouch_for(leaf);
                 }
                 Some(_) => worker::call_at_commit(self.rollup.parts.oid()),
                 None => {}
@@ -151,17 +156,31 @@ impl<'a> Pass<'_, 'a> {
         self.leaves.iter().filter_map(|leaf| leaf.complete(&self.notes)).collect()
     }
 
-    /// Leaves one tally for each of these origins, and none for the others.
-    fn fold_tallies(&self, origins: &[i64]) -> Result<()> {
-        let tallies = parts::notes(&self.rollup.parts, &[Kind::Tally])?;
-        tallies.iter().for_each(|tally| self.to.delete(tally.address));
-        for &origin in origins {
-            let sum: i64 = tallies.iter().filter(|tally| tally.origin == origin).map(|tally| tally.number).sum();
-            if sum != 0 {
-                self.add_note(Kind::Tally, origin, sum);
+    /// Leaves each table one note: that it is complete, or else its tally.
+    fn follow_history(&mut self, is_filled: bool, can_vouch: bool) -> Result<()> {
+        let (rollup, tallies) = (self.rollup, parts::notes(&self.rollup.parts, &[Kind::Tally])?);
+        let examined = if is_filled { history::examine(rollup, self.leaves, &self.notes)? } else { Vec::new() };
+        let proven = examined
+            .iter()
+            .filter(|&&(leaf, is_complete)| is_complete && (can_vouch || restored::is_founder(rollup, leaf.oid)));
+        let proven: BTreeSet<_> = proven.map(|(leaf, _)| leaf.oid.to_u32()).collect();
+        let mut current = BTreeSet::new();
+        for (leaf, on) in self.leaves.iter().filter_map(|leaf| Some((leaf, self.subject(leaf)?))) {
+            let is_its = |note: &&Note| note.origin == on.origin;
+            let known = self.notes.iter().filter(is_its).find(|note| note.kind == Kind::Complete);
+            let gained = tallies.iter().filter(is_its).map(|tally| tally.number).sum();
+            // A stamp changes when the label of an enum in the bounds does.
+            if let Some(note) = known.filter(|note| Some(note.stamp) == on.stamp) {
+                current.insert(note.address);
+            } else if known.is_some() || proven.contains(&leaf.oid.to_u32()) {
+                self.add_note(Kind::Complete, on, 0);
+            } else if gained != 0 {
+                self.add_note(Kind::Tally, on, gained);
             }
         }
-        Ok(())
+        self.drop_notes(|note| note.kind == Kind::Complete && !current.contains(&note.address));
+        tallies.iter().for_each(|tally| self.to.delete(tally.address));
+        self.catch_up()
     }
 
     /// Computes each marked group again from its table.
@@ -172,7 +191,7 @@ impl<'a> Pass<'_, 'a> {
             let Some(leaf) = self.leaves.iter().find(|leaf| leaf.complete(&self.notes) == Some(origin)) else {
                 continue;
             };
-            let marked = Marked { origins: &[origin], leaf: Some(leaf.oid), covers_all: true, only: None };
+            let marked = Marked { origins: &[origin], leaves: &[leaf.oid], covers_all: true, only: None };
             let groups = marked.recount(self.rollup, self.definition)?;
             let sql = format!(
                 "SELECT address FROM (SELECT address, bool_or(is_mark) OVER ({}) FROM {}) AS parts WHERE bool_or",
@@ -184,7 +203,7 @@ impl<'a> Pass<'_, 'a> {
                 shape.append(self.to, Kind::Merged, origin, &group.values()[1..], None)
             };
             while crate::pg::memory::scoped(|_| groups.next(append)).is_some() {
-                crate::pg::guard::check_interrupts();
+                guard::check_interrupts();
             }
             groups.close();
         }
