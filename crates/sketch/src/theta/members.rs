@@ -7,7 +7,13 @@ use crate::memory::{self, Memory, Vec};
 /// As many as leave an aggregate's whole state within a 128-byte chunk.
 const INLINE: usize = 6;
 
-/// No hash is there twice. They are in no order.
+/// An index of more members than this misses the cache where many groups take rows in turn.
+const LOGGED_FROM: usize = 512;
+
+/// A log is settled before it has so many entries for each member that it is known to have.
+const MOST_REPEATS: usize = 16;
+
+/// They are in no order, and only a log has a hash twice.
 pub enum Members<A: Memory> {
     Few {
         len: u8,
@@ -17,6 +23,11 @@ pub enum Members<A: Memory> {
     /// Not indexed until one is added, so a state that only passes from one plan node to the next never is.
     Listed(Vec<Member, A>),
     Indexed(Map<u64, A>),
+    /// Appended as they come, which is quickest while most are new. The first `settled` differ.
+    Logged {
+        log: Vec<Member, A>,
+        settled: usize,
+    },
 }
 
 impl<A: Memory> Members<A> {
@@ -28,7 +39,7 @@ impl<A: Memory> Members<A> {
     pub fn as_slice(&self) -> &[Member] {
         match self {
             Self::Few { len, members, .. } => &members[..usize::from(*len)],
-            Self::Listed(members) => members,
+            Self::Listed(members) | Self::Logged { log: members, .. } => members,
             Self::Indexed(map) => map.entries(),
         }
     }
@@ -37,15 +48,29 @@ impl<A: Memory> Members<A> {
     #[inline(always)]
     pub fn add(&mut self, hash: u64, weight: u64) {
         let tally = match self {
-            Self::Indexed(map) => map.get_or_insert(hash, || 0),
-            _ => self.unindexed_tally(hash),
+            Self::Logged { log, .. } => return memory::push(log, (hash, weight)),
+            Self::Indexed(map) if map.entries().len() != LOGGED_FROM => map.get_or_insert(hash, || 0),
+            _ => self.tally_in_form(hash),
         };
         *tally = tally.saturating_add(weight);
     }
 
-    fn unindexed_tally(&mut self, hash: u64) -> &mut u64 {
-        if self.as_slice().len() >= INLINE || matches!(self, Self::Listed(_)) {
-            *self = Self::Indexed(Map::from_entries(self.take()));
+    /// Whether they should be settled and cut before another is added, in a sketch that keeps `k`.
+    #[inline(always)]
+    pub fn is_full(&self, k: usize) -> bool {
+        match self {
+            Self::Logged { log, settled } => log.len() >= (2 * k).min(MOST_REPEATS * settled),
+            _ => self.as_slice().len() >= 2 * k,
+        }
+    }
+
+    /// Changes the form if the next member needs that.
+    fn tally_in_form(&mut self, hash: u64) -> &mut u64 {
+        match self {
+            Self::Few { len, .. } if usize::from(*len) < INLINE => {}
+            Self::Indexed(map) if map.get(hash).is_some() => {}
+            Self::Indexed(map) => *self = Self::Logged { log: map.take_entries(), settled: LOGGED_FROM },
+            _ => *self = Self::Indexed(Map::from_entries(self.take())),
         }
         match self {
             Self::Few { len, members, .. } => {
@@ -56,8 +81,25 @@ impl<A: Memory> Members<A> {
                 &mut members[place].1
             }
             Self::Indexed(map) => map.get_or_insert(hash, || 0),
+            Self::Logged { log, .. } => {
+                memory::push(log, (hash, 0));
+                &mut log[LOGGED_FROM].1
+            }
             Self::Listed(_) => unreachable!("it was just indexed"),
         }
+    }
+
+    /// Replaces them by some of themselves, which all differ. `distinct` is how many of them did.
+    pub fn settle(&mut self, kept: &[Member], distinct: usize) {
+        let were_mostly_new = match self {
+            Self::Logged { log, settled } => 2 * distinct >= log.len() + *settled,
+            _ => false,
+        };
+        let mut members = self.take();
+        members.clear();
+        members.extend_from_slice(kept);
+        let stays = were_mostly_new && kept.len() >= LOGGED_FROM;
+        *self = if stays { Self::Logged { log: members, settled: kept.len() } } else { Self::Listed(members) };
     }
 
     /// Takes these, at most `most` of them, in place of its own, if it has none and they are not few.
@@ -73,7 +115,7 @@ impl<A: Memory> Members<A> {
     }
 
     /// Moves them to a vector.
-    pub fn take(&mut self) -> Vec<Member, A> {
+    fn take(&mut self) -> Vec<Member, A> {
         match self {
             Self::Few { len, members, memory } => {
                 let mut listed = memory::with_capacity(8, *memory);
@@ -81,7 +123,9 @@ impl<A: Memory> Members<A> {
                 *self = Self::new(*memory);
                 listed
             }
-            Self::Listed(members) => std::mem::replace(members, Vec::new_in(*members.allocator())),
+            Self::Listed(members) | Self::Logged { log: members, .. } => {
+                std::mem::replace(members, Vec::new_in(*members.allocator()))
+            }
             Self::Indexed(map) => map.take_entries(),
         }
     }

@@ -14,6 +14,7 @@ pub mod format;
 mod header;
 mod intersection;
 mod members;
+mod ordering;
 mod sketch;
 mod view;
 

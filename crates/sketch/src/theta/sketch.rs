@@ -1,9 +1,9 @@
 //! A sketch that is being built from values and other sketches. It is also the state of those aggregates.
 
 use super::members::Members;
-use super::{Error, Header, Member, Result, ThetaRef, Weight, format};
+use super::{Error, Header, Member, Result, ThetaRef, Weight, format, ordering};
 use crate::host;
-use crate::memory::{self, Buffer, Global, Memory, Vec};
+use crate::memory::{Buffer, Global, Memory, Vec};
 
 /// The first byte of its partial state.
 const STATE: u8 = 1;
@@ -44,7 +44,14 @@ impl<A: Memory> Sketch<A> {
     /// Adds another state's members and tallies.
     pub fn combine(&mut self, other: &Sketch<impl Memory>) -> Result<()> {
         self.meet(other.header, other.is_empty())?;
-        let members = other.members.as_slice();
+        let settled;
+        let members = match other.members {
+            Members::Logged { .. } => {
+                settled = ordering::ascending(other.members.as_slice(), other.header.theta);
+                &settled
+            }
+            _ => other.members.as_slice(),
+        };
         self.admit_all(
             members.iter().enumerate().inspect(|&(step, _)| host::poll(step)).map(|it| *it.1),
             members.len(),
@@ -93,7 +100,7 @@ impl<A: Memory> Sketch<A> {
 
     #[inline(always)]
     fn admit_inline(&mut self, hash: u64, weight: u64) {
-        if self.members.as_slice().len() >= 2 * self.header.log2k.k() {
+        if self.members.is_full(self.header.log2k.k()) {
             self.make_room();
         }
         if hash < self.header.theta {
@@ -103,30 +110,24 @@ impl<A: Memory> Sketch<A> {
 
     #[cold]
     fn make_room(&mut self) {
-        let mut members = self.members.take();
+        let mut members = ordering::ascending(self.members.as_slice(), self.header.theta);
+        let distinct = members.len();
         cut(&mut self.header, &mut members);
-        self.members = Members::Listed(members);
+        self.members.settle(&members, distinct);
     }
 
     /// The true θ, and the members below it in ascending order.
     fn sample(&self) -> (Header, Vec<Member>) {
-        let (mut header, all) = (self.header, self.members.as_slice());
-        let mut members = memory::with_capacity(all.len(), Global);
-        members.extend_from_slice(all);
+        let (mut header, mut members) = (self.header, ordering::ascending(self.members.as_slice(), self.header.theta));
         cut(&mut header, &mut members);
-        host::sort_by_key(&mut members, |member| member.0);
         (header, members)
     }
 }
 
-/// Leaves the at most k smallest members below θ. If there were more, θ becomes the next.
-fn cut<A: Memory>(header: &mut Header, members: &mut Vec<Member, A>) {
-    let k = header.log2k.k();
-    if members.len() > k {
-        host::check_interrupts();
-        let (_, &mut (next, _), _) = members.select_nth_unstable_by_key(k, |member| member.0);
-        header.theta = header.theta.min(next);
-        members.truncate(k);
+/// Leaves the first k of members that ascend. If there were more, θ becomes the next.
+fn cut(header: &mut Header, members: &mut Vec<Member>) {
+    if let Some(&(next, _)) = members.get(header.log2k.k()) {
+        header.theta = next;
+        members.truncate(header.log2k.k());
     }
-    members.retain(|member| member.0 < header.theta);
 }

@@ -92,6 +92,34 @@ proptest! {
     }
 }
 
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 150, ..seeded() })]
+
+    /// Each run draws from its own number of values. Their hashes are spread evenly, or crowd at the low end.
+    #[test]
+    fn long_runs_of_new_and_repeated_values_follow_the_model(
+        log2k in 8..15u8,
+        runs in prop::collection::vec((1..20_000u64, prop_oneof![505..520u64, 1..100_000u64], 0..4u32), 1..4),
+        part in 500..30_000usize,
+    ) {
+        let scatter = |value: u64| sketch::hash::xxh3(&value.to_le_bytes());
+        let draw = |&(len, values, crowding): &(u64, u64, u32)| {
+            let weight = |row| if row == 7777 { i64::MAX - 9 } else { row as i64 % 3 };
+            (0..len).map(move |row| (scatter(scatter(len ^ row << 20) % values) >> (crowding / 2 * 25), weight(row)))
+        };
+        let rows: Vec<_> = runs.iter().flat_map(draw).collect();
+        let expected = Model::of(log2k, &rows).bytes();
+        prop_assert_eq!(&built(log2k, &rows).encode(), &expected);
+        let (mut direct, mut sent) = (built(log2k, &[]), built(log2k, &[]));
+        for state in rows.chunks(part).map(|rows| built(log2k, rows)) {
+            direct.combine(&state)?;
+            sent.combine(&Sketch::deserialize(&state.serialize::<Vec<u8>>(), Global)?)?;
+        }
+        prop_assert_eq!(&direct.encode(), &expected);
+        prop_assert_eq!(&sent.encode(), &expected);
+    }
+}
+
 #[test]
 fn a_tally_that_is_too_large_is_refused_only_if_its_hash_is_kept() {
     let huge = [(1000, i64::MAX); 3];
