@@ -156,7 +156,7 @@ class Report:
                 "Memory", "Workload | Measured | Target", map(self.usage, memory.measure(self.lab))
             )
         if self.wants("theta sizes"):
-            rows = map(self.usage, sets.sizes(self.lab))
+            rows = (self.usage(measured) for measured in sets.sizes(self.lab))
             self.table("Theta sizes", "Workload | Measured | Target", rows)
         if self.wants("theta beside datasketches"):
             rows = (self.core(*measured) for measured in sets.beside_datasketches())

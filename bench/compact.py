@@ -15,7 +15,7 @@ Judge = Callable[[str, str, bool], str]
 TITLE = "Compact sketches"
 HEADING = (
     "Values | Plain, bytes | Compact, bytes | Target | Cached: plain, ns | Compact, ns | Ratio, ≤ 2"
-    " | Cold: plain, ns | Compact, ns | Ratio, ≤ 1"
+    " | Cold: plain, ns | Compact, ns | Ratio, ≤ 1 | Adding 100 values, ratio"
 )
 # The values in each sketch, the sketches in a table, and the most bytes that one may take.
 SIZES = [
@@ -30,6 +30,9 @@ SIZES = [
 # A larger sketch is a union of sketches of this many values, which is quicker to make.
 PART = 10_000
 FORMS = ["plain", "compact"]
+UNITE = "SELECT hll_cardinality(hll_union_agg(h)) FROM {}"
+ADD = """SELECT count(h || (SELECT hll_add_agg(-i) FROM generate_series(1, 100) i))
+         FROM (SELECT h FROM {} LIMIT 2000) sketches"""
 
 
 def rows(judge: Judge) -> Iterator[list[str]]:
@@ -48,6 +51,7 @@ def rows(judge: Judge) -> Iterator[list[str]]:
                 if not _value(db, f"SELECT {' = '.join(united)}"):
                     raise AssertionError(f"{name}: the two unions differ")
                 turns = [[_time(db, table) for table in tables] for _ in range(2 * ROUNDS)]
+                adding = [[_time(db, table, ADD) for table in tables] for _ in range(ROUNDS)]
             cached = [min(times) for times in zip(*turns, strict=True)]
             turns = [[_time_cold(database, table) for table in tables] for _ in range(ROUNDS)]
             cold = [min(times) for times in zip(*turns, strict=True)]
@@ -58,7 +62,8 @@ def rows(judge: Judge) -> Iterator[list[str]]:
                 ratio = times[1] / times[0]
                 row += [f"{1e9 * seconds / sketches:,.0f}" for seconds in times]
                 row.append(judge(f"{name}, {cache}", f"{ratio:.2f}", ratio <= limit))
-            yield row
+            to_plain, to_compact = (min(times) for times in zip(*adding, strict=True))
+            yield [*row, f"{to_compact / to_plain:.2f}"]
 
 
 def _value(db: Connection, query: str) -> Any:
@@ -85,9 +90,9 @@ def _create(db: Connection, values: int, sketches: int) -> None:
     db.execute(f"SELECT pg_prewarm('plain_{values}'), pg_prewarm('compact_{values}')")
 
 
-def _time(db: Connection, table: str) -> float:
+def _time(db: Connection, table: str, query: str = UNITE) -> float:
     start = time.perf_counter()
-    db.execute(f"SELECT hll_cardinality(hll_union_agg(h)) FROM {table}")
+    db.execute(query.format(table))
     return time.perf_counter() - start
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
-import datasketches as ds
+import datasketches as ds  # type: ignore[import-untyped]
 
 from . import memory
 from .core import example
@@ -19,9 +19,15 @@ WORKLOADS = [
         f"hll_add_agg({column})",
         source,
         1.5,
+        work_mem="64MB",
         **plan,
     )
-    for kind, column, source in [("bigint", "id", "events"), ("text", "name", "names")]
+    for kind, column, source in [
+        ("bigint", "id", "events"),
+        ("text", "name", "names"),
+        ("100 groups", "id", "events GROUP BY g"),
+        ("90 days", "user_id", "visits GROUP BY at::date"),
+    ]
     for plan in [{}, FUSED]
 ]
 

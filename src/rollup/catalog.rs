@@ -72,9 +72,16 @@ pub fn owned_parts(view: Oid) -> Result<Oid> {
     }
 }
 
-/// The triggers that feed these parts, each with its table, and the view of the query if the current role owns that.
+/// What goes with a rollup's view and parts.
+pub struct Belongings {
+    /// The triggers that feed the parts, each with its table.
+    pub triggers: Vec<(Oid, Oid)>,
+    /// The view of the query, if the current role owns that.
+    pub query: Option<Oid>,
+}
+
 /// It asks for no more of a rollup than dropping it needs.
-pub fn members(parts: Oid) -> Result<(Vec<(Oid, Oid)>, Option<Oid>)> {
+pub fn belongings(parts: Oid) -> Result<Belongings> {
     let sql = format!(
         "SELECT DISTINCT t.oid, t.tgrelid FROM pg_depend d JOIN pg_trigger t ON (t.tableoid, t.oid) = (d.classid, d.objid)
          JOIN pg_proc p ON p.oid = t.tgfoid
@@ -85,7 +92,7 @@ pub fn members(parts: Oid) -> Result<(Vec<(Oid, Oid)>, Option<Oid>)> {
         let query = Relation::open(*triggers_of(&parts, GUARD).next()?.relations.first()?, Lock::Read)?;
         (query.kind() == pg_sys::RELKIND_VIEW && role::has_privileges_of(query.owner())).then(|| query.oid())
     });
-    Ok((pairs(&sql)?, query))
+    Ok(Belongings { triggers: pairs(&sql)?, query })
 }
 
 /// The rows of a query of the catalog as it is now.

@@ -108,7 +108,7 @@ pub fn drop(view: Oid) -> Result<()> {
     let parts = catalog::owned_parts(view)?;
     let lock = |relation| Relation::open(relation, Lock::Exclusive);
     lock(view);
-    let (triggers, query) = catalog::members(parts)?;
+    let catalog::Belongings { triggers, query } = catalog::belongings(parts)?;
     // A writer has its table before the parts, so this takes them in that order too.
     triggers.iter().for_each(|&(_, table)| _ = lock(table));
     let relations: Vec<_> =

@@ -123,7 +123,8 @@ def test_history_knows_its_partitions_under_other_names_triggers_and_settings(
 ) -> None:
     fill(database, partitioned=True)
     db.execute(
-        """SET TimeZone = 'Asia/Kolkata'; SET DateStyle = 'German'; SELECT hll_vacuum_rollup('kept');
+        """SET TimeZone = 'Asia/Kolkata'; SET DateStyle = 'German';
+           SELECT hll_vacuum_rollup('kept');
            ALTER TABLE d2 DISABLE TRIGGER ALL; ALTER TABLE d2 ENABLE TRIGGER ALL;
            ALTER TABLE d3 RENAME TO third; ALTER TABLE events RENAME id TO old;
            ALTER TABLE events RENAME old TO id"""

@@ -111,7 +111,9 @@ def test_copy_upsert_and_merge_into_partitions(db: Connection) -> None:
             for number in range(1000, 4000):
                 copy.write_row((number, f"2026-01-0{1 + number % 5} 10:00Z", "FR", number, None))
     db.execute("DELETE FROM events WHERE id < 20")
-    db.execute(f"INSERT INTO events {events(10, 29)} ON CONFLICT (id, at) DO UPDATE SET user_id = 1")
+    db.execute(
+        f"INSERT INTO events {events(10, 29)} ON CONFLICT (id, at) DO UPDATE SET user_id = 1"
+    )
     insert(db, 10, 19, "ever")
     if db.info.server_version >= 150000:
         db.execute(

@@ -45,8 +45,8 @@ QUERIES = [
         hll_add_agg(hll_hash_bigint(id), 6, 4, 0, 0) f, hll_union_agg(hll_insert(NULL, id)) g,
         hll_merge_agg(hll_fold(hll_insert(NULL, id), 8 + id::int % 3)) h
         FROM events GROUP BY 1""",
-    """SELECT country, cms_total(cms_add_agg(user_id)) t, cms_estimate(cms_add_agg(user_id, id + 1), 7)
-        FROM events GROUP BY 1""",
+    """SELECT country, cms_total(cms_add_agg(user_id)) t,
+        cms_estimate(cms_add_agg(user_id, id + 1), 7) FROM events GROUP BY 1""",
     """SELECT country, hll_compact(hll_add_agg(user_id)) a, # hll_compact(hll_add_agg(id, 6)) b,
         theta_add_agg(user_id) c, theta_add_agg(user_id, id + 1, 4, 'spark') d,
         theta_count(theta_add_agg(user_id) - theta_add_agg(user_id) FILTER (WHERE id % 2 = 0)) e

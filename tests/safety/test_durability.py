@@ -14,7 +14,8 @@ from support.backend import wait_until
 
 # No key, so that replication must find rows by their sketches.
 SCHEMA = """CREATE TABLE sketches (
-    old hll(11, 5), new hll, wide hll(18, 8), hash hll_hashval, hits cms, small hll, sample theta)"""
+    old hll(11, 5), new hll, wide hll(18, 8), hash hll_hashval, hits cms,
+    small hll, sample theta)"""
 
 # From NULL and EMPTY to values that are stored out of line.
 ROWS = """

@@ -28,9 +28,9 @@ impl<'a> Expr<'a> {
 
     pub fn column_type(self) -> ColumnType {
         let value_type = self.value_type();
-        // SAFETY: it is an expression.
         ColumnType {
             oid: value_type.oid,
+            // SAFETY: it is an expression.
             modifier: unsafe { pg!(exprTypmod(self.node())) },
             collation: value_type.collation,
         }
