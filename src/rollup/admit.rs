@@ -191,7 +191,9 @@ fn cast_through_text(cast: Expr<'_>) -> Result<Dependence> {
                 "Write it as a literal, such as date '2026-01-01'.",
             ));
         }
-        let texts = cast.parts().into_iter().filter(|part| part.value_type().oid == pg_sys::TEXTOID);
+        let is_choice = |part: &Expr<'_>| matches!(part.tag(), NodeTag::T_CoalesceExpr | NodeTag::T_CaseExpr);
+        let choices = cast.parts().into_iter().filter(is_choice).flat_map(Expr::children);
+        let texts = choices.filter(|part| part.value_type().oid == pg_sys::TEXTOID);
         let mut words = texts.filter_map(Expr::constant).map(|text| names::decode(text.bytes()).to_lowercase());
         if words.any(|word| RELATIVE_TIMES.contains(&word.trim())) {
             return Err(refusal("a cast of a text such as 'now'", STORE_IT));

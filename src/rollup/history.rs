@@ -3,6 +3,8 @@
 //! Its parts outlive their rows, so it cannot simply read a partition again. The triggers keep a tally of the rows
 //! that a partition gains, and a partition that has more than that was attached with rows in it.
 
+use std::collections::BTreeMap;
+
 use super::catalog::Rollup;
 use super::parts::{self, Kind, Note};
 use super::tables::Leaf;
@@ -19,15 +21,18 @@ pub fn examine<'l>(rollup: &Rollup, leaves: &'l [Leaf], notes: &[Note]) -> Resul
     if source.is_heap() || unknown.is_empty() {
         return Ok(Vec::new());
     }
-    let is_restored = restored::is_restored(rollup, notes);
     let tallies = parts::notes(&rollup.parts, &[Kind::Tally])?;
     let is_complete = |leaf: &Leaf| -> Result<bool> {
-        let stamp = (is_restored && restored::is_founder(rollup, leaf.oid)).then(|| restored::stamp(rollup, leaf.oid));
+        let stamp = restored::former_stamp(rollup, notes, leaf.oid);
         let is_its = |note: &&Note| Some(note.origin) == leaf.origin || Some(note.stamp) == stamp;
         if notes.iter().filter(is_its).any(|note| note.kind == Kind::Complete) {
             return Ok(true);
         }
-        let seen: i64 = tallies.iter().filter(is_its).map(|tally| tally.number).sum();
+        let mut gained = BTreeMap::<i64, i64>::new();
+        tallies.iter().filter(is_its).for_each(|tally| *gained.entry(tally.origin).or_default() += tally.number);
+        // A table that had these bounds before may have lost rows that it came with.
+        let counts = |&(origin, rows): &(i64, i64)| rows > 0 || Some(origin) == leaf.origin;
+        let seen: i64 = gained.into_iter().filter(counts).map(|(_, rows)| rows).sum();
         let sql = format!("SELECT FROM {} OFFSET {} LIMIT 1", facts::from(&source, &[leaf.oid]), seen.max(0));
         Ok(scoped(|memory| Statement::parse(memory, &sql).rows(|_| ()))?.is_empty())
     };
@@ -38,8 +43,8 @@ pub fn unseen_rows(rollup: &Rollup, leaf: &Leaf) -> SqlError {
     let partition = names::relation(leaf.oid).unwrap_or_default();
     not_ready(
         format!("rollup {} has not counted the rows that partition {partition} was attached with", rollup.name()),
-        "Detach the partition and insert its rows, or call hll_refresh_rollup() with a range that holds them all. \
-         That discards what has expired within the range.",
+        "Call hll_refresh_rollup() with a range that holds them all, which discards what has expired within that range. \
+         If they were never counted, you can detach the partition and insert them instead.",
     )
 }
 

@@ -52,6 +52,8 @@ pub struct Note {
     pub origin: i64,
     pub number: i64,
     pub stamp: i64,
+    /// The transaction that wrote it.
+    pub writer: u32,
 }
 
 /// What a note is about: an origin, and with history the [stamp](super::restored::stamp) of its partition.
@@ -193,14 +195,22 @@ impl Shape {
 pub fn notes(parts: &Relation, kinds: &[Kind]) -> Result<Vec<Note>> {
     let letters = list(kinds.iter().map(|&kind| format!("'{}'", char::from(kind as u8))));
     let sql = format!(
-        "SELECT ctid, kind::\"char\", origin::int8, number::int8, stamp::int8 FROM ONLY {} WHERE kind IN ({letters})",
+        "SELECT ctid, kind::\"char\", origin::int8, number::int8, stamp::int8, xmin FROM ONLY {} WHERE kind IN ({letters})",
         parts.name()
     );
     scoped(|memory| {
         Statement::parse(memory, &sql).rows(|row| {
             let letter = row.get(1).map_or(0, Value::word) as u8;
             let kind = *kinds.iter().find(|&&kind| kind as u8 == letter).expect("it is one that was asked for");
-            Note { address: row.address(0), kind, origin: row.number(2), number: row.number(3), stamp: row.number(4) }
+            let writer = row.get(5).map_or(0, Value::word) as u32;
+            Note {
+                address: row.address(0),
+                kind,
+                writer,
+                origin: row.number(2),
+                number: row.number(3),
+                stamp: row.number(4),
+            }
         })
     })
 }

@@ -74,12 +74,12 @@ pub fn standing(rollup: &Rollup, notes: &[Note]) -> Result<Result<Standing>> {
 }
 
 /// A partition may have been rewritten while this statement waited for it, and the new file has no rows that its
-/// snapshot sees. Then this is the origin of the parts that the snapshot does see, if those need no table.
+/// snapshot sees. Then this is the origin of the parts that the snapshot does see, unless a group has a mark:
+/// that is read from every partition.
 fn before_rewrite(rollup: &Rollup, leaf: &Leaf, notes: &[Note], is_behind: bool) -> Result<Result<Option<i64>>> {
     let Some(former) = tables::former_origin(rollup, leaf.oid) else { return Ok(Ok(None)) };
     if let Some(origin) = (Leaf { origin: former, ..*leaf }).complete(notes).filter(|_| !is_behind) {
-        let sql =
-            format!("SELECT FROM ONLY {} WHERE kind IN ('m', 'M') AND origin = {origin} LIMIT 1", rollup.parts.name());
+        let sql = format!("SELECT FROM ONLY {} WHERE kind IN ('m', 'M') LIMIT 1", rollup.parts.name());
         if scoped(|memory| Statement::parse(memory, &sql).rows(|_| ()))?.is_empty() {
             return Ok(Ok(Some(origin)));
         }

@@ -12,22 +12,39 @@ use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::role;
 
 /// A number for a partition that a dump and a rename keep: the hash of its bounds, and of those above it.
+///
+/// Partitions by hash share one, because a restore may deal their rows among them differently.
 pub fn stamp(rollup: &Rollup, partition: Oid) -> i64 {
     let above = Relation::open(partition, Lock::Read).map_or(Vec::new(), |table| table.ancestors());
     let levels = [partition].into_iter().chain(above).take_while(|&table| table != rollup.source);
-    let clauses: String = scoped(|_| pinned::canonical().apply(|| levels.map(relation::partition_clause).collect()));
+    let clauses = levels.map(relation::partition_clause).filter(|clause| !clause.starts_with("FOR VALUES WITH"));
+    let clauses: String = scoped(|_| pinned::canonical().apply(|| clauses.collect()));
     xxh3(clauses.as_bytes()) as i64
 }
 
 /// Whether no merge has run since the rollup was restored.
 pub fn is_restored(rollup: &Rollup, notes: &[Note]) -> bool {
-    notes.iter().any(|note| note.kind == Kind::Control && note.origin != tables::home(rollup))
+    notes.iter().any(|note| is_foreign(rollup, note))
+}
+
+fn is_foreign(rollup: &Rollup, note: &Note) -> bool {
+    note.kind == Kind::Control && note.origin != tables::home(rollup)
+}
+
+fn birth(rollup: &Rollup, table: Oid) -> Option<u32> {
+    Some(tables::trigger(rollup, &Relation::open(table, Lock::Read)?)?.birth())
 }
 
 /// Whether a partition got its trigger together with the source, as in a restore.
 pub fn is_founder(rollup: &Rollup, partition: Oid) -> bool {
-    let birth = |table| Some(tables::trigger(rollup, &Relation::open(table, Lock::Read)?)?.birth());
-    birth(partition).is_some_and(|own| birth(rollup.source) == Some(own))
+    birth(rollup, partition).is_some_and(|own| birth(rollup, rollup.source) == Some(own))
+}
+
+/// If the restored notes speak of this partition, their stamp for it. They do not of one that was attached since.
+pub fn former_stamp(rollup: &Rollup, notes: &[Note], partition: Oid) -> Option<i64> {
+    let restored = notes.iter().find(|note| is_foreign(rollup, note))?;
+    let was_there = (birth(rollup, partition)?.wrapping_sub(restored.writer) as i32) <= 0;
+    (was_there || is_founder(rollup, partition)).then(|| stamp(rollup, partition))
 }
 
 /// Whether this session's rows for a partition come from the dump that the parts came from, and so are counted.
@@ -44,7 +61,6 @@ pub fn is_loading(parts: Oid, partition: Oid) -> Result<bool> {
         return Ok(false);
     };
     let controls = rollup.act(|_| parts::notes(&rollup.parts, &[Kind::Control]))?;
-    let looks_so =
-        table.has_new_file() || role::setting("application_name") == "pg_restore" && is_restored(&rollup, &controls);
-    Ok(looks_so && !controls.is_empty() && is_founder(&rollup, partition))
+    let looks_so = table.has_new_file() || role::setting("application_name") == "pg_restore";
+    Ok(looks_so && !table.is_new() && is_restored(&rollup, &controls) && is_founder(&rollup, partition))
 }

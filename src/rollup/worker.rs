@@ -12,11 +12,11 @@ use super::catalog::Rollup;
 use super::merge::{self, Effort, Pass};
 use super::not_ready;
 use crate::error::Result;
-use crate::pg::guard;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::sql::Statement;
 use crate::pg::transaction::{self, Ending, Sight, Turn};
 use crate::pg::worker::{self, Background, worker_function};
+use crate::pg::{guard, role};
 
 /// The fewest waiting parts that are worth a merge.
 const LEAST_BACKLOG: u64 = 1000;
@@ -103,7 +103,10 @@ pub fn call_if_due(parts: Oid) -> Result<()> {
         // The writer's own rows are in place, whatever may be wrong with others.
         if let Err(reason) = transaction::attempt(|| routine(&rollup, true).map(drop)) {
             let message = format!("could not merge the parts of rollup {}", rollup.name());
-            guard::warn(not_ready(message, "Once that is mended, call hll_vacuum_rollup().").detail(reason));
+            let warning = not_ready(message, "Its owner can see why with hll_vacuum_rollup().");
+            // The reason may quote any row.
+            let may_know = relation::may_select(role::current(), rollup.source);
+            guard::warn(if may_know { warning.detail(reason) } else { warning });
         }
     }
     Ok(())

@@ -41,7 +41,7 @@ impl Adder {
         Ok(Self { header, hasher, hash: parameters.1.into() })
     }
 
-    /// Sampling may differ from one group to the next.
+    /// Parameters may differ from one group to the next.
     #[inline(always)]
     pub fn follow(&mut self, arguments: Arguments<'_>, parameters: Sampling<'_>) -> Result<()> {
         if parameters != (self.header.log2k.get().into(), &*self.hash) {

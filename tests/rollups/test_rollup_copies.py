@@ -13,6 +13,7 @@ from support.rollups import (
     check,
     create,
     differences,
+    events,
     insert,
     partitioned_table,
     plain_table,
@@ -116,6 +117,55 @@ def test_a_partition_whose_rows_history_lacks_is_still_an_error_after_a_restore(
             copy.execute("SELECT hll_vacuum_rollup('kept')")
         copy.execute("SELECT hll_refresh_rollup('kept', '2026-01-07', '2026-01-07')")
         assert value(copy, "SELECT sum(events) FROM kept") == 621
+
+
+def test_rows_that_a_dump_loads_are_counted_unless_it_brought_the_rollup(
+    server: Server, database: Database, db: Connection
+) -> None:
+    fill(database, partitioned=True)
+    total, rows_alone = "SELECT sum(events) FROM public.kept", ("--data-only", "--table=d3")
+    database.psql(f"BEGIN; TRUNCATE d3;\n{database.run('pg_dump', *rows_alone).stdout}\nCOMMIT")
+    assert value(db, total) == 621
+    more = f"INSERT INTO public.events {events(300, 309)}"
+    copy = server.create_database(extension=False)
+    copy.psql(f"BEGIN;\n{database.run('pg_dump').stdout}\n{more}; COMMIT")
+    assert copy.psql(total) == "631"
+
+
+def test_history_restores_though_rows_change_partitions_or_bounds_were_used_before(
+    server: Server, database: Database, db: Connection
+) -> None:
+    db.execute(
+        """CREATE TYPE letter AS ENUM ('a', 'b', 'c', 'd', 'e', 'f', 'g');
+           CREATE TABLE events (n int, l letter) PARTITION BY LIST (n)"""
+    )
+    create(db, "SELECT l, count(*) FROM events GROUP BY 1", "kept", keep_history=True)
+    db.execute(
+        """CREATE TABLE came_full AS SELECT 1 AS n, 'a'::letter AS l;
+           ALTER TABLE events ATTACH PARTITION came_full FOR VALUES IN (1);
+           DELETE FROM events; DROP TABLE came_full;
+           CREATE TABLE one PARTITION OF events FOR VALUES IN (1);
+           CREATE TABLE two PARTITION OF events FOR VALUES IN (2) PARTITION BY HASH (l)"""
+    )
+    for n in range(4):
+        db.execute(f"CREATE TABLE h{n} PARTITION OF two FOR VALUES WITH (MODULUS 4, REMAINDER {n})")
+    db.execute(
+        """INSERT INTO events
+           SELECT 1 + i % 2, (enum_range(NULL::letter))[1 + i % 7] FROM generate_series(1, 100) i"""
+    )
+    with restore(server, database).connect() as copy:
+        assert rows(copy, "TABLE kept") == rows(db, "TABLE kept")
+
+
+def test_history_is_loaded_into_a_schema_that_was_built_step_by_step(
+    server: Server, database: Database
+) -> None:
+    copy = server.create_database()
+    for each in (database, copy):
+        fill(each, partitioned=True)
+    copy.psql("TRUNCATE events, daily_hll_parts, kept_hll_parts")
+    copy.psql(database.run("pg_dump", "--data-only", "--disable-triggers").stdout)
+    check_copy(database, copy)
 
 
 def test_history_knows_its_partitions_under_other_names_triggers_and_settings(

@@ -65,6 +65,8 @@ QUERIES = [
         ARRAY[id % 2] a, (id % 2, country)::pair p, count(*) FROM events GROUP BY 1, 2, 3, 4, 5""",
     """SELECT country::citext IS DISTINCT FROM 'us' AS abroad, country COLLATE "C" AS c, bucket(id),
         sum(bucket(user_id)) FROM events GROUP BY 1, 2, 3""",
+    """SELECT nullif(at::date::text, 'today')::date AS day, max(country) COLLATE "C" AS last,
+        to_char(count(*), '999') COLLATE "C" AS shown FROM events GROUP BY 1""",
     # Too long for an index.
     """SELECT repeat(md5(country), 400 * (id % 2)::int) AS k, country, count(*)
         FROM events GROUP BY 1, 2""",
@@ -270,8 +272,11 @@ def test_the_abbreviation_of_a_zone_keeps_its_meaning(database: Database, db: Co
         assert rows(other, "TABLE daily") == rows(db, query) != rows(other, query)
 
 
-def test_a_first_key_of_a_domain_is_refreshed_by_range(db: Connection) -> None:
-    query = "SELECT country::label, count(*) FROM events GROUP BY 1"
+@pytest.mark.parametrize("key", ["::label", ' COLLATE "C"', '::label COLLATE "C"'])
+def test_a_first_key_of_a_domain_or_collation_is_refreshed_by_range(
+    db: Connection, key: str
+) -> None:
+    query = f"SELECT country{key}, count(*) FROM events GROUP BY 1"
     db.execute("CREATE DOMAIN label AS text")
     plain_table(db)
     create(db, query, keep_history=True)

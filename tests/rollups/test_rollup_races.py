@@ -62,13 +62,14 @@ def test_a_reader_that_waits_for_a_partition_sees_what_it_held(
         assert read.result().fetchall() == [(500,)]
 
 
+@pytest.mark.parametrize("marked", ["d0", "d1"])
 def test_it_fails_to_serialize_if_that_takes_rows_which_are_gone(
-    database: Database, db: Connection
+    database: Database, db: Connection, marked: str
 ) -> None:
     with database.connect() as other:
         # This keeps any worker from merging the mark.
         other.execute("BEGIN; LOCK d4")
-        db.execute("DELETE FROM d0 WHERE id = 0")
+        db.execute(f"UPDATE {marked} SET user_id = -1 WHERE id % 100 = 0")
         db.execute(f"BEGIN; {RELOAD}")
         with waiting(database, TOTAL) as read:
             db.execute("COMMIT")

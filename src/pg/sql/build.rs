@@ -190,7 +190,9 @@ impl<'a> Expr<'a> {
             let from = self.value_type().oid;
             let node =
                 memory.within(|| pg!(coerce_to_target_type(null_mut(), self.node(), from, to, -1, how, form, -1)));
-            if !node.is_null() && node != self.node() && pg!(type_is_collatable(to)) {
+            // The parser gives a cast its collation in a later pass. A `COLLATE` stays on top, and has its own.
+            let is_cast = !node.is_null() && node != self.node() && (*node).type_ != pg_sys::NodeTag::T_CollateExpr;
+            if is_cast && pg!(type_is_collatable(to)) {
                 pg!(exprSetCollation(node, self.value_type().collation));
             }
             (!node.is_null()).then(|| Self::new(node))
