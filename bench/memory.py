@@ -36,7 +36,10 @@ def state_bytes(lab: Lab, call: str, groups: int, on_peer: bool) -> float:
     def peak(aggregate: str) -> int:
         sql = f"SELECT {aggregate} FROM generate_series(1, {3 * groups}) i GROUP BY i / 3"
         with lab.ready(Query(sql, on_peer, {"work_mem": "4GB", "enable_sort": "off"})) as db:
-            return 1024 * int(plan(db, sql)[0]["Peak Memory Usage"])
+            top = plan(db, sql)[0]
+        if top["HashAgg Batches"] > 1:
+            raise AssertionError(f"{aggregate} spilled, so not all of its states were in memory")
+        return 1024 * int(top["Peak Memory Usage"])
 
     return (peak(call) - peak("count(i)")) / groups
 

@@ -20,6 +20,8 @@ WORKLOADS = [
         source,
         1.5,
         work_mem="64MB",
+        # Their states differ in size, so the planner could choose differently for the two.
+        enable_sort="on" if plan else "off",
         **plan,
     )
     for kind, column, source in [
@@ -95,7 +97,7 @@ def beside_datasketches() -> Iterator[tuple[str, float, float]]:
 
 
 def sizes(lab: Lab) -> Iterator[memory.Usage]:
-    state = memory.state_bytes(lab, "theta_add_agg(i)", 1_000_000, False)
+    state = memory.state_bytes(lab, "theta_add_agg(i)", 100_000, False)
     yield memory.Usage("State of three values", state, "bytes", 300)
     groups = "SELECT theta_add_agg(i) FROM (SELECT generate_series(1, 3000000) i) t GROUP BY i / 3"
     grown, nodes = memory.growth(lab, Query(groups, settings={"enable_sort": "off"}))

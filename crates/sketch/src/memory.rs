@@ -39,6 +39,15 @@ pub fn with_capacity<T, A: Memory>(capacity: usize, memory: A) -> Vec<T, A> {
     items
 }
 
+/// The same as one of the standard library's, which appends a slice in one copy. It must not outgrow that room.
+pub fn scratch<T>(capacity: usize) -> std::vec::Vec<T> {
+    let mut items = std::vec::Vec::new();
+    if items.try_reserve_exact(capacity).is_err() {
+        host::out_of_memory(capacity.saturating_mul(size_of::<T>()));
+    }
+    items
+}
+
 /// `len` default items.
 pub fn zeroed<T: Copy + Default, A: Memory>(len: usize, memory: A) -> Vec<T, A> {
     const STRIDE: usize = 256 * host::POLL_EVERY;
@@ -48,6 +57,17 @@ pub fn zeroed<T: Copy + Default, A: Memory>(len: usize, memory: A) -> Vec<T, A> 
         host::check_interrupts();
     }
     items.resize(len, T::default());
+    items
+}
+
+/// So many items, each made from its place. It can be cancelled.
+#[inline(always)]
+pub fn from_fn<T: Copy + Default, A: Memory>(len: usize, memory: A, item: impl Fn(usize) -> T) -> Vec<T, A> {
+    let mut items = zeroed(len, memory);
+    for (place, slot) in items.iter_mut().enumerate() {
+        host::poll(place);
+        *slot = item(place);
+    }
     items
 }
 

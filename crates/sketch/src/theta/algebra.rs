@@ -1,5 +1,6 @@
 //! The operations on one or two stored sketches, each from bytes to bytes.
 
+use std::hint::select_unpredictable;
 use std::ops::RangeInclusive;
 
 use super::format::encode;
@@ -57,21 +58,48 @@ impl ThetaRef<'_> {
         if self.is_empty() || SHARED && other.is_empty() {
             return encode(Header { theta: ALL, ..header }, &[]);
         }
-        let mut members = self.gather(self.below(header.theta), Global);
-        let others = other.gather(other.hashes_below(header.theta), Global);
-        let (all, mut read, mut kept, mut passed) = (&mut members[..], 0, 0, 0);
-        // No processor can guess which hash is the lower, so nothing here branches on that.
-        while let (Some(&member), Some(&hash)) = (all.get(read), others.get(passed)) {
-            all[kept] = member;
-            kept += usize::from(if SHARED { member.0 == hash } else { member.0 < hash });
-            read += usize::from(member.0 <= hash);
-            passed += usize::from(member.0 >= hash);
-        }
-        host::check_interrupts();
-        if !SHARED {
-            all.copy_within(read.., kept);
-            kept += all.len() - read;
-        }
-        encode(header, &all[..kept])
+        let (own, others) = (self.hashes_below(header.theta), other.hashes_below(header.theta));
+        let (kept, tally) = (places_kept::<SHARED>(&own, &others), self.tallies());
+        let members =
+            memory::from_fn(kept.len(), Global, |next| (own[kept[next] as usize], tally(kept[next] as usize)));
+        encode(header, &members)
     }
+}
+
+/// The places of those of `own` that are among `others`, or of those that are not. Both ascend.
+fn places_kept<const SHARED: bool>(own: &[u64], others: &[u64]) -> std::vec::Vec<u32> {
+    const RUN: usize = 16;
+    let mut places = memory::scratch(own.len());
+    let (mut read, mut passed) = (0, 0);
+    for round in 0.. {
+        host::poll(round);
+        let (mine, theirs) = (&own[read..], &others[passed..]);
+        if mine.is_empty() || theirs.is_empty() {
+            break;
+        }
+        // Sets that are nearly the same have long runs in common.
+        if mine[0] == theirs[0] && mine.first_chunk::<RUN>().is_some_and(|run| Some(run) == theirs.first_chunk()) {
+            if SHARED {
+                places.extend(read as u32..(read + RUN) as u32);
+            }
+            (read, passed) = (read + RUN, passed + RUN);
+            continue;
+        }
+        // No processor can guess which hash is the lower, so nothing here branches on that. The next of each is
+        // loaded before it is known to be needed.
+        let (mut found, mut kept, mut hash, mut other) = ([0; RUN], 0, mine[0], theirs[0]);
+        for _ in 0..RUN.min(mine.len()).min(theirs.len()) {
+            let next = (*own.get(read + 1).unwrap_or(&0), *others.get(passed + 1).unwrap_or(&0));
+            let (is_read, is_passed) = (hash <= other, hash >= other);
+            found[kept % RUN] = read as u32;
+            kept += usize::from(if SHARED { hash == other } else { hash < other });
+            (read, hash) = (read + usize::from(is_read), select_unpredictable(is_read, next.0, hash));
+            (passed, other) = (passed + usize::from(is_passed), select_unpredictable(is_passed, next.1, other));
+        }
+        places.extend_from_slice(&found[..kept]);
+    }
+    if !SHARED {
+        places.extend(read as u32..own.len() as u32);
+    }
+    places
 }

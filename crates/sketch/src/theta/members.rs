@@ -55,6 +55,15 @@ impl<A: Memory> Members<A> {
         *tally = tally.saturating_add(weight);
     }
 
+    /// Their index if they have one, and how many it takes before the form changes or `k` asks for a cut.
+    #[inline(always)]
+    pub fn index(&mut self, k: usize) -> Option<(&mut Map<u64, A>, usize)> {
+        let Self::Indexed(map) = self else { return None };
+        let len = map.entries().len();
+        let most = if len <= LOGGED_FROM { LOGGED_FROM.min(2 * k) } else { 2 * k };
+        Some((map, most.saturating_sub(len)))
+    }
+
     /// Whether they should be settled and cut before another is added, in a sketch that keeps `k`.
     #[inline(always)]
     pub fn is_full(&self, k: usize) -> bool {
@@ -102,16 +111,14 @@ impl<A: Memory> Members<A> {
         *self = if stays { Self::Logged { log: members, settled: kept.len() } } else { Self::Listed(members) };
     }
 
-    /// Takes these, at most `most` of them, in place of its own, if it has none and they are not few.
-    #[inline]
-    pub fn adopt(&mut self, new: &mut impl Iterator<Item = Member>, most: usize) -> bool {
+    /// Takes so many in place of its own, if it has none and they are not few.
+    #[inline(always)]
+    pub fn adopt(&mut self, count: usize, member: impl Fn(usize) -> Member) -> bool {
         let &mut Self::Few { len: 0, memory, .. } = self else { return false };
-        if most > INLINE {
-            let mut members = memory::with_capacity(most, memory);
-            members.extend(new);
-            *self = Self::Listed(members);
+        if count > INLINE {
+            *self = Self::Listed(memory::from_fn(count, memory, member));
         }
-        most > INLINE
+        count > INLINE
     }
 
     /// Moves them to a vector.

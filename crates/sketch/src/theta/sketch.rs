@@ -37,7 +37,8 @@ impl<A: Memory> Sketch<A> {
     /// Adds a stored sketch's members and tallies.
     pub fn absorb(&mut self, stored: ThetaRef<'_>) -> Result<()> {
         self.meet(stored.header(), stored.is_empty())?;
-        self.admit_all(stored.below(self.header.theta), stored.layout().retained);
+        let (hashes, tally) = (stored.hashes_below(self.header.theta), stored.tallies());
+        self.admit_all(hashes.len(), |place| (hashes[place], tally(place)));
         Ok(())
     }
 
@@ -52,10 +53,7 @@ impl<A: Memory> Sketch<A> {
             }
             _ => other.members.as_slice(),
         };
-        self.admit_all(
-            members.iter().enumerate().inspect(|&(step, _)| host::poll(step)).map(|it| *it.1),
-            members.len(),
-        );
+        self.admit_all(members.len(), |place| members[place]);
         Ok(())
     }
 
@@ -85,21 +83,33 @@ impl<A: Memory> Sketch<A> {
         Ok(())
     }
 
-    /// Adds at most `most` members, whose hashes all differ.
-    #[inline]
-    fn admit_all(&mut self, mut members: impl Iterator<Item = Member>, most: usize) {
-        if !self.members.adopt(&mut members, most) {
-            members.for_each(|(hash, tally)| self.admit_inline(hash, tally));
+    /// Adds so many members, whose hashes all differ.
+    #[inline(always)]
+    fn admit_all(&mut self, count: usize, member: impl Fn(usize) -> Member) {
+        let mut next = if self.members.adopt(count, &member) { count } else { 0 };
+        while next < count {
+            host::poll(next);
+            let (hash, tally) = member(next);
+            self.admit(hash, tally);
+            next += 1;
+            let Some((map, room)) = self.members.index(self.header.log2k.k()) else { continue };
+            let end = count.min(next + room.min(host::POLL_EVERY));
+            for place in next..end {
+                let (hash, weight) = member(place);
+                if hash < self.header.theta {
+                    let tally = map.get_or_insert(hash, || 0);
+                    *tally = tally.saturating_add(weight);
+                }
+            }
+            if end - next == host::POLL_EVERY {
+                host::check_interrupts();
+            }
+            next = end;
         }
     }
 
     #[inline(never)]
     fn admit(&mut self, hash: u64, weight: u64) {
-        self.admit_inline(hash, weight);
-    }
-
-    #[inline(always)]
-    fn admit_inline(&mut self, hash: u64, weight: u64) {
         if self.members.is_full(self.header.log2k.k()) {
             self.make_room();
         }

@@ -2,7 +2,7 @@
 
 use super::format::{HEADER, Layout, STATE_TALLY_BITS};
 use super::{Defect, Error, Header, Member, Result};
-use crate::bit_string::read_bits;
+use crate::bit_string::{read_bits, read_eight};
 use crate::host;
 use crate::memory::{self, Global, Memory, Vec};
 use crate::statistics::{Bounds, Confidence};
@@ -76,22 +76,40 @@ impl<'a> ThetaRef<'a> {
     /// The members below a θ that is no higher than the sketch's. No others are read.
     #[inline]
     pub(super) fn below(self, theta: u64) -> impl Iterator<Item = Member> {
-        let (tallies, bits) = (&self.bytes[self.layout.tallies_start()..], self.layout.tally_bits);
-        self.hashes_below(theta).enumerate().map(move |(i, hash)| (hash, read_bits(tallies, i * bits, bits)))
+        let tally = self.tallies();
+        self.hashes_below(theta).into_iter().enumerate().map(move |(place, hash)| {
+            host::poll(place);
+            (hash, tally(place))
+        })
     }
 
+    /// Gives the tally of the member at a place.
     #[inline]
-    pub(super) fn hashes_below(self, theta: u64) -> impl Iterator<Item = u64> {
-        let (gaps, bits, mut next) = (&self.bytes[HEADER..], self.layout.gap_bits, 0);
-        (0..self.layout.retained).map_while(move |i| {
-            host::poll(i);
-            // A gap is below 2^63, and `next` is at most θ.
-            let hash = next + read_bits(gaps, i * bits, bits);
-            (hash < theta).then(|| {
-                next = hash + 1;
-                hash
-            })
-        })
+    pub(super) fn tallies(self) -> impl Fn(usize) -> u64 {
+        let (tallies, bits) = (&self.bytes[self.layout.tallies_start()..], self.layout.tally_bits);
+        #[inline(always)]
+        move |place| read_bits(tallies, place * bits, bits)
+    }
+
+    pub(super) fn hashes_below(self, theta: u64) -> std::vec::Vec<u64> {
+        let (gaps, Layout { gap_bits: bits, retained, .. }) = (&self.bytes[HEADER..], self.layout);
+        let (mut hashes, mut next) = (memory::scratch(retained), 0);
+        // No sum overflows: it starts below θ, and adds one gap below 2^63 or eight below 2^56.
+        for group in 0..retained / 8 {
+            let Some(eight) = read_eight(&gaps[group * bits..], bits).filter(|_| next < theta) else { break };
+            host::poll(group);
+            hashes.extend_from_slice(&eight.map(|gap| {
+                next += gap + 1;
+                next - 1
+            }));
+        }
+        while hashes.len() < retained && next < theta {
+            host::poll(hashes.len());
+            next += read_bits(gaps, hashes.len() * bits, bits) + 1;
+            hashes.push(next - 1);
+        }
+        hashes.truncate(hashes.len() - hashes.iter().rev().take_while(|&&hash| hash >= theta).count());
+        hashes
     }
 
     /// At most one item for each of its members, in a vector.

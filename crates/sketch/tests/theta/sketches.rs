@@ -95,6 +95,23 @@ proptest! {
 proptest! {
     #![proptest_config(ProptestConfig { cases: 150, ..seeded() })]
 
+    /// The second set lacks some of the first's values, and has as many others.
+    #[test]
+    fn large_sets_that_overlap_by_any_share_follow_the_model(
+        log2k in (8..12u8, 8..12u8),
+        len in 1..5000u64,
+        every in prop_oneof![1..4u64, 1..3000u64],
+    ) {
+        let row = |value: u64| (sketch::hash::xxh3(&value.to_le_bytes()), value as i64 % 5);
+        let a = Model::of(log2k.0, &(0..len).map(row).collect::<Vec<_>>());
+        let b = Model::of(log2k.1, &(0..len).map(|i| row(if i % every == 0 { !i >> 1 } else { i })).collect::<Vec<_>>());
+        let stored = [a.bytes()?, b.bytes()?, a.bytes()?];
+        let (left, right) = (open(&stored[0]), open(&stored[1]));
+        prop_assert_eq!(left.intersect(right), a.sifted(&b, true).bytes());
+        prop_assert_eq!(left.except(right), a.sifted(&b, false).bytes());
+        prop_assert_eq!(united(&[&stored]), Model::union(&[a.clone(), b, a]).bytes());
+    }
+
     /// Each run draws from its own number of values. Their hashes are spread evenly, or crowd at the low end.
     #[test]
     fn long_runs_of_new_and_repeated_values_follow_the_model(
