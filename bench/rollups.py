@@ -13,7 +13,7 @@ QUERY = """SELECT at::date AS day, country, hll_add_agg(user_id) AS users, count
     sum(revenue) AS revenue FROM {} GROUP BY 1, 2"""
 MONTHLY = "SELECT date_trunc('month', day), hll_count(hll_union_agg(users)) FROM {} GROUP BY 1"
 SINGLES = 1_000_000
-ROUNDS = 3
+ROUNDS = 5
 
 
 @dataclass(frozen=True)

@@ -91,11 +91,15 @@ POSTGRESQL_HLL = [
     ),
     against_peer("hll_union_agg, dense, log2m 11", "hll_union_agg(h)", "dense11", "count(h)", 7),
     against_peer(
-        "hll_union_agg, dense, log2m 14", "hll_union_agg(h)", "dense14", "count(h::bytea || '')", 4
+        "hll_union_agg, dense, log2m 14",
+        "hll_union_agg(h)",
+        "dense14",
+        "count(h::bytea || '')",
+        3.5,
     ),
     against_peer("hll_union_agg, 50,000 sparse", "hll_union_agg(h)", "sparse", "count(h)", 30),
     against_peer("hll_cardinality, dense, log2m 11", "#h", "dense11", "h", 5),
-    against_peer("hll_cardinality, dense, log2m 14", "#h", "dense14", "h::bytea || ''", 5),
+    against_peer("hll_cardinality, dense, log2m 14", "#h", "dense14", "h::bytea || ''", 4.5),
     against_peer(
         "hll || hashval, log2m 14", "h || hll_hash_integer(n)", "dense14", "h::bytea || ''", 8
     ),

@@ -77,6 +77,12 @@ impl Relation {
         self.class().reltuples as u64
     }
 
+    /// Whether it is a heap that nothing was ever written to.
+    pub fn has_no_pages(&self) -> bool {
+        // SAFETY: it is open, and a heap has that fork.
+        self.is_heap() && unsafe { pg!(RelationGetNumberOfBlocksInFork(self.0, pg_sys::ForkNumber::MAIN_FORKNUM)) } == 0
+    }
+
     /// The table that holds its long values, in chunks of 2 kB.
     pub fn toast(&self) -> Option<Self> {
         Some(self.class().reltoastrelid)
@@ -177,6 +183,23 @@ impl Relation {
             }
         };
         std::iter::successors(parent(&self.oid()), parent).collect()
+    }
+
+    /// Whether it is partitioned by the hash of an enum, which is that of a label's OID.
+    pub fn hashes_an_enum(&self) -> bool {
+        if self.kind() != pg_sys::RELKIND_PARTITIONED_TABLE {
+            return false;
+        }
+        // The numbers of two columns of `pg_partitioned_table`, which pgrx does not have.
+        let (cache, partstrat, partclass) = (pg_sys::SysCacheIdentifier::PARTRELID, 2, 6);
+        // SAFETY: it has such a row. The columns are a letter and a vector of OIDs, which are never NULL or compressed.
+        catalog::with_row(cache, self.oid(), |row| unsafe {
+            let column = |number| pg!(SysCacheGetAttr(cache as c_int, row, number, &mut false));
+            let classes = &*column(partclass).cast_mut_ptr::<pg_sys::oidvector>();
+            let is_of_enums = |&class: &Oid| pg!(get_opclass_input_type(class)) == pg_sys::ANYENUMOID;
+            column(partstrat).value() as u8 == b'h'
+                && classes.values.as_slice(classes.dim1 as usize).iter().any(is_of_enums)
+        })
     }
 
     /// It and every table that inherits from it.

@@ -179,6 +179,25 @@ fn function(function: Oid, call: Expr<'_>) -> Result<Dependence> {
 
 const RELATIVE_TIMES: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
 
+/// Whether a constant with such a word can become part of this text. One that is only compared cannot.
+fn may_give_relative_time(text: Expr<'_>) -> bool {
+    let mut waiting = vec![text];
+    while let Some(part) = waiting.pop() {
+        let words = match (part.value_type().oid, part.constant()) {
+            (pg_sys::BOOLOID, _) => continue,
+            (pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID, Some(words)) => names::decode(words.bytes()),
+            (pg_sys::UNKNOWNOID, Some(words)) => names::decode(words.c_bytes()),
+            _ => String::new(),
+        };
+        if words.to_lowercase().split_whitespace().any(|word| RELATIVE_TIMES.contains(&word)) {
+            return true;
+        }
+        let sources = if part.tag() == NodeTag::T_NullIfExpr { 1 } else { usize::MAX };
+        waiting.extend(part.children().into_iter().take(sources));
+    }
+    false
+}
+
 fn cast_through_text(cast: Expr<'_>) -> Result<Dependence> {
     let is_immutable =
         |function| catalog::read_function(function, |row| row.provolatile as u8 == pg_sys::PROVOLATILE_IMMUTABLE);
@@ -191,11 +210,7 @@ fn cast_through_text(cast: Expr<'_>) -> Result<Dependence> {
                 "Write it as a literal, such as date '2026-01-01'.",
             ));
         }
-        let is_choice = |part: &Expr<'_>| matches!(part.tag(), NodeTag::T_CoalesceExpr | NodeTag::T_CaseExpr);
-        let choices = cast.parts().into_iter().filter(is_choice).flat_map(Expr::children);
-        let texts = choices.filter(|part| part.value_type().oid == pg_sys::TEXTOID);
-        let mut words = texts.filter_map(Expr::constant).map(|text| names::decode(text.bytes()).to_lowercase());
-        if words.any(|word| RELATIVE_TIMES.contains(&word.trim())) {
+        if may_give_relative_time(cast.children()[0]) {
             return Err(refusal("a cast of a text such as 'now'", STORE_IT));
         }
     }

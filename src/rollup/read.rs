@@ -11,7 +11,7 @@ use super::catalog::Rollup;
 use super::parts::{self, Kind, Note};
 use super::recount::Marked;
 use super::tables::{self, Leaf};
-use super::{facts, history, not_ready, upkeep, view, worker};
+use super::{facts, history, not_ready, restored, upkeep, view, worker};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::memory::scoped;
 use crate::pg::relation::{self, Lock};
@@ -69,7 +69,10 @@ pub fn standing(rollup: &Rollup, notes: &[Note]) -> Result<Result<Standing>> {
     let examined = history::examine(rollup, &leaves, notes)?;
     Ok(match examined.iter().find(|(_, is_complete)| !is_complete) {
         Some((leaf, _)) => Err(history::unseen_rows(rollup, leaf)),
-        None => Ok(Standing { tables: Vec::new(), wants_merge: !examined.is_empty() }),
+        None => {
+            let wants_merge = !examined.is_empty() && !restored::may_be_under_way(rollup, &leaves, notes);
+            Ok(Standing { tables: Vec::new(), wants_merge })
+        }
     })
 }
 

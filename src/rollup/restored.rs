@@ -5,7 +5,8 @@ use sketch::hash::xxh3;
 
 use super::catalog::Rollup;
 use super::parts::{self, Kind, Note};
-use super::{pinned, tables};
+use super::pinned;
+use super::tables::{self, Leaf};
 use crate::error::Result;
 use crate::pg::memory::scoped;
 use crate::pg::relation::{self, Lock, Relation};
@@ -13,11 +14,14 @@ use crate::pg::role;
 
 /// A number for a partition that a dump and a rename keep: the hash of its bounds, and of those above it.
 ///
-/// Partitions by hash share one, because a restore may deal their rows among them differently.
+/// Partitions by the hash of an enum share one, because a restore deals their rows among them differently.
 pub fn stamp(rollup: &Rollup, partition: Oid) -> i64 {
-    let above = Relation::open(partition, Lock::Read).map_or(Vec::new(), |table| table.ancestors());
-    let levels = [partition].into_iter().chain(above).take_while(|&table| table != rollup.source);
-    let clauses = levels.map(relation::partition_clause).filter(|clause| !clause.starts_with("FOR VALUES WITH"));
+    let open = |table| Relation::open(table, Lock::Read);
+    let parents = open(partition).map_or(Vec::new(), |table| table.ancestors());
+    let levels =
+        [partition].into_iter().chain(parents.clone()).zip(parents).take_while(|level| level.0 != rollup.source);
+    let lasting = levels.filter(|&(_, parent)| !open(parent).is_some_and(|parent| parent.hashes_an_enum()));
+    let clauses = lasting.map(|(table, _)| relation::partition_clause(table));
     let clauses: String = scoped(|_| pinned::canonical().apply(|| clauses.collect()));
     xxh3(clauses.as_bytes()) as i64
 }
@@ -45,6 +49,12 @@ pub fn former_stamp(rollup: &Rollup, notes: &[Note], partition: Oid) -> Option<i
     let restored = notes.iter().find(|note| is_foreign(rollup, note))?;
     let was_there = (birth(rollup, partition)?.wrapping_sub(restored.writer) as i32) <= 0;
     (was_there || is_founder(rollup, partition)).then(|| stamp(rollup, partition))
+}
+
+/// Whether a restore may still be loading partitions. A merge would end [`is_restored`], so no reader asks for one.
+pub fn may_be_under_way(rollup: &Rollup, leaves: &[Leaf], notes: &[Note]) -> bool {
+    let is_empty = |leaf: &Leaf| Relation::open(leaf.oid, Lock::Read).is_some_and(|table| table.has_no_pages());
+    is_restored(rollup, notes) && leaves.iter().any(is_empty)
 }
 
 /// Whether this session's rows for a partition come from the dump that the parts came from, and so are counted.

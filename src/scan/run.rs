@@ -7,7 +7,7 @@ use super::aggregate::{self, Hazard, Measure};
 use super::budget::{Budget, few_rows};
 use super::group::{Fingerprints, Groups, Spill};
 use super::node::{Executor, Request};
-use super::read::{BatchRows, MOST_ROWS, Reader, Role, Wanted};
+use super::read::{BatchRows, Earlier, MOST_ROWS, Reader, Role, Wanted};
 use crate::error::{Result, SqlError};
 use crate::pg::Value;
 use crate::pg::expr::Syntax;
@@ -54,7 +54,7 @@ impl<'q> Run<'q> {
                 calls.push(call);
             } else {
                 outputs.push(Origin::Group(wanted.len()));
-                wanted.push(Wanted { expr, guard: None, role: Role::Plain });
+                wanted.push(Wanted { expr, guard: None, role: Role::Plain, after: Earlier::default() });
             }
         }
         let (budget, kept, mut measures) = (Budget::current(), wanted.len(), Vec::new());
@@ -62,7 +62,7 @@ impl<'q> Run<'q> {
             let mut aggregator = aggregate::recognize(call)
                 .ok_or_else(|| SqlError::unsupported("an aggregate changed after its query was planned"))?;
             aggregator.begin(executor, budget.limit / calls.len());
-            measures.push(Measure::new(aggregator, call.filter, &mut wanted));
+            measures.push(Measure::new(aggregator, call.filter, &mut wanted, &measures));
         }
         let layouts: Vec<_> = wanted.iter().map(|wanted| Layout::of(wanted.expr.value_type().oid)).collect();
         // Aggregates take a batch in turn. Where two steps may fail, a batch is one row, so the right error is first.
@@ -130,7 +130,7 @@ impl<'q> Run<'q> {
         loop {
             let batch = match self.stage {
                 Stage::Files => self.spill.next_batch()?,
-                _ => self.reader.next_batch(self.batch_rows),
+                _ => self.reader.advance(self.batch_rows).then(|| self.reader.batch()),
             };
             let Some(batch) = batch else {
                 self.stage = if self.spill.files() == 0 { Stage::End } else { Stage::Files };
@@ -138,7 +138,14 @@ impl<'q> Run<'q> {
             };
             rows += batch.rows;
             let found = self.groups.find(&batch);
-            self.measures.iter_mut().try_for_each(|measure| measure.add(&batch, found))?;
+            if self.stage != Stage::Files && self.reader.is_partial() {
+                for measure in &mut self.measures {
+                    self.reader.complete(measure.columns);
+                    measure.add(&self.reader.batch(), found)?;
+                }
+            } else {
+                self.measures.iter_mut().try_for_each(|measure| measure.add(&batch, found))?;
+            }
 
             let states = self.measures.iter().map(|measure| &measure.aggregator);
             let used =
@@ -164,7 +171,9 @@ impl<'q> Run<'q> {
         let files = self.budget.files().expect("it has room for files");
         self.spill.open(files, self.batch_rows.usual);
         let mut fingerprints = Fingerprints::default();
-        while let Some(batch) = self.reader.next_batch(BatchRows { usual: MOST_ROWS, interpreted: MOST_ROWS }) {
+        while self.reader.advance(BatchRows { usual: MOST_ROWS, interpreted: MOST_ROWS }) {
+            self.reader.complete(usize::MAX);
+            let batch = self.reader.batch();
             fingerprints.read(&batch.columns[..self.groups.keys()], batch.rows);
             // The table of groups goes by the low bits.
             self.spill

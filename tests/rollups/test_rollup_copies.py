@@ -58,6 +58,10 @@ def test_history_is_counted_once_if_a_restore_creates_the_trigger_before_it_load
     listing.write_text("\n".join(item for item in items if "DATA public d3 " not in item))
     copy = server.create_database(extension=False)
     copy.run("pg_restore", "--exit-on-error", "--dbname", copy.name, "--use-list", listing, dump)
+    # A dashboard looks in between.
+    assert copy.psql("SELECT sum(events) FROM kept") == "521"
+    workers = "SELECT count(*) FROM pg_stat_activity WHERE backend_type ~ 'rollup' AND datname = "
+    wait_until(lambda: copy.psql(f"{workers} current_database()") == "0")
     last = ("--data-only", "--table=d3", dump)
     if through_the_root:
         copy.run("pg_restore", "--exit-on-error", "--dbname", copy.name, *last)
@@ -117,6 +121,23 @@ def test_a_partition_whose_rows_history_lacks_is_still_an_error_after_a_restore(
             copy.execute("SELECT hll_vacuum_rollup('kept')")
         copy.execute("SELECT hll_refresh_rollup('kept', '2026-01-07', '2026-01-07')")
         assert value(copy, "SELECT sum(events) FROM kept") == 621
+
+
+def test_a_partition_by_hash_does_not_vouch_for_its_sibling(
+    server: Server, database: Database, db: Connection
+) -> None:
+    db.execute(
+        """CREATE TABLE events (id int) PARTITION BY HASH (id);
+           CREATE TABLE h0 PARTITION OF events FOR VALUES WITH (MODULUS 2, REMAINDER 0)"""
+    )
+    create(db, "SELECT count(*) FROM events", keep_history=True)
+    db.execute(
+        """CREATE TABLE h1 AS SELECT id FROM generate_series(1, 100) id
+               WHERE satisfies_hash_partition('events'::regclass, 2, 1, id);
+           ALTER TABLE events ATTACH PARTITION h1 FOR VALUES WITH (MODULUS 2, REMAINDER 1)"""
+    )
+    with restore(server, database).connect() as copy:
+        assert refused(copy, "TABLE daily").sqlstate == "55000"
 
 
 def test_rows_that_a_dump_loads_are_counted_unless_it_brought_the_rollup(

@@ -138,6 +138,7 @@ REFUSED = {
     "current_setting()": "SELECT count(*) FROM events GROUP BY current_setting(country)",
     "constant through text": "SELECT count(*) FROM events WHERE at > 'now'::text::timestamptz",
     "such as 'now'": "SELECT count(*) FROM events GROUP BY coalesce(country, 'now')::timestamptz",
+    "a text such as": "SELECT count(*) FROM events GROUP BY concat('Today ', country)::timestamp",
     "type mood": "SELECT count(*) FROM events GROUP BY country::mood",
     "type regclass": "SELECT count(*) FROM events GROUP BY concat(id::oid::regclass)",
     "array_agg()": "SELECT array_agg(id) FROM events",

@@ -216,6 +216,29 @@ def test_an_overflow_keeps_its_place_among_errors(
     assert raised.value.sqlstate == first.replace("overflow", overflow)
 
 
+@pytest.mark.parametrize(
+    ("aggregate", "own_error"),
+    [
+        ("bit_and(CASE WHEN id = 5 THEN B'11' ELSE B'1' END)", "22026"),
+        ("sum(CASE WHEN id IN (2, 5) THEN 1e308::float8 END)", "22003"),
+    ],
+)
+@pytest.mark.parametrize(
+    "division", ["approx_count_distinct(1 / (id - 5))", "count(*) FILTER (WHERE 1 / (id - 5) > 0)"]
+)
+def test_of_two_errors_in_one_row_that_of_the_earlier_aggregate_is_raised(
+    visits: Connection, aggregate: str, own_error: str, division: str
+) -> None:
+    visits.execute("SET LOCAL cpu_tuple_cost = 1")
+    for both, first in [((aggregate, division), own_error), ((division, aggregate), "22012")]:
+        query = f"SELECT {SKETCH}, {', '.join(both)} FROM visits WHERE id <> 3"
+        assert "SketchScan" in explain(visits, query)
+        with pytest.raises(psycopg.DataError) as raised, visits.transaction():
+            visits.execute(query)
+        assert raised.value.sqlstate == first
+    same(visits, f"SELECT {SKETCH}, {aggregate}, {division} FROM visits WHERE id <> 5")
+
+
 def test_an_operand_that_no_row_reaches_is_not_evaluated(visits: Connection) -> None:
     visits.execute(
         f"""SET LOCAL plan_cache_mode = force_generic_plan;

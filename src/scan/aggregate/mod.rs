@@ -12,7 +12,7 @@ mod transition;
 
 use super::group::Found;
 use super::node::Executor;
-use super::read::{self, Batch, Role, Summand, Wanted};
+use super::read::{self, Batch, Earlier, Role, Summand, Wanted};
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::expr::{AggregateCall, Expr};
@@ -95,6 +95,8 @@ impl Feed<'_> {
 /// An aggregator, with the places of its filter and inputs in a batch.
 pub struct Measure<'q> {
     pub aggregator: Box<dyn Aggregator<'q> + 'q>,
+    /// It reads none but the first so many columns.
+    pub columns: usize,
     filter: Option<usize>,
     inputs: Vec<(usize, Gathered)>,
     passed: Vec<u16>,
@@ -107,9 +109,14 @@ impl<'q> Measure<'q> {
         aggregator: Box<dyn Aggregator<'q> + 'q>,
         filter: Option<Expr<'q>>,
         wanted: &mut Vec<Wanted<'q>>,
+        earlier: &[Self],
     ) -> Self {
+        let after = Earlier {
+            may_fail: earlier.iter().any(|measure| measure.aggregator.hazard() == Hazard::Anytime),
+            sums: wanted.iter().filter(|wanted| matches!(wanted.role, Role::Summed(_))).count(),
+        };
         let mut want = |expr, guard, role| {
-            wanted.push(Wanted { expr, guard, role });
+            wanted.push(Wanted { expr, guard, role, after });
             wanted.len() - 1
         };
         let may_overflow = aggregator.hazard() == Hazard::Overflow;
@@ -122,7 +129,7 @@ impl<'q> Measure<'q> {
             .into_iter()
             .map(|input| (want(input, filter, role(input)), Gathered::default()))
             .collect();
-        Self { aggregator, filter, inputs, passed: Vec::new(), groups: Vec::new() }
+        Self { aggregator, columns: wanted.len(), filter, inputs, passed: Vec::new(), groups: Vec::new() }
     }
 
     /// Forgets all groups, and frees all that a batch took.

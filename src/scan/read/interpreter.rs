@@ -32,6 +32,23 @@ pub struct Step<'q> {
     pub is_done: bool,
     /// Otherwise these are its values in the rows of the last batch, unless it is a condition.
     pub results: Column,
+    pub after: Earlier,
+}
+
+/// The aggregates that take a row before a step is evaluated for it, in the ordinary plan.
+#[derive(Clone, Copy, Default)]
+pub struct Earlier {
+    /// Whether one may fail on any row.
+    pub may_fail: bool,
+    /// How many of the watched sums are theirs.
+    pub sums: usize,
+}
+
+/// Where the interpreter stopped.
+pub struct Stop {
+    pub next_row: usize,
+    /// The steps from this one on are yet to be evaluated for the last row, since an aggregate may fail first.
+    pub deferred: Option<usize>,
 }
 
 pub struct Interpreter<'q> {
@@ -91,7 +108,8 @@ impl<'q> Interpreter<'q> {
             (*plan).scanopsfixed = was_fixed;
             program
         };
-        Step { program, guard, shortcut, is_done: false, results: Column::new(Layout::of(expr.value_type().oid)) }
+        let results = Column::new(Layout::of(expr.value_type().oid));
+        Step { program, guard, shortcut, is_done: false, results, after: Earlier::default() }
     }
 
     /// Has a step's shortcut compute it for all the tuples, if it has one that can.
@@ -120,7 +138,7 @@ impl<'q> Interpreter<'q> {
     }
 
     /// Replaces `passed` with the rows that meet the conditions, and computes the other steps for those. It stops
-    /// early once their results take much memory or a sum may overflow, and gives the row that comes next.
+    /// early once their results take much memory or an aggregate may fail.
     pub fn run(
         &mut self,
         tuples: &Tuples<'q>,
@@ -129,51 +147,100 @@ impl<'q> Interpreter<'q> {
         computed: &mut [Step<'q>],
         strain: &mut Strain,
         passed: &mut Vec<u16>,
-    ) -> usize {
+    ) -> Stop {
         passed.clear();
         computed.iter_mut().filter(|step| !step.is_done).for_each(|step| step.results.clear());
         let conditions = conditions.split_at_mut(conditions.iter().take_while(|step| step.is_done).count()).1;
-        // SAFETY: the node is running, and the steps were compiled for these slots. An error jumps out of the
-        // closure, whose frames hold nothing to drop. One `sigsetjmp` serves the whole batch.
+        // SAFETY: the node is running, and the steps were compiled for these slots. No frame here holds anything to drop.
         unsafe {
-            protect(|| {
-                let memory = (*self.context).ecxt_per_tuple_memory;
-                let (outer, mut next) = (pg_sys::MemoryContextSwitchTo(memory), rows.end);
-                for row in rows {
+            self.evaluating(|this, memory| {
+                for row in rows.clone() {
                     check_interrupts();
                     tidy(memory);
-                    self.is_loaded = false;
-                    if !conditions.iter_mut().all(|step| self.with_value(step, tuples, row, |_, value| is_true(value)))
+                    this.is_loaded = false;
+                    if !conditions.iter_mut().all(|step| this.with_value(step, tuples, row, |_, value| is_true(value)))
                     {
                         continue;
                     }
+                    let (nth, mut summed, mut is_full) = (passed.len(), 0, false);
                     passed.push(row as u16);
-                    let mut is_full = false;
                     for index in 0..computed.len() {
-                        if computed[index].is_done {
+                        let Step { is_done: false, after: Earlier { may_fail, sums }, .. } = computed[index] else {
                             continue;
+                        };
+                        let unseen = std::mem::replace(&mut summed, sums)..sums;
+                        if sums > 0 && strain.add(unseen, |place| place.value(tuples, computed, row, nth)) || may_fail {
+                            return Stop { next_row: row + 1, deferred: Some(index) };
                         }
-                        let passes = |guard: Place| is_true(guard.value(tuples, computed, row, passed.len() - 1));
-                        let is_wanted = computed[index].guard.is_none_or(passes);
-                        let step = &mut computed[index];
-                        match is_wanted {
-                            true => self.with_value(step, tuples, row, |results, value| results.push(value)),
-                            false => step.results.push(None),
-                        }
-                        is_full |= step.results.copied_bytes() > MOST_COPIED;
+                        this.compute(computed, index, tuples, row, nth);
+                        is_full |= computed[index].results.copied_bytes() > MOST_COPIED;
                     }
-                    if strain.add(|place| place.value(tuples, computed, row, passed.len() - 1)) || is_full {
-                        next = row + 1;
-                        break;
+                    let rest = summed..strain.watched.len();
+                    if strain.add(rest, |place| place.value(tuples, computed, row, nth)) || is_full {
+                        return Stop { next_row: row + 1, deferred: None };
                     }
                 }
+                Stop { next_row: rows.end, deferred: None }
+            })
+        }
+    }
+
+    /// Evaluates some deferred steps for a row, which is the `nth` of its batch.
+    pub fn resume(
+        &mut self,
+        tuples: &Tuples<'q>,
+        row: usize,
+        nth: usize,
+        computed: &mut [Step<'q>],
+        steps: Range<usize>,
+    ) {
+        self.is_loaded = false;
+        // SAFETY: as in `run`.
+        unsafe {
+            self.evaluating(|this, _| {
+                for index in steps {
+                    if !computed[index].is_done {
+                        this.compute(computed, index, tuples, row, nth);
+                    }
+                }
+            })
+        }
+    }
+
+    /// Runs `body` in the memory of one row, which it is also given. One `sigsetjmp` serves all that it evaluates.
+    ///
+    /// # Safety
+    /// An expression has been compiled. An error jumps out of `body`, whose frames must hold nothing to drop.
+    #[inline(always)]
+    unsafe fn evaluating<T>(&mut self, body: impl FnOnce(&mut Self, pg_sys::MemoryContext) -> T) -> T {
+        // SAFETY: the caller's promise.
+        unsafe {
+            protect(|| {
+                let memory = (*self.context).ecxt_per_tuple_memory;
+                let outer = pg_sys::MemoryContextSwitchTo(memory);
+                let result = body(self, memory);
                 pg_sys::MemoryContextSwitchTo(outer);
                 tidy(memory);
                 if !self.tuple_slot.is_null() {
                     executor::clear(self.tuple_slot);
                 }
-                next
+                result
             })
+        }
+    }
+
+    /// Appends a step's value in a row to its results.
+    ///
+    /// # Safety
+    /// This runs within [`Self::evaluating`].
+    #[inline(always)]
+    unsafe fn compute(&mut self, computed: &mut [Step<'q>], index: usize, tuples: &Tuples<'q>, row: usize, nth: usize) {
+        let is_wanted = computed[index].guard.is_none_or(|guard| is_true(guard.value(tuples, computed, row, nth)));
+        let step = &mut computed[index];
+        match is_wanted {
+            // SAFETY: the caller's promise.
+            true => unsafe { self.with_value(step, tuples, row, |results, value| results.push(value)) },
+            false => step.results.push(None),
         }
     }
 
@@ -204,7 +271,7 @@ impl<'q> Interpreter<'q> {
     /// Lends the step's results and its value in the current row. That value cannot be kept but as a copy.
     ///
     /// # Safety
-    /// This runs under [`protect`], within [`Self::run`].
+    /// This runs within [`Self::evaluating`].
     #[inline(always)]
     unsafe fn with_value<T>(
         &mut self,

@@ -8,7 +8,10 @@ mod heap;
 mod interpreter;
 mod strain;
 
+use std::ops::Range;
+
 use self::deform::Tuples;
+pub use self::interpreter::Earlier;
 use self::interpreter::{Interpreter, Step};
 use self::strain::Strain;
 pub use self::strain::Summand;
@@ -35,6 +38,7 @@ pub struct Wanted<'q> {
     /// An earlier column. Where that is not true, this one is not evaluated, and its value means nothing.
     pub guard: Option<usize>,
     pub role: Role,
+    pub after: Earlier,
 }
 
 #[derive(Clone, Copy)]
@@ -83,6 +87,10 @@ pub struct Reader<'q> {
     /// How many of the current tuples have been in a batch, or have failed a condition.
     taken: usize,
     passed: Vec<u16>,
+    /// Where the current batch lies among the tuples.
+    current: Range<usize>,
+    /// The first step that its last row still lacks.
+    deferred: Option<usize>,
 }
 
 /// The most rows in a batch: usually, and where the interpreter is needed.
@@ -103,16 +111,14 @@ impl<'q> Reader<'q> {
         };
         let conditions = conditions.iter().map(|&expr| compile(expr, None, true, &mut tuples)).collect();
         let (mut computed, mut places) = (Vec::new(), Vec::<Place>::new());
-        for &Wanted { expr, guard, role } in wanted {
+        for &Wanted { expr, guard, role, after } in wanted {
             places.push(if let Syntax::Column(_) = expr.syntax() {
                 Place::Stored(tuples.want(expr))
             } else {
-                computed.push(compile(
-                    expr,
-                    guard.map(|guard| places[guard]),
-                    matches!(role, Role::Condition),
-                    &mut tuples,
-                ));
+                let guard = guard.map(|guard| places[guard]);
+                let mut step = compile(expr, guard, matches!(role, Role::Condition), &mut tuples);
+                step.after = after;
+                computed.push(step);
                 Place::Computed(computed.len() - 1)
             });
         }
@@ -120,18 +126,31 @@ impl<'q> Reader<'q> {
             if let Role::Summed(summand) = wanted.role { Some((place, summand)) } else { None }
         };
         let strain = Strain { watched: wanted.iter().zip(&places).filter_map(summed).collect(), total: 0.0 };
-        Self { executor, tuples, interpreter, conditions, computed, places, strain, taken: 0, passed: Vec::new() }
+        Self {
+            executor,
+            tuples,
+            interpreter,
+            conditions,
+            computed,
+            places,
+            strain,
+            taken: 0,
+            passed: Vec::new(),
+            current: 0..0,
+            deferred: None,
+        }
     }
 
-    /// The next rows. At the end of the table, it rewinds.
-    pub fn next_batch(&mut self, most: BatchRows) -> Option<Batch<'_>> {
-        let (start, rows) = loop {
+    /// Moves on to the next rows. At the end of the table, it rewinds and gives `false`.
+    pub fn advance(&mut self, most: BatchRows) -> bool {
+        self.deferred = None;
+        loop {
             check_interrupts();
             if self.taken == self.tuples.len() {
                 self.taken = 0;
                 if !self.tuples.advance() {
                     self.rewind();
-                    return None;
+                    return false;
                 }
                 self.take_shortcuts();
                 continue;
@@ -141,9 +160,31 @@ impl<'q> Reader<'q> {
             let rows = if is_done { self.end_at_strain(start) } else { self.interpret(start) };
             self.executor.count_rows(self.taken - start, rows);
             if rows > 0 {
-                break (start, rows);
+                self.current = start..start + rows;
+                return true;
             }
-        };
+        }
+    }
+
+    /// Whether the last row lacks some columns, which are not to be evaluated before earlier aggregates have taken it.
+    pub fn is_partial(&self) -> bool {
+        self.deferred.is_some()
+    }
+
+    /// Sees that the first so many columns are whole.
+    pub fn complete(&mut self, columns: usize) {
+        let Self { tuples, interpreter, computed, strain, places, current, .. } = self;
+        let end = places.iter().take(columns).filter(|place| matches!(place, Place::Computed(_))).count();
+        let Some(first) = self.deferred.filter(|&first| first < end) else { return };
+        let (row, nth) = (current.end - 1, current.len() - 1);
+        interpreter.resume(tuples, row, nth, computed, first..end);
+        self.deferred = (end < computed.len()).then_some(end);
+        let summed = computed.get(end).map_or(strain.watched.len(), |step| step.after.sums);
+        strain.add(computed[first].after.sums..summed, |place| place.value(tuples, computed, row, nth));
+    }
+
+    pub fn batch(&self) -> Batch<'_> {
+        let (start, rows) = (self.current.start, self.current.len());
         let columns = self.places.iter().map(|place| match *place {
             Place::Stored(column) => self.tuples.columns()[column].values().slice(start..start + rows),
             Place::Computed(step) => {
@@ -151,7 +192,7 @@ impl<'q> Reader<'q> {
                 if *is_done { results.values().slice(start..start + rows) } else { results.values() }
             }
         });
-        Some(Batch { rows, columns: columns.collect() })
+        Batch { rows, columns: columns.collect() }
     }
 
     /// Does for all the new tuples what the shortcuts can. A condition is tested only after all those before it,
@@ -174,20 +215,22 @@ impl<'q> Reader<'q> {
         computed.iter_mut().for_each(|step| step.is_done = interpreter.take_shortcut(step, tuples));
     }
 
-    /// Ends the rows from `start` to `taken` early if a sum may overflow. Gives how many are left.
+    /// Ends the rows from `start` to `taken` early, so that one on which a sum may overflow is alone. Gives how many are left.
     fn end_at_strain(&mut self, start: usize) -> usize {
         let Self { tuples, computed, strain, .. } = self;
         let rows = if strain.watched.is_empty() { 0..0 } else { start..self.taken };
-        let is_strained = |&row: &usize| strain.add(|place| place.value(tuples, computed, row, row));
+        let is_strained =
+            |&row: &usize| strain.add(0..strain.watched.len(), |place| place.value(tuples, computed, row, row));
         let last = rows.into_iter().find(is_strained);
-        self.taken = last.map_or(self.taken, |last| last + 1);
+        self.taken = last.map_or(self.taken, |last| last.max(start + 1));
         self.taken - start
     }
 
     /// Has the interpreter do the rest for the rows from `start` to `taken`, or fewer. Gives how many passed.
     fn interpret(&mut self, start: usize) -> usize {
         let Self { tuples, conditions, computed, strain, passed, .. } = self;
-        self.taken = self.interpreter.run(tuples, start..self.taken, conditions, computed, strain, passed);
+        let stop = self.interpreter.run(tuples, start..self.taken, conditions, computed, strain, passed);
+        (self.taken, self.deferred) = (stop.next_row, stop.deferred);
         if passed.len() < self.taken - start {
             tuples.move_up(start, passed);
             computed.iter_mut().filter(|step| step.is_done).for_each(|step| step.results.move_up(start, passed));

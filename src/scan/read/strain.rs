@@ -3,6 +3,8 @@
 //! A batch's expressions are all evaluated before its rows are added up. While the magnitudes of all values so far
 //! fit in their type together, no group's sum can fail. From then on, each row ends a batch.
 
+use std::ops::Range;
+
 use pgrx::pg_sys;
 
 use super::Place;
@@ -56,10 +58,10 @@ pub struct Strain {
 }
 
 impl Strain {
-    /// Adds the values of a row. Gives whether that row must end its batch.
+    /// Adds the values that a row has for some of the watched sums. Gives whether it must end its batch.
     #[inline(always)]
-    pub fn add<'a>(&mut self, value_at: impl Fn(Place) -> Option<Value<'a>>) -> bool {
-        for &(place, summand) in &self.watched {
+    pub fn add<'a>(&mut self, sums: Range<usize>, value_at: impl Fn(Place) -> Option<Value<'a>>) -> bool {
+        for &(place, summand) in &self.watched[sums] {
             self.total += value_at(place).map_or(0.0, |value| summand.load(value));
         }
         self.total >= 1.0

@@ -3,7 +3,7 @@
 //! It keeps the lowest θ even beside the empty set. Otherwise the intersection of intersections, as in a rollup, would
 //! depend on which sketches met first.
 
-use super::{Error, Header, Member, Result, ThetaRef, format};
+use super::{ALL, Error, Header, Member, Result, ThetaRef, format};
 use crate::host;
 use crate::memory::{self, Buffer, Global, Memory, Vec};
 
@@ -38,7 +38,9 @@ impl<A: Memory> Intersection<A> {
 
     pub fn absorb(&mut self, stored: ThetaRef<'_>) -> Result<()> {
         let inputs = Inputs { empty: stored.is_empty(), other: !stored.is_empty() };
-        self.narrow(stored.header(), inputs, stored.members())
+        let is_first = self.inputs == Inputs::default();
+        let end = if is_first { ALL } else { self.members.last().map_or(0, |last| last.0 + 1) };
+        self.narrow(stored.header(), inputs, stored.below(end.min(stored.header().theta)))
     }
 
     pub fn combine(&mut self, other: &Intersection<impl Memory>) -> Result<()> {

@@ -11,7 +11,7 @@ const INLINE: usize = 6;
 const LOGGED_FROM: usize = 512;
 
 /// A log is settled before it has so many entries for each member that it is known to have.
-const MOST_REPEATS: usize = 16;
+const MOST_REPEATS: usize = 4;
 
 /// They are in no order, and only a log has a hash twice.
 pub enum Members<A: Memory> {
@@ -105,9 +105,12 @@ impl<A: Memory> Members<A> {
             _ => false,
         };
         let mut members = self.take();
+        let stays = were_mostly_new && kept.len() >= LOGGED_FROM;
+        if members.capacity() > 2 * kept.len() && !stays {
+            members = memory::with_capacity(kept.len(), *members.allocator());
+        }
         members.clear();
         members.extend_from_slice(kept);
-        let stays = were_mostly_new && kept.len() >= LOGGED_FROM;
         *self = if stays { Self::Logged { log: members, settled: kept.len() } } else { Self::Listed(members) };
     }
 
