@@ -149,4 +149,5 @@ def overflowing(draft: Draft) -> Output:
         ]
     )
     draft.raises.add(state)
+    draft.overflows.add(state)
     return Output(sql)

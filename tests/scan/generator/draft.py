@@ -35,6 +35,8 @@ class Query:
     raises: frozenset[str]
     # Whether a condition on rows may fail, which an index may spare them.
     where_raises: bool
+    # The SQLSTATEs of the sums that may overflow.
+    overflows: frozenset[str]
     # Pairs of a kind of node and its position.
     nodes: frozenset[tuple[str, str]]
 
@@ -59,6 +61,7 @@ class Draft:
     settings: dict[str, str] = field(default_factory=dict)
     raises: set[str] = field(default_factory=set)
     where_raises: bool = False
+    overflows: set[str] = field(default_factory=set)
     nodes: set[tuple[str, str]] = field(default_factory=set)
 
     def chance(self, probability: float) -> bool:
@@ -134,5 +137,6 @@ class Draft:
             [f"DELETE FROM {self.table.name} WHERE id % 7 = 3;"] * self.chance(0.03),
             frozenset(self.raises),
             self.where_raises,
+            frozenset(self.overflows),
             frozenset(self.nodes),
         )

@@ -56,6 +56,9 @@ def _errors_agree(session: Session, query: Query, plan: str, off: Outcome, on: O
     indexes = [re.findall(r"Index Cond: .*", each) for each in (ordinary, plan)]
     if query.where_raises and indexes[0] != indexes[1]:
         return True
+    # Each partition is summed apart, so a total overflows only once all rows have been read.
+    if on.sqlstate and off.sqlstate in query.overflows and plan.count("SketchScan") > 1:
+        return True
     return bool(off.sqlstate and on.sqlstate) and _order_is_open(query, ordinary, plan)
 
 
