@@ -85,6 +85,7 @@ def planted(on: str, off: str = "1") -> Query:
         before=[],
         raises=frozenset(["HL001", "HL002"]),
         where_raises=False,
+        overflows=frozenset(),
         nodes=frozenset(),
     )
 

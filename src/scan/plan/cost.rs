@@ -20,7 +20,7 @@ const SHORTCUT: f64 = 0.3;
 /// A key or a sketch, for one row of a batch, in operator costs.
 const BATCHED: f64 = 1.0;
 /// Taking a row through the node in a batch of its own, in operator costs.
-const ALONE: f64 = 10.0;
+const ALONE: f64 = 24.0;
 /// What the ordinary plan spends more than the node on finding a row's group, in operator costs.
 const GROUPING: f64 = 8.0;
 /// Making a group and having `Finalize Aggregate` find it again, in operator costs.
