@@ -24,7 +24,7 @@ GROUP BY 1, 2 HAVING count(*) > 1;
 
 -- Types
 SELECT typname, typlen, typbyval, typalign, typstorage, typinput, typoutput, typreceive, typsend, typmodin, typmodout
-FROM pg_type t JOIN members ON (classid, objid) = (t.tableoid, t.oid) WHERE typelem = 0 ORDER BY 1;
+FROM pg_type t JOIN members ON (classid, objid) = (t.tableoid, t.oid) WHERE typelem = 0 AND typtype <> 'c' ORDER BY 1;
 
 -- Casts
 SELECT castsource::regtype::text COLLATE "C", casttarget::regtype::text COLLATE "C", castcontext, castfunc::regproc
