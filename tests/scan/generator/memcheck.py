@@ -11,6 +11,9 @@ _ERROR = re.compile(f"{_BEGIN}\n(.*?)==\\d+== {_END}\n", re.DOTALL)
 
 def concerns_us(error: str) -> bool:
     """PostgreSQL itself writes padding that it never set, to files and to other processes."""
+    # The loader compares whole words of a library's run path, as it loads LLVM.
+    if re.match(r".*Invalid read.*\n.* strncmp .*\n.* is_dst ", error):
+        return False
     return bool(re.search(r"Invalid (read|write|free)|hll\.so|\bhll::|\bsketch::|\.rs:\d", error))
 
 
