@@ -129,7 +129,7 @@ class Bench:
 
     def changes(self) -> Iterator[Ratio]:
         self.db.execute("CREATE INDEX ON bare (id); CREATE INDEX ON rolled (id)")
-        size = f"{self.rows:,} rows"
+        size = f"{self.number('SELECT count(*) FROM bare'):,.0f} rows"
         for name, change in [
             ("UPDATE", "UPDATE {} SET user_id = user_id + 1"),
             ("DELETE", "DELETE FROM {}"),
