@@ -89,6 +89,8 @@ pub struct AggregateCall<'a> {
     pub collation: Oid,
     /// Known once the query is being planned.
     pub state_type: Oid,
+    /// Its place in the order in which a query's aggregates take a row. PostgreSQL 13 goes by the plan's columns.
+    pub turn: i32,
     pub distinct: bool,
     /// Whether it has none of `DISTINCT`, `ORDER BY` and `VARIADIC`.
     pub plain: bool,
@@ -156,6 +158,10 @@ impl<'a> Expr<'a> {
                         filter: (!call.aggfilter.is_null()).then(|| Self::new(call.aggfilter)),
                         collation: call.inputcollid,
                         state_type: call.aggtranstype,
+                        #[cfg(feature = "pg13")]
+                        turn: 0,
+                        #[cfg(not(feature = "pg13"))]
+                        turn: call.aggtransno,
                         distinct: !call.aggdistinct.is_null(),
                         plain: call.aggdistinct.is_null() && call.aggorder.is_null() && !call.aggvariadic,
                     })

@@ -199,15 +199,13 @@ unsafe extern "C-unwind" fn next_row(node: *mut pg_sys::ScanState) -> *mut Tuple
             let len = (*(*slot).tts_tupleDescriptor).natts as usize;
             let nulls = std::slice::from_raw_parts_mut((*slot).tts_isnull, len);
             nulls.fill(true);
-            let mut columns =
-                std::slice::from_raw_parts_mut((*slot).tts_values, len).iter_mut().zip(nulls).zip(layouts);
+            let datums = std::slice::from_raw_parts_mut((*slot).tts_values, len);
             // `ExecScan` frees this memory when it is asked for the row after.
             let outer = pg_sys::MemoryContextSwitchTo((*(*node).ps.ps_ExprContext).ecxt_per_tuple_memory);
-            let found = run.next_row(|value| {
-                let ((datum, null), layout) = columns.next().expect("one column for each output");
+            let found = run.next_row(|column, value| {
                 if let Some(value) = value {
-                    assert!(value.layout().is_stored_as(*layout), "the column has another type");
-                    (*datum, *null) = (value.datum(), false);
+                    assert!(value.layout().is_stored_as(layouts[column]), "the column has another type");
+                    (datums[column], nulls[column]) = (value.datum(), false);
                 }
             })?;
             pg_sys::MemoryContextSwitchTo(outer);

@@ -23,19 +23,13 @@ enum Stage {
     End,
 }
 
-/// Where one of the node's columns comes from.
-enum Origin {
-    Group(usize),
-    /// The next measure.
-    Measure,
-}
-
 pub struct Run<'q> {
     reader: Reader<'q>,
     spill: Spill<'q>,
     groups: Groups,
     measures: Vec<Measure<'q>>,
-    outputs: Vec<Origin>,
+    /// Which of the node's columns each value of a group goes to, and then each measure.
+    outputs: Vec<usize>,
     budget: Budget,
     batch_rows: BatchRows,
     /// The most bytes that the groups took at once.
@@ -48,17 +42,18 @@ pub struct Run<'q> {
 impl<'q> Run<'q> {
     pub fn new(executor: Executor<'q>, request: &Request<'q>) -> Result<Self> {
         let (mut wanted, mut calls, mut outputs) = (Vec::new(), Vec::new(), Vec::new());
-        for &expr in &request.outputs {
+        for (column, &expr) in request.outputs.iter().enumerate() {
             if let Syntax::Aggregate(call) = expr.syntax() {
-                outputs.push(Origin::Measure);
-                calls.push(call);
+                calls.push((column, call));
             } else {
-                outputs.push(Origin::Group(wanted.len()));
+                outputs.push(column);
                 wanted.push(Wanted { expr, guard: None, role: Role::Plain, after: Earlier::default() });
             }
         }
         let (budget, kept, mut measures) = (Budget::current(), wanted.len(), Vec::new());
-        for call in &calls {
+        calls.sort_by_key(|(_, call)| call.turn);
+        for (column, call) in &calls {
+            outputs.push(*column);
             let mut aggregator = aggregate::recognize(call)
                 .ok_or_else(|| SqlError::unsupported("an aggregate changed after its query was planned"))?;
             aggregator.begin(executor, budget.limit / calls.len());
@@ -84,8 +79,8 @@ impl<'q> Run<'q> {
         })
     }
 
-    /// Passes each column of the next row to `emit`, or gives `false` at the end.
-    pub fn next_row<'a>(&'a mut self, mut emit: impl FnMut(Option<Value<'a>>)) -> Result<bool> {
+    /// Passes each column of the next row to `emit` with its number, or gives `false` at the end.
+    pub fn next_row<'a>(&'a mut self, mut emit: impl FnMut(usize, Option<Value<'a>>)) -> Result<bool> {
         while self.returned == self.groups.len() {
             // At the end too: other partitions are yet to be scanned, and need the memory.
             self.forget_groups();
@@ -94,13 +89,14 @@ impl<'q> Run<'q> {
             }
             self.fill()?;
         }
-        let (group, mut measures) = (self.returned, self.measures.iter_mut());
+        let group = self.returned;
         self.returned += 1;
-        for output in &self.outputs {
-            emit(match *output {
-                Origin::Group(column) => self.groups.value(column, group),
-                Origin::Measure => measures.next().expect("they are in order").aggregator.take(group)?,
-            });
+        let (kept, measured) = self.outputs.split_at(self.outputs.len() - self.measures.len());
+        for (position, &column) in kept.iter().enumerate() {
+            emit(column, self.groups.value(position, group));
+        }
+        for (measure, &column) in self.measures.iter_mut().zip(measured) {
+            emit(column, measure.aggregator.take(group)?);
         }
         Ok(true)
     }

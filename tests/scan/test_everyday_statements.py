@@ -239,6 +239,30 @@ def test_of_two_errors_in_one_row_that_of_the_earlier_aggregate_is_raised(
     same(visits, f"SELECT {SKETCH}, {aggregate}, {division} FROM visits WHERE id <> 5")
 
 
+@pytest.mark.parametrize(
+    "shape",
+    [
+        "SELECT {a}, {b}, rank() OVER (ORDER BY {b}) FROM visits",
+        "SELECT {a} + random(), {b} FROM visits GROUP BY id % 5 ORDER BY 2",
+        "SELECT {a} FROM visits GROUP BY id % 5 HAVING {b} > 0",
+    ],
+)
+def test_the_order_of_errors_does_not_follow_that_of_a_plans_columns(
+    visits: Connection, shape: str
+) -> None:
+    both = ["approx_count_distinct(1 / (id - 5))", "sum(ln(abs(id - 5)::float8))"]
+    visits.execute("SET LOCAL cpu_tuple_cost = 1")
+    for a, b in [both, both[::-1]]:
+        query, states = shape.format(a=a, b=b), []
+        for fused in (False, True):
+            visits.execute(f"SET LOCAL hll.fused_scan = {fused}")
+            assert ("SketchScan" in explain(visits, query)) == fused
+            with pytest.raises(psycopg.DataError) as raised, visits.transaction():
+                visits.execute(query)
+            states.append(raised.value.sqlstate)
+        assert states[0] == states[1]
+
+
 def test_an_operand_that_no_row_reaches_is_not_evaluated(visits: Connection) -> None:
     visits.execute(
         f"""SET LOCAL plan_cache_mode = force_generic_plan;
