@@ -115,6 +115,14 @@ impl OutputFunction {
     }
 }
 
+/// What the output function of a value's type gives, in the database's encoding.
+pub fn text(value: Value<'_>) -> &[u8] {
+    let (input, mut output) = (value.layout().oid, pg_sys::InvalidOid);
+    // SAFETY: a catalog lookup, which raises an error for an unknown type.
+    unsafe { pg!(getTypeOutputInfo(input, &mut output, &mut false)) };
+    OutputFunction { output, input }.print(value)
+}
+
 /// The bytes of a varlena once it is fetched and decompressed, or 0 for any other value.
 pub fn unpacked_len(value: Value<'_>) -> usize {
     // SAFETY: it is a varlena.

@@ -8,7 +8,7 @@ use super::expr::{Expr, copy};
 use super::guard::protect;
 use super::sql::{self, ColumnType, Select};
 use super::trigger::Trigger;
-use super::{Context, catalog, names, pg};
+use super::{Context, ValueType, catalog, names, pg};
 
 #[derive(Clone, Copy)]
 pub enum Lock {
@@ -185,20 +185,30 @@ impl Relation {
         std::iter::successors(parent(&self.oid()), parent).collect()
     }
 
-    /// Whether it is partitioned by the hash of an enum, which is that of a label's OID.
-    pub fn hashes_an_enum(&self) -> bool {
+    /// If it is partitioned by hash, the types of the keys.
+    pub fn hashed_types(&self) -> Vec<ValueType> {
         if self.kind() != pg_sys::RELKIND_PARTITIONED_TABLE {
-            return false;
+            return Vec::new();
         }
-        // The numbers of two columns of `pg_partitioned_table`, which pgrx does not have.
-        let (cache, partstrat, partclass) = (pg_sys::SysCacheIdentifier::PARTRELID, 2, 6);
-        // SAFETY: it has such a row. The columns are a letter and a vector of OIDs, which are never NULL or compressed.
+        // The numbers of three columns of `pg_partitioned_table`, which pgrx does not have.
+        let (cache, partstrat, partattrs, partexprs) = (pg_sys::SysCacheIdentifier::PARTRELID, 2, 5, 8);
+        // SAFETY: it has such a row. The columns are a letter, a vector of column numbers that is never compressed, and
+        // the text of a list with an expression for each 0 in that.
         catalog::with_row(cache, self.oid(), |row| unsafe {
             let column = |number| pg!(SysCacheGetAttr(cache as c_int, row, number, &mut false));
-            let classes = &*column(partclass).cast_mut_ptr::<pg_sys::oidvector>();
-            let is_of_enums = |&class: &Oid| pg!(get_opclass_input_type(class)) == pg_sys::ANYENUMOID;
-            column(partstrat).value() as u8 == b'h'
-                && classes.values.as_slice(classes.dim1 as usize).iter().any(is_of_enums)
+            if column(partstrat).value() as u8 != b'h' {
+                return Vec::new();
+            }
+            let numbers = &*column(partattrs).cast_mut_ptr::<pg_sys::int2vector>();
+            let numbers = numbers.values.as_slice(numbers.dim1 as usize);
+            let columns = numbers.iter().filter(|&&number| number != 0).map(|&number| self.attribute(number));
+            let mut types: Vec<_> =
+                columns.map(|column| ValueType { oid: column.atttypid, collation: column.attcollation }).collect();
+            if types.len() < numbers.len() {
+                let text = pg!(text_to_cstring(column(partexprs).cast_mut_ptr()));
+                types.extend(Expr::all(pg!(stringToNode(text)).cast()).into_iter().map(Expr::value_type));
+            }
+            types
         })
     }
 

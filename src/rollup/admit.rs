@@ -9,7 +9,7 @@ use crate::pg::expr::Expr;
 use crate::pg::memory::scoped;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::sql::{FromItem, Select, Statement};
-use crate::pg::{ValueType, names};
+use crate::pg::{ValueType, names, output};
 
 /// The one table of a query, and whether the query says `ONLY`.
 pub fn source(query: &Select<'_>) -> Result<(Oid, bool)> {
@@ -79,6 +79,17 @@ pub fn new_table(table: &Relation) -> Result<()> {
         _ if is_built_in(table.oid()) => refuse("a system catalog", "Group the rows of a table of your own."),
         _ if super::catalog::is_parts(table) => refuse("the parts of a rollup", "Roll up that rollup's table."),
         _ => Ok(()),
+    }
+}
+
+/// Refuses a table whose rows a restore deals among its partitions anew. History knows what it has counted by partition.
+pub fn for_history(table: &Relation) -> Result<()> {
+    match table.hashed_types().into_iter().find(|key| key.holds_named_oids()) {
+        Some(key) => Err(refusal(
+            format!("history of a table that is partitioned by the hash of type {} ({})", key.name(), table.name()),
+            "A restore moves its rows between partitions. Partition it by list, or leave out keep_history.",
+        )),
+        None => Ok(()),
     }
 }
 
@@ -183,13 +194,13 @@ const RELATIVE_TIMES: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
 fn may_give_relative_time(text: Expr<'_>) -> bool {
     let mut waiting = vec![text];
     while let Some(part) = waiting.pop() {
-        let words = match (part.value_type().oid, part.constant()) {
-            (pg_sys::BOOLOID, _) => continue,
-            (pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID, Some(words)) => names::decode(words.bytes()),
-            (pg_sys::UNKNOWNOID, Some(words)) => names::decode(words.c_bytes()),
-            _ => String::new(),
-        };
-        if words.to_lowercase().split_whitespace().any(|word| RELATIVE_TIMES.contains(&word)) {
+        if part.value_type().oid == pg_sys::BOOLOID {
+            continue;
+        }
+        let text = part.constant().map_or(String::new(), |value| names::decode(output::text(value)).to_lowercase());
+        // A date's parser skips punctuation, but takes an underscore after a letter as part of the word.
+        let mut words = text.split(|letter: char| !letter.is_alphabetic() && letter != '_');
+        if words.any(|word| RELATIVE_TIMES.contains(&word.trim_start_matches('_'))) {
             return true;
         }
         let sources = if part.tag() == NodeTag::T_NullIfExpr { 1 } else { usize::MAX };

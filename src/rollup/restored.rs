@@ -11,17 +11,13 @@ use crate::error::Result;
 use crate::pg::memory::scoped;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::role;
+use crate::pg::sql::Statement;
 
 /// A number for a partition that a dump and a rename keep: the hash of its bounds, and of those above it.
-///
-/// Partitions by the hash of an enum share one, because a restore deals their rows among them differently.
 pub fn stamp(rollup: &Rollup, partition: Oid) -> i64 {
-    let open = |table| Relation::open(table, Lock::Read);
-    let parents = open(partition).map_or(Vec::new(), |table| table.ancestors());
-    let levels =
-        [partition].into_iter().chain(parents.clone()).zip(parents).take_while(|level| level.0 != rollup.source);
-    let lasting = levels.filter(|&(_, parent)| !open(parent).is_some_and(|parent| parent.hashes_an_enum()));
-    let clauses = lasting.map(|(table, _)| relation::partition_clause(table));
+    let parents = Relation::open(partition, Lock::Read).map_or(Vec::new(), |table| table.ancestors());
+    let levels = [partition].into_iter().chain(parents).take_while(|&table| table != rollup.source);
+    let clauses = levels.map(relation::partition_clause);
     let clauses: String = scoped(|_| pinned::canonical().apply(|| clauses.collect()));
     xxh3(clauses.as_bytes()) as i64
 }
@@ -55,6 +51,17 @@ pub fn former_stamp(rollup: &Rollup, notes: &[Note], partition: Oid) -> Option<i
 pub fn may_be_under_way(rollup: &Rollup, leaves: &[Leaf], notes: &[Note]) -> bool {
     let is_empty = |leaf: &Leaf| Relation::open(leaf.oid, Lock::Read).is_some_and(|table| table.has_no_pages());
     is_restored(rollup, notes) && leaves.iter().any(is_empty)
+}
+
+/// Whether `pg_restore` has brought the rollup and is still at work. Then only a user's own call merges it.
+pub fn is_under_way(rollup: &Rollup) -> Result<bool> {
+    let sql = "SELECT FROM pg_stat_get_activity(NULL) AS session JOIN pg_database ON pg_database.oid = datid
+               WHERE datname = current_database() AND application_name = 'pg_restore'";
+    rollup.act(|memory| {
+        Ok(rollup.keeps_history
+            && is_restored(rollup, &parts::notes(&rollup.parts, &[Kind::Control])?)
+            && !Statement::parse(memory, sql).rows(|_| ())?.is_empty())
+    })
 }
 
 /// Whether this session's rows for a partition come from the dump that the parts came from, and so are counted.

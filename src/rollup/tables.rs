@@ -10,7 +10,7 @@ use sketch::hash::xxh3;
 use super::catalog::{self, Rollup};
 use super::parts::{Kind, Note};
 use super::{admit, not_ready};
-use crate::error::Result;
+use crate::error::{Result, SqlError};
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::trigger::Trigger;
 use crate::pg::{transaction, versions};
@@ -75,11 +75,12 @@ fn mix(numbers: &[u64]) -> i64 {
 /// The tables as they are now, each locked for reading.
 pub fn leaves(rollup: &Rollup) -> Result<Vec<Leaf>> {
     let source = rollup.open_source();
-    admit::table(&source, rollup.is_only).map_err(|refused| {
+    let changed = |refused: SqlError| {
         let message = format!("rollup {} can no longer follow its table", rollup.name());
         not_ready(message, "Undo that change to the table, or drop the rollup with hll_drop_rollup().")
             .detail(refused.0.message)
-    })?;
+    };
+    admit::table(&source, rollup.is_only).map_err(changed)?;
     let family = if source.is_heap() { vec![source.oid()] } else { source.family(Lock::Read) };
     let tables = family.into_iter().filter_map(|oid| Relation::open(oid, Lock::Read));
     let leaf = |table: Relation| {
@@ -93,5 +94,13 @@ pub fn leaves(rollup: &Rollup) -> Result<Vec<Leaf>> {
             is_new: table.has_new_file(),
         }
     };
-    Ok(tables.filter(|table| table.kind() != pg_sys::RELKIND_PARTITIONED_TABLE).map(leaf).collect())
+    let mut leaves = Vec::new();
+    for table in tables {
+        if table.kind() != pg_sys::RELKIND_PARTITIONED_TABLE {
+            leaves.push(leaf(table));
+        } else if rollup.keeps_history {
+            admit::for_history(&table).map_err(changed)?;
+        }
+    }
+    Ok(leaves)
 }

@@ -10,7 +10,7 @@ use pgrx::pg_sys::Oid;
 
 use super::catalog::Rollup;
 use super::merge::{self, Effort, Pass};
-use super::not_ready;
+use super::{not_ready, restored};
 use crate::error::Result;
 use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::sql::Statement;
@@ -128,6 +128,7 @@ fn routine(rollup: &Rollup, recounts: bool) -> Result<Option<Duration>> {
     if !is_free(rollup.source)
         || !rollup.open_source().family(Lock::Held).into_iter().all(is_free)
         || !merge::turn(rollup).try_take()
+        || restored::is_under_way(rollup)?
     {
         return Ok(None);
     }

@@ -21,6 +21,9 @@ from support.rollups import (
     rows_read,
 )
 
+WORKERS = """SELECT count(*) FROM pg_stat_activity
+             WHERE backend_type ~ 'rollup' AND datname = current_database()"""
+
 
 def fill(database: Database, partitioned: bool) -> None:
     """The rollups `daily` and `kept`, with parts and marks that wait, and rows that expired."""
@@ -60,8 +63,7 @@ def test_history_is_counted_once_if_a_restore_creates_the_trigger_before_it_load
     copy.run("pg_restore", "--exit-on-error", "--dbname", copy.name, "--use-list", listing, dump)
     # A dashboard looks in between.
     assert copy.psql("SELECT sum(events) FROM kept") == "521"
-    workers = "SELECT count(*) FROM pg_stat_activity WHERE backend_type ~ 'rollup' AND datname = "
-    wait_until(lambda: copy.psql(f"{workers} current_database()") == "0")
+    wait_until(lambda: copy.psql(WORKERS) == "0")
     last = ("--data-only", "--table=d3", dump)
     if through_the_root:
         copy.run("pg_restore", "--exit-on-error", "--dbname", copy.name, *last)
@@ -153,29 +155,88 @@ def test_rows_that_a_dump_loads_are_counted_unless_it_brought_the_rollup(
     assert copy.psql(total) == "631"
 
 
-def test_history_restores_though_rows_change_partitions_or_bounds_were_used_before(
+def test_history_restores_though_partitions_are_nested_or_bounds_were_used_before(
     server: Server, database: Database, db: Connection
 ) -> None:
     db.execute(
         """CREATE TYPE letter AS ENUM ('a', 'b', 'c', 'd', 'e', 'f', 'g');
-           CREATE TABLE events (n int, l letter) PARTITION BY LIST (n)"""
+           CREATE TABLE events (id int, n int, l letter) PARTITION BY LIST (n)"""
     )
     create(db, "SELECT l, count(*) FROM events GROUP BY 1", "kept", keep_history=True)
     db.execute(
-        """CREATE TABLE came_full AS SELECT 1 AS n, 'a'::letter AS l;
+        """CREATE TABLE came_full AS SELECT 0 AS id, 1 AS n, 'a'::letter AS l;
            ALTER TABLE events ATTACH PARTITION came_full FOR VALUES IN (1);
            DELETE FROM events; DROP TABLE came_full;
            CREATE TABLE one PARTITION OF events FOR VALUES IN (1);
-           CREATE TABLE two PARTITION OF events FOR VALUES IN (2) PARTITION BY HASH (l)"""
+           CREATE TABLE two PARTITION OF events FOR VALUES IN (2) PARTITION BY HASH (id)"""
     )
     for n in range(4):
         db.execute(f"CREATE TABLE h{n} PARTITION OF two FOR VALUES WITH (MODULUS 4, REMAINDER {n})")
     db.execute(
         """INSERT INTO events
-           SELECT 1 + i % 2, (enum_range(NULL::letter))[1 + i % 7] FROM generate_series(1, 100) i"""
+           SELECT i, 1 + i % 2, (enum_range(NULL::letter))[1 + i % 7]
+           FROM generate_series(1, 100) i"""
     )
     with restore(server, database).connect() as copy:
         assert rows(copy, "TABLE kept") == rows(db, "TABLE kept")
+
+
+@pytest.mark.parametrize(
+    "key", ["l", "id, l", "id, (ARRAY[l])", "(l::mark)", "(letters(l, l))", "(ARRAY[l::mark]), id"]
+)
+def test_history_refuses_partitions_whose_rows_a_restore_would_move(
+    server: Server, database: Database, db: Connection, key: str
+) -> None:
+    """The hash of an enum is that of an OID, which a restore changes."""
+    total = "SELECT count(*) FROM events"
+    db.execute(
+        """CREATE TYPE letter AS ENUM ('a', 'b', 'c', 'd'); CREATE DOMAIN mark AS letter;
+           CREATE TYPE letters AS RANGE (subtype = letter);
+           CREATE TABLE events (id int, l letter) PARTITION BY RANGE (id);
+           CREATE TABLE old PARTITION OF events FOR VALUES FROM (0) TO (1)"""
+    )
+    create(db, total, "kept", keep_history=True)
+    create(db, total)
+    db.execute(f"CREATE TABLE new PARTITION OF events DEFAULT PARTITION BY HASH ({key})")
+    for n in range(4):
+        db.execute(f"CREATE TABLE h{n} PARTITION OF new FOR VALUES WITH (MODULUS 4, REMAINDER {n})")
+    db.execute(
+        """INSERT INTO events
+           SELECT i, (enum_range(NULL::letter))[1 + i % 4] FROM generate_series(0, 99) i"""
+    )
+    error = refused(db, "SELECT hll_create_rollup('other', %s, keep_history => true)", total)
+    assert error.sqlstate == "0A000"
+    assert "by the hash of type" in str(error.message_primary)
+    assert "by the hash of type" in str(refused(db, "TABLE kept").message_detail)
+    copy = server.create_database(extension=False)
+    copy.psql(database.run("pg_dump", "--load-via-partition-root").stdout)
+    assert copy.psql("TABLE daily") == "100"
+    db.execute("ALTER TABLE events DETACH PARTITION new")
+    assert value(db, "TABLE kept") == 100
+
+
+def test_nothing_merges_history_by_itself_while_pg_restore_is_connected(
+    server: Server, database: Database
+) -> None:
+    """Through the root, each statement commits by itself, and the trigger may come between two."""
+    fill(database, partitioned=True)
+    with database.connect() as db:
+        db.execute("CREATE TABLE rest AS SELECT * FROM d3 WHERE id % 2 = 0")
+        db.execute("DELETE FROM d3 WHERE id % 2 = 0")
+        insert(db, 100, 109)
+    copy = restore(server, database)
+    with copy.connect() as loader:
+        loader.execute(
+            """SET application_name = pg_restore; SET check_function_bodies = off;
+               SELECT set_config('search_path', '', false)"""
+        )
+        # A read calls for a worker.
+        wait_until(lambda: copy.psql(f"SELECT ({WORKERS}) FROM kept LIMIT 1") != "0")
+        wait_until(lambda: copy.psql(WORKERS) == "0")
+        loader.execute("INSERT INTO public.events TABLE public.rest")
+    assert copy.psql("SELECT sum(events) FROM kept") == "531"
+    pending = "SELECT pending FROM hll_rollups WHERE rollup = 'kept'::regclass"
+    wait_until(lambda: copy.psql("SELECT count(*) FROM kept") != "0" and copy.psql(pending) == "0")
 
 
 def test_history_is_loaded_into_a_schema_that_was_built_step_by_step(

@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 
 use super::{ExtendedHash, ValueType};
 use crate::pg::catalog::{is_built_in, is_ours, with_row};
+use crate::pg::relation::{Lock, Relation};
 use crate::pg::{names, pg};
 
 /// What decides which values of a type `DISTINCT` holds equal: its default B-tree or else hash operator class.
@@ -49,6 +50,32 @@ impl ValueType {
     pub fn element(self) -> Self {
         // SAFETY: as in `base`.
         Self { oid: unsafe { pg!(get_element_type(self.base().oid)) }, ..self }
+    }
+
+    /// Whether its values hold OIDs that are dumped as names, and so change in a restore, as those of an enum do.
+    pub fn holds_named_oids(self) -> bool {
+        let mut waiting = vec![self.oid];
+        while let Some(oid) = waiting.pop() {
+            let base = Self { oid, ..self }.base();
+            // SAFETY: as in `base`.
+            let (kind, row) = unsafe { (pg!(get_typtype(base.oid)) as u8, pg!(get_typ_typrelid(base.oid))) };
+            if kind == pg_sys::TYPTYPE_ENUM || is_built_in(base.oid) && base.name().starts_with("reg") {
+                return true;
+            }
+            let row = (kind == pg_sys::TYPTYPE_COMPOSITE).then(|| Relation::open(row, Lock::Read)).flatten();
+            let fields = row.map_or(Vec::new(), |row| row.types());
+            // SAFETY: as in `base`. Each gives no OID for a type of another kind.
+            let inner = unsafe {
+                [
+                    base.element().oid,
+                    pg!(get_range_subtype(base.oid)),
+                    #[cfg(not(feature = "pg13"))]
+                    pg!(get_multirange_range(base.oid)),
+                ]
+            };
+            waiting.extend(fields.iter().map(|field| field.oid).chain(inner).filter(|&oid| oid != pg_sys::InvalidOid));
+        }
+        false
     }
 
     /// The name that SQL gives it, in UTF-8.
