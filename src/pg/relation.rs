@@ -185,7 +185,7 @@ impl Relation {
         std::iter::successors(parent(&self.oid()), parent).collect()
     }
 
-    /// If it is partitioned by hash, the types of the keys.
+    /// If it is partitioned by hash, the types of the keys and of all that they are computed from.
     pub fn hashed_types(&self) -> Vec<ValueType> {
         if self.kind() != pg_sys::RELKIND_PARTITIONED_TABLE {
             return Vec::new();
@@ -206,7 +206,8 @@ impl Relation {
                 columns.map(|column| ValueType { oid: column.atttypid, collation: column.attcollation }).collect();
             if types.len() < numbers.len() {
                 let text = pg!(text_to_cstring(column(partexprs).cast_mut_ptr()));
-                types.extend(Expr::all(pg!(stringToNode(text)).cast()).into_iter().map(Expr::value_type));
+                let parts = Expr::all(pg!(stringToNode(text)).cast()).into_iter().flat_map(Expr::parts);
+                types.extend(parts.map(Expr::value_type));
             }
             types
         })

@@ -53,6 +53,11 @@ pub fn cluster() -> u64 {
     unsafe { pg!(GetSystemIdentifier()) }
 }
 
+pub fn database() -> pg_sys::Oid {
+    // SAFETY: it is set once, when the backend connects.
+    unsafe { pg_sys::MyDatabaseId }
+}
+
 /// A number that nobody can guess.
 pub fn random() -> u64 {
     let mut number = 0_u64;

@@ -190,7 +190,7 @@ fn function(function: Oid, call: Expr<'_>) -> Result<Dependence> {
 
 const RELATIVE_TIMES: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
 
-/// Whether a constant with such a word can become part of this text. One that is only compared cannot.
+/// Whether a constant with such a word can become part of this text. One that is only compared or looked up cannot.
 fn may_give_relative_time(text: Expr<'_>) -> bool {
     let mut waiting = vec![text];
     while let Some(part) = waiting.pop() {
@@ -198,12 +198,14 @@ fn may_give_relative_time(text: Expr<'_>) -> bool {
             continue;
         }
         let text = part.constant().map_or(String::new(), |value| names::decode(output::text(value)).to_lowercase());
-        // A date's parser skips punctuation, but takes an underscore after a letter as part of the word.
-        let mut words = text.split(|letter: char| !letter.is_alphabetic() && letter != '_');
-        if words.any(|word| RELATIVE_TIMES.contains(&word.trim_start_matches('_'))) {
+        if text.split(|letter: char| !letter.is_alphabetic()).any(|word| RELATIVE_TIMES.contains(&word)) {
             return true;
         }
-        let sources = if part.tag() == NodeTag::T_NullIfExpr { 1 } else { usize::MAX };
+        let takes_a_key =
+            |name: &str| name.starts_with("json") && (name.contains("_object_field") || name.contains("_extract_path"));
+        let gives_its_first =
+            part.tag() == NodeTag::T_NullIfExpr || part.built_in_call().is_some_and(|(name, _)| takes_a_key(&name));
+        let sources = if gives_its_first { 1 } else { usize::MAX };
         waiting.extend(part.children().into_iter().take(sources));
     }
     false

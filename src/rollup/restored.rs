@@ -10,8 +10,8 @@ use super::tables::{self, Leaf};
 use crate::error::Result;
 use crate::pg::memory::scoped;
 use crate::pg::relation::{self, Lock, Relation};
-use crate::pg::role;
 use crate::pg::sql::Statement;
+use crate::pg::{role, transaction};
 
 /// A number for a partition that a dump and a rename keep: the hash of its bounds, and of those above it.
 pub fn stamp(rollup: &Rollup, partition: Oid) -> i64 {
@@ -55,12 +55,14 @@ pub fn may_be_under_way(rollup: &Rollup, leaves: &[Leaf], notes: &[Note]) -> boo
 
 /// Whether `pg_restore` has brought the rollup and is still at work. Then only a user's own call merges it.
 pub fn is_under_way(rollup: &Rollup) -> Result<bool> {
-    let sql = "SELECT FROM pg_stat_get_activity(NULL) AS session JOIN pg_database ON pg_database.oid = datid
-               WHERE datname = current_database() AND application_name = 'pg_restore'";
+    let database = transaction::database().to_u32();
+    let sql = format!(
+        "SELECT FROM pg_stat_get_activity(NULL) WHERE datid = '{database}' AND application_name = 'pg_restore'"
+    );
     rollup.act(|memory| {
         Ok(rollup.keeps_history
             && is_restored(rollup, &parts::notes(&rollup.parts, &[Kind::Control])?)
-            && !Statement::parse(memory, sql).rows(|_| ())?.is_empty())
+            && !Statement::parse(memory, &sql).rows(|_| ())?.is_empty())
     })
 }
 

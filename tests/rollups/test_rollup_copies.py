@@ -182,7 +182,15 @@ def test_history_restores_though_partitions_are_nested_or_bounds_were_used_befor
 
 
 @pytest.mark.parametrize(
-    "key", ["l", "id, l", "id, (ARRAY[l])", "(l::mark)", "(letters(l, l))", "(ARRAY[l::mark]), id"]
+    "key",
+    [
+        "l",
+        "id, l",
+        "id, (ARRAY[l])",
+        "(l::mark)",
+        "(letters(l, l))",
+        "(CASE WHEN id > 0 THEN hashenum(l) END)",
+    ],
 )
 def test_history_refuses_partitions_whose_rows_a_restore_would_move(
     server: Server, database: Database, db: Connection, key: str
@@ -204,9 +212,10 @@ def test_history_refuses_partitions_whose_rows_a_restore_would_move(
         """INSERT INTO events
            SELECT i, (enum_range(NULL::letter))[1 + i % 4] FROM generate_series(0, 99) i"""
     )
-    error = refused(db, "SELECT hll_create_rollup('other', %s, keep_history => true)", total)
-    assert error.sqlstate == "0A000"
-    assert "by the hash of type" in str(error.message_primary)
+    for query in (total, "SELECT count(*) FROM h0"):
+        error = refused(db, "SELECT hll_create_rollup('other', %s, keep_history => true)", query)
+        assert error.sqlstate == "0A000"
+        assert "by the hash of type" in str(error.message_primary)
     assert "by the hash of type" in str(refused(db, "TABLE kept").message_detail)
     copy = server.create_database(extension=False)
     copy.psql(database.run("pg_dump", "--load-via-partition-root").stdout)

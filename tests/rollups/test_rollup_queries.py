@@ -67,6 +67,8 @@ QUERIES = [
         sum(bucket(user_id)) FROM events GROUP BY 1, 2, 3""",
     """SELECT nullif(at::date::text, 'today')::date AS day, max(country) COLLATE "C" AS last,
         to_char(count(*), '999') COLLATE "C" AS shown FROM events GROUP BY 1""",
+    """SELECT (jsonb_build_object(id % 2, at::date) ->> 'buy-now-at')::date AS a,
+        (to_jsonb(at::date) #>> '{today,at}')::date AS b, count(*) FROM events GROUP BY 1, 2""",
     # Too long for an index.
     """SELECT repeat(md5(country), 400 * (id % 2)::int) AS k, country, count(*)
         FROM events GROUP BY 1, 2""",
@@ -140,6 +142,7 @@ REFUSED = {
     "such as 'now'": "SELECT count(*) FROM events GROUP BY coalesce(country, 'now')::timestamptz",
     "a text such as": "SELECT count(*) FROM events GROUP BY concat('Today ', country)::timestamp",
     "a text": "SELECT count(*) FROM events GROUP BY coalesce(country, 'today,10:00')::timestamp",
+    "text such": "SELECT count(*) FROM events GROUP BY coalesce(country, 'today_')::date",
     "of a text": "SELECT count(*) FROM events GROUP BY coalesce(country, 'today'::name)::date",
     "cast of a text": "SELECT count(*) FROM events GROUP BY (('{today}'::text[])[id])::date",
     "type mood": "SELECT count(*) FROM events GROUP BY country::mood",

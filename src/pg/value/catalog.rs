@@ -59,7 +59,9 @@ impl ValueType {
             let base = Self { oid, ..self }.base();
             // SAFETY: as in `base`.
             let (kind, row) = unsafe { (pg!(get_typtype(base.oid)) as u8, pg!(get_typ_typrelid(base.oid))) };
-            if kind == pg_sys::TYPTYPE_ENUM || is_built_in(base.oid) && base.name().starts_with("reg") {
+            let names_objects =
+                is_built_in(base.oid) && (base.oid == pg_sys::ACLITEMOID || base.name().starts_with("reg"));
+            if kind == pg_sys::TYPTYPE_ENUM || names_objects {
                 return true;
             }
             let row = (kind == pg_sys::TYPTYPE_COMPOSITE).then(|| Relation::open(row, Lock::Read)).flatten();
