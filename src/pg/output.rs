@@ -75,20 +75,19 @@ pub enum Notation {
 
 impl Notation {
     pub fn of(value_type: ValueType) -> Self {
-        let (base, mut output) = (value_type.base(), pg_sys::InvalidOid);
+        let base = value_type.base();
         if matches!(base.oid, pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID) {
             return Self::Text;
         }
-        // SAFETY: a catalog lookup, which raises an error for an unknown type.
-        unsafe { pg!(getTypeOutputInfo(base.oid, &mut output, &mut false)) };
-        match output.to_u32() {
+        let function = OutputFunction::of(value_type);
+        match function.output.to_u32() {
             pg_sys::F_ARRAY_OUT | pg_sys::F_ANYARRAY_OUT => Self::Array,
             pg_sys::F_RECORD_OUT => Self::Row,
             pg_sys::F_RANGE_OUT => Self::Range(RangeType::of(base)),
             #[cfg(not(feature = "pg13"))]
             pg_sys::F_MULTIRANGE_OUT => Self::Multirange(RangeType::within(base)),
             pg_sys::F_JSONB_OUT => Self::Jsonb,
-            _ => Self::Function(OutputFunction { output, input: value_type.oid }),
+            _ => Self::Function(function),
         }
     }
 
@@ -107,20 +106,20 @@ pub struct OutputFunction {
 }
 
 impl OutputFunction {
+    /// A domain has that of its base type.
+    pub fn of(value_type: ValueType) -> Self {
+        let mut output = pg_sys::InvalidOid;
+        // SAFETY: a catalog lookup, which raises an error for an unknown type.
+        unsafe { pg!(getTypeOutputInfo(value_type.oid, &mut output, &mut false)) };
+        Self { output, input: value_type.oid }
+    }
+
     /// The text in the database's encoding.
     pub fn print<'a>(&self, value: Value<'a>) -> &'a [u8] {
         assert!(value.layout().oid == self.input, "the value has another type");
         // SAFETY: the value has the function's type, and that returns a string in the call's memory.
         unsafe { CStr::from_ptr(pg!(OidOutputFunctionCall(self.output, value.datum()))).to_bytes() }
     }
-}
-
-/// What the output function of a value's type gives, in the database's encoding.
-pub fn text(value: Value<'_>) -> &[u8] {
-    let (input, mut output) = (value.layout().oid, pg_sys::InvalidOid);
-    // SAFETY: a catalog lookup, which raises an error for an unknown type.
-    unsafe { pg!(getTypeOutputInfo(input, &mut output, &mut false)) };
-    OutputFunction { output, input }.print(value)
 }
 
 /// The bytes of a varlena once it is fetched and decompressed, or 0 for any other value.

@@ -134,8 +134,7 @@ pub struct Turn(pub Oid, pub u16);
 impl Turn {
     fn tag(self) -> pg_sys::LOCKTAG {
         pg_sys::LOCKTAG {
-            // SAFETY: a backend has one thread.
-            locktag_field1: unsafe { pg_sys::MyDatabaseId }.to_u32(),
+            locktag_field1: database().to_u32(),
             locktag_field2: pg_sys::RelationRelationId.to_u32(),
             locktag_field3: self.0.to_u32(),
             locktag_field4: self.1,

@@ -10,7 +10,7 @@ use super::error::Result;
 use super::expr::items;
 use super::guard::{check_interrupts, protect};
 use super::memory::scoped;
-use super::{names, pg};
+use super::{names, pg, transaction};
 
 /// Exports the function that a worker runs. It is given the [`Background`] and the relation.
 macro_rules! worker_function {
@@ -34,8 +34,7 @@ pub fn launch(name: &CStr, function: &CStr, relation: Oid) -> bool {
         bgw_flags: (pg_sys::BGWORKER_SHMEM_ACCESS | pg_sys::BGWORKER_BACKEND_DATABASE_CONNECTION) as c_int,
         bgw_start_time: pg_sys::BgWorkerStartTime::BgWorkerStart_RecoveryFinished,
         bgw_restart_time: pg_sys::BGW_NEVER_RESTART,
-        // SAFETY: a backend has one thread.
-        bgw_main_arg: (u64::from(unsafe { pg_sys::MyDatabaseId }.to_u32()) << 32 | u64::from(relation.to_u32())).into(),
+        bgw_main_arg: (u64::from(transaction::database().to_u32()) << 32 | u64::from(relation.to_u32())).into(),
         ..Default::default()
     };
     fill(&mut worker.bgw_name, name);

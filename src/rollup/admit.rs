@@ -7,9 +7,10 @@ use crate::error::Result;
 use crate::pg::catalog::{self, is_built_in};
 use crate::pg::expr::Expr;
 use crate::pg::memory::scoped;
+use crate::pg::output::OutputFunction;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::sql::{FromItem, Select, Statement};
-use crate::pg::{ValueType, names, output};
+use crate::pg::{ValueType, names};
 
 /// The one table of a query, and whether the query says `ONLY`.
 pub fn source(query: &Select<'_>) -> Result<(Oid, bool)> {
@@ -197,7 +198,8 @@ fn may_give_relative_time(text: Expr<'_>) -> bool {
         if part.value_type().oid == pg_sys::BOOLOID {
             continue;
         }
-        let text = part.constant().map_or(String::new(), |value| names::decode(output::text(value)).to_lowercase());
+        let printed = part.constant().map(|value| OutputFunction::of(part.value_type()).print(value));
+        let text = names::decode(printed.unwrap_or_default()).to_lowercase();
         if text.split(|letter: char| !letter.is_alphabetic()).any(|word| RELATIVE_TIMES.contains(&word)) {
             return true;
         }
@@ -235,7 +237,7 @@ fn check_printable(value_type: ValueType) -> Result<()> {
     let element = Some(value_type.element()).filter(|element| element.oid != pg_sys::InvalidOid);
     let base = element.unwrap_or(value_type).base();
     let name = base.name();
-    if is_built_in(base.oid) && !name.starts_with("reg") && !matches!(name.as_str(), "aclitem" | "record") {
+    if is_built_in(base.oid) && !base.names_objects() && name != "record" {
         return Ok(());
     }
     Err(refusal(

@@ -55,13 +55,15 @@ pub fn may_be_under_way(rollup: &Rollup, leaves: &[Leaf], notes: &[Note]) -> boo
 
 /// Whether `pg_restore` has brought the rollup and is still at work. Then only a user's own call merges it.
 pub fn is_under_way(rollup: &Rollup) -> Result<bool> {
+    if !rollup.keeps_history {
+        return Ok(false);
+    }
     let database = transaction::database().to_u32();
     let sql = format!(
         "SELECT FROM pg_stat_get_activity(NULL) WHERE datid = '{database}' AND application_name = 'pg_restore'"
     );
     rollup.act(|memory| {
-        Ok(rollup.keeps_history
-            && is_restored(rollup, &parts::notes(&rollup.parts, &[Kind::Control])?)
+        Ok(is_restored(rollup, &parts::notes(&rollup.parts, &[Kind::Control])?)
             && !Statement::parse(memory, &sql).rows(|_| ())?.is_empty())
     })
 }

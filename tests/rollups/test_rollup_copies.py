@@ -104,9 +104,9 @@ def test_the_schema_and_the_data_restore_apart(
     check_copy(database, copy)
 
 
-def restore(server: Server, database: Database) -> Database:
+def restore(server: Server, database: Database, *options: str) -> Database:
     copy = server.create_database(extension=False)
-    copy.psql(database.run("pg_dump").stdout)
+    copy.psql(database.run("pg_dump", *options).stdout)
     return copy
 
 
@@ -217,9 +217,7 @@ def test_history_refuses_partitions_whose_rows_a_restore_would_move(
         assert error.sqlstate == "0A000"
         assert "by the hash of type" in str(error.message_primary)
     assert "by the hash of type" in str(refused(db, "TABLE kept").message_detail)
-    copy = server.create_database(extension=False)
-    copy.psql(database.run("pg_dump", "--load-via-partition-root").stdout)
-    assert copy.psql("TABLE daily") == "100"
+    assert restore(server, database, "--load-via-partition-root").psql("TABLE daily") == "100"
     db.execute("ALTER TABLE events DETACH PARTITION new")
     assert value(db, "TABLE kept") == 100
 

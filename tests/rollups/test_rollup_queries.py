@@ -139,12 +139,6 @@ REFUSED = {
     "peek()": "SELECT sum(peek(id)) FROM events",
     "current_setting()": "SELECT count(*) FROM events GROUP BY current_setting(country)",
     "constant through text": "SELECT count(*) FROM events WHERE at > 'now'::text::timestamptz",
-    "such as 'now'": "SELECT count(*) FROM events GROUP BY coalesce(country, 'now')::timestamptz",
-    "a text such as": "SELECT count(*) FROM events GROUP BY concat('Today ', country)::timestamp",
-    "a text": "SELECT count(*) FROM events GROUP BY coalesce(country, 'today,10:00')::timestamp",
-    "text such": "SELECT count(*) FROM events GROUP BY coalesce(country, 'today_')::date",
-    "of a text": "SELECT count(*) FROM events GROUP BY coalesce(country, 'today'::name)::date",
-    "cast of a text": "SELECT count(*) FROM events GROUP BY (('{today}'::text[])[id])::date",
     "type mood": "SELECT count(*) FROM events GROUP BY country::mood",
     "type regclass": "SELECT count(*) FROM events GROUP BY concat(id::oid::regclass)",
     "array_agg()": "SELECT array_agg(id) FROM events",
@@ -170,6 +164,15 @@ REFUSED = {
     "the parts of a rollup": "SELECT count(*) FROM first_hll_parts",
 }
 
+RELATIVE_TIMES = [
+    "coalesce(country, 'now')::timestamptz",
+    "concat('Today ', country)::timestamp",
+    "coalesce(country, 'today,10:00')::timestamp",
+    "coalesce(country, 'today_')::date",
+    "coalesce(country, 'today'::name)::date",
+    "(('{today}'::text[])[id])::date",
+]
+
 
 def test_a_query_that_cannot_be_maintained_is_refused_by_name(db: Connection) -> None:
     db.execute(PRELUDE)
@@ -185,7 +188,9 @@ def test_a_query_that_cannot_be_maintained_is_refused_by_name(db: Connection) ->
     )
     objects = "SELECT count(*) FROM pg_depend"
     before = value(db, objects)
-    for construct, query in REFUSED.items():
+    casts = [f"SELECT count(*) FROM events GROUP BY {key}" for key in RELATIVE_TIMES]
+    relative = [("a cast of a text such as 'now'", query) for query in casts]
+    for construct, query in [*REFUSED.items(), *relative]:
         error = refused(db, "SELECT hll_create_rollup('daily', %s)", query)
         assert (error.sqlstate, bool(error.message_hint)) == ("0A000", True), query
         assert construct in str(error.message_primary)

@@ -52,6 +52,11 @@ impl ValueType {
         Self { oid: unsafe { pg!(get_element_type(self.base().oid)) }, ..self }
     }
 
+    /// Whether it is one of PostgreSQL's types that store an object's OID and print its name, as `regclass` does.
+    pub fn names_objects(self) -> bool {
+        is_built_in(self.oid) && (self.oid == pg_sys::ACLITEMOID || self.name().starts_with("reg"))
+    }
+
     /// Whether its values hold OIDs that are dumped as names, and so change in a restore, as those of an enum do.
     pub fn holds_named_oids(self) -> bool {
         let mut waiting = vec![self.oid];
@@ -59,9 +64,7 @@ impl ValueType {
             let base = Self { oid, ..self }.base();
             // SAFETY: as in `base`.
             let (kind, row) = unsafe { (pg!(get_typtype(base.oid)) as u8, pg!(get_typ_typrelid(base.oid))) };
-            let names_objects =
-                is_built_in(base.oid) && (base.oid == pg_sys::ACLITEMOID || base.name().starts_with("reg"));
-            if kind == pg_sys::TYPTYPE_ENUM || names_objects {
+            if kind == pg_sys::TYPTYPE_ENUM || base.names_objects() {
                 return true;
             }
             let row = (kind == pg_sys::TYPTYPE_COMPOSITE).then(|| Relation::open(row, Lock::Read)).flatten();
