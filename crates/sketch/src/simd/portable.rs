@@ -22,9 +22,6 @@ pub static KERNEL: Kernel = Kernel {
 const GROUPS: usize = 32;
 const RUN: usize = 8 * GROUPS;
 
-/// The same for packing. So few stay in the processor's registers from one loop to the next.
-const PACK_GROUPS: usize = 16;
-
 /// Masks of the low `4·width`, `2·width` and `width` bits of each 64-, 32- and 16-bit lane.
 #[inline(always)]
 fn lane_masks(width: usize) -> [u64; 3] {
@@ -123,13 +120,12 @@ pub fn pack(dense: &[u8], width: usize, packed: &mut [u8]) {
 
 #[inline(always)]
 fn pack_runs(dense: &[u8], width: usize, packed: &mut [u8]) {
-    for (position, dense) in dense.chunks(8 * PACK_GROUPS).enumerate() {
-        let rest = &mut packed[position * PACK_GROUPS * width..];
-        if let (Some(run), Some(bytes)) = (dense.first_chunk(), rest.get_mut(..PACK_GROUPS * width + 8)) {
+    for (position, dense) in dense.chunks(RUN).enumerate() {
+        let rest = &mut packed[position * GROUPS * width..];
+        if let (Some(run), Some(bytes)) = (dense.first_chunk(), rest.get_mut(..GROUPS * width + 8)) {
             pack_run(run, width, bytes);
         } else {
-            let (mut run, mut bytes, len) =
-                ([0; 8 * PACK_GROUPS], [0; 8 * PACK_GROUPS + 8], packed_len(dense.len(), width));
+            let (mut run, mut bytes, len) = ([0; RUN], [0; RUN + 8], packed_len(dense.len(), width));
             run[..dense.len()].copy_from_slice(dense);
             pack_run(&run, width, &mut bytes);
             rest[..len].copy_from_slice(&bytes[..len]);
@@ -139,8 +135,8 @@ fn pack_runs(dense: &[u8], width: usize, packed: &mut [u8]) {
 
 /// Joins neighbours three times, each time at the top of their lane, with stray bits below them.
 #[inline(always)]
-fn pack_run(run: &[u8; 8 * PACK_GROUPS], width: usize, bytes: &mut [u8]) {
-    let (pairs, mut words) = (lane_masks(width)[1] << (16 - 2 * width), [[0; 8]; PACK_GROUPS]);
+fn pack_run(run: &[u8; RUN], width: usize, bytes: &mut [u8]) {
+    let (pairs, mut words) = (lane_masks(width)[1] << (16 - 2 * width), [[0; 8]; GROUPS]);
     for (joined, &pair) in words.as_flattened_mut().as_chunks_mut().0.iter_mut().zip(run.as_chunks().0) {
         let lane = u16::from_le_bytes(pair);
         let later = if width >= 4 { lane >> (2 * width - 8) } else { lane >> 8 << (16 - 2 * width) };
