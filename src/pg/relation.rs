@@ -185,34 +185,6 @@ impl Relation {
         std::iter::successors(parent(&self.oid()), parent).collect()
     }
 
-    /// If it is partitioned by hash, the types of the keys and of all that they are computed from.
-    pub fn hashed_types(&self) -> Vec<ValueType> {
-        if self.kind() != pg_sys::RELKIND_PARTITIONED_TABLE {
-            return Vec::new();
-        }
-        // The numbers of three columns of `pg_partitioned_table`, which pgrx does not have.
-        let (cache, partstrat, partattrs, partexprs) = (pg_sys::SysCacheIdentifier::PARTRELID, 2, 5, 8);
-        // SAFETY: it has such a row. The columns are a letter, a vector of column numbers that is never compressed, and
-        // the text of a list with an expression for each 0 in that.
-        catalog::with_row(cache, self.oid(), |row| unsafe {
-            let column = |number| pg!(SysCacheGetAttr(cache as c_int, row, number, &mut false));
-            if column(partstrat).value() as u8 != b'h' {
-                return Vec::new();
-            }
-            let numbers = &*column(partattrs).cast_mut_ptr::<pg_sys::int2vector>();
-            let numbers = numbers.values.as_slice(numbers.dim1 as usize);
-            let columns = numbers.iter().filter(|&&number| number != 0).map(|&number| self.attribute(number));
-            let mut types: Vec<_> =
-                columns.map(|column| ValueType { oid: column.atttypid, collation: column.attcollation }).collect();
-            if types.len() < numbers.len() {
-                let text = pg!(text_to_cstring(column(partexprs).cast_mut_ptr()));
-                let parts = Expr::all(pg!(stringToNode(text)).cast()).into_iter().flat_map(Expr::parts);
-                types.extend(parts.map(Expr::value_type));
-            }
-            types
-        })
-    }
-
     /// It and every table that inherits from it.
     pub fn family(&self, lock: Lock) -> Vec<Oid> {
         let oid = self.oid();
@@ -238,6 +210,40 @@ pub(super) unsafe fn oids(list: *mut List) -> Vec<Oid> {
         let Some(list) = list.as_ref() else { return Vec::new() };
         (0..list.length as usize).map(|position| (*list.elements.add(position)).oid_value).collect()
     }
+}
+
+/// If a table is partitioned by hash, the types of the keys and of all that they are computed from.
+///
+/// It takes no lock, so that the holder of a partition can ask about its parent and not risk a deadlock.
+pub fn hashed_types(table: Oid) -> Vec<ValueType> {
+    // SAFETY: a catalog lookup.
+    if unsafe { pg!(get_rel_relkind(table)) } as u8 != pg_sys::RELKIND_PARTITIONED_TABLE {
+        return Vec::new();
+    }
+    // The numbers of three columns of `pg_partitioned_table`, which pgrx does not have.
+    let (cache, partstrat, partattrs, partexprs) = (pg_sys::SysCacheIdentifier::PARTRELID, 2, 5, 8);
+    // SAFETY: it has such a row. The columns are a letter, a vector of column numbers that is never compressed, and
+    // the text of a list with an expression for each 0 in that.
+    catalog::with_row(cache, table, |row| unsafe {
+        let column = |number| pg!(SysCacheGetAttr(cache as c_int, row, number, &mut false));
+        if column(partstrat).value() as u8 != b'h' {
+            return Vec::new();
+        }
+        let numbers = &*column(partattrs).cast_mut_ptr::<pg_sys::int2vector>();
+        let numbers = numbers.values.as_slice(numbers.dim1 as usize);
+        let column_type = |&number| {
+            let (mut oid, mut collation) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
+            pg!(get_atttypetypmodcoll(table, number, &mut oid, &mut 0, &mut collation));
+            ValueType { oid, collation }
+        };
+        let mut types: Vec<_> = numbers.iter().filter(|&&number| number != 0).map(column_type).collect();
+        if types.len() < numbers.len() {
+            let text = pg!(text_to_cstring(column(partexprs).cast_mut_ptr()));
+            let parts = Expr::all(pg!(stringToNode(text)).cast()).into_iter().flat_map(Expr::parts);
+            types.extend(parts.map(Expr::value_type));
+        }
+        types
+    })
 }
 
 /// The `FOR VALUES …` or `DEFAULT` of a partition.

@@ -8,7 +8,7 @@ use crate::pg::catalog::{self, is_built_in};
 use crate::pg::expr::Expr;
 use crate::pg::memory::scoped;
 use crate::pg::output::OutputFunction;
-use crate::pg::relation::{Lock, Relation};
+use crate::pg::relation::{self, Lock, Relation};
 use crate::pg::sql::{FromItem, Select, Statement};
 use crate::pg::{ValueType, names};
 
@@ -84,10 +84,14 @@ pub fn new_table(table: &Relation) -> Result<()> {
 }
 
 /// Refuses a table whose rows a restore deals among its partitions anew. History knows what it has counted by partition.
-pub fn for_history(table: &Relation) -> Result<()> {
-    match table.hashed_types().into_iter().find(|key| key.holds_named_oids()) {
+pub fn for_history(table: Oid) -> Result<()> {
+    match relation::hashed_types(table).into_iter().find(|key| key.holds_named_oids()) {
         Some(key) => Err(refusal(
-            format!("history of a table that is partitioned by the hash of type {} ({})", key.name(), table.name()),
+            format!(
+                "history of a table that is partitioned by the hash of type {} ({})",
+                key.name(),
+                names::relation(table).unwrap_or_default()
+            ),
             "A restore moves its rows between partitions. Partition it by list, or leave out keep_history.",
         )),
         None => Ok(()),
@@ -198,7 +202,9 @@ fn may_give_relative_time(text: Expr<'_>) -> bool {
         if part.value_type().oid == pg_sys::BOOLOID {
             continue;
         }
-        let printed = part.constant().map(|value| OutputFunction::of(part.value_type()).print(value));
+        // A relabelled constant has another type than its value. It is met again among the children.
+        let constant = part.constant().filter(|_| part.tag() == NodeTag::T_Const);
+        let printed = constant.map(|value| OutputFunction::of(part.value_type()).print(value));
         let text = names::decode(printed.unwrap_or_default()).to_lowercase();
         if text.split(|letter: char| !letter.is_alphabetic()).any(|word| RELATIVE_TIMES.contains(&word)) {
             return true;
@@ -207,8 +213,10 @@ fn may_give_relative_time(text: Expr<'_>) -> bool {
             |name: &str| name.starts_with("json") && (name.contains("_object_field") || name.contains("_extract_path"));
         let gives_its_first =
             part.tag() == NodeTag::T_NullIfExpr || part.built_in_call().is_some_and(|(name, _)| takes_a_key(&name));
-        let sources = if gives_its_first { 1 } else { usize::MAX };
-        waiting.extend(part.children().into_iter().take(sources));
+        let children = part.children();
+        let is_in_order = children.iter().all(|child| child.tag() != NodeTag::T_NamedArgExpr);
+        let sources = if gives_its_first && is_in_order { 1 } else { usize::MAX };
+        waiting.extend(children.into_iter().take(sources));
     }
     false
 }

@@ -82,6 +82,9 @@ pub fn leaves(rollup: &Rollup) -> Result<Vec<Leaf>> {
     };
     admit::table(&source, rollup.is_only).map_err(changed)?;
     let family = if source.is_heap() { vec![source.oid()] } else { source.family(Lock::Read) };
+    if rollup.keeps_history {
+        family.iter().copied().chain(source.ancestors()).try_for_each(admit::for_history).map_err(changed)?;
+    }
     let tables = family.into_iter().filter_map(|oid| Relation::open(oid, Lock::Read));
     let leaf = |table: Relation| {
         // A crash empties an unlogged table, and others write to a foreign one.
@@ -94,13 +97,5 @@ pub fn leaves(rollup: &Rollup) -> Result<Vec<Leaf>> {
             is_new: table.has_new_file(),
         }
     };
-    let mut leaves = Vec::new();
-    for table in tables {
-        if table.kind() != pg_sys::RELKIND_PARTITIONED_TABLE {
-            leaves.push(leaf(table));
-        } else if rollup.keeps_history {
-            admit::for_history(&table).map_err(changed)?;
-        }
-    }
-    Ok(leaves)
+    Ok(tables.filter(|table| table.kind() != pg_sys::RELKIND_PARTITIONED_TABLE).map(leaf).collect())
 }

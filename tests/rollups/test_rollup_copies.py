@@ -221,6 +221,12 @@ def test_history_refuses_partitions_whose_rows_a_restore_would_move(
     db.execute("ALTER TABLE events DETACH PARTITION new")
     assert value(db, "TABLE kept") == 100
 
+    db.execute(f"CREATE TABLE above (LIKE events) PARTITION BY HASH ({key})")
+    db.execute("ALTER TABLE above ATTACH PARTITION events FOR VALUES WITH (MODULUS 1, REMAINDER 0)")
+    assert "by the hash of type" in str(refused(db, "TABLE kept").message_detail)
+    db.execute("ALTER TABLE above DETACH PARTITION events")
+    assert value(db, "TABLE kept") == 100
+
 
 def test_nothing_merges_history_by_itself_while_pg_restore_is_connected(
     server: Server, database: Database

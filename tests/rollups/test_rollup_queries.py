@@ -69,6 +69,9 @@ QUERIES = [
         to_char(count(*), '999') COLLATE "C" AS shown FROM events GROUP BY 1""",
     """SELECT (jsonb_build_object(id % 2, at::date) ->> 'buy-now-at')::date AS a,
         (to_jsonb(at::date) #>> '{today,at}')::date AS b, count(*) FROM events GROUP BY 1, 2""",
+    """SELECT (to_char(at, 'YYYY-MM') || '-01'::varchar)::date AS a,
+        coalesce(at::date::varchar, '2026-01-01'::text)::date AS b, count(*)
+        FROM events GROUP BY 1, 2""",
     # Too long for an index.
     """SELECT repeat(md5(country), 400 * (id % 2)::int) AS k, country, count(*)
         FROM events GROUP BY 1, 2""",
@@ -170,7 +173,9 @@ RELATIVE_TIMES = [
     "coalesce(country, 'today,10:00')::timestamp",
     "coalesce(country, 'today_')::date",
     "coalesce(country, 'today'::name)::date",
+    "coalesce(country, 'today'::varchar)::date",
     "(('{today}'::text[])[id])::date",
+    """jsonb_object_field_text(field_name => country, from_json => '{"a": "now"}')::date""",
 ]
 
 
