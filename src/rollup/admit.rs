@@ -84,18 +84,19 @@ pub fn new_table(table: &Relation) -> Result<()> {
 }
 
 /// Refuses a table whose rows a restore deals among its partitions anew. History knows what it has counted by partition.
-pub fn for_history(table: Oid) -> Result<()> {
-    match relation::hashed_types(table).into_iter().find(|key| key.holds_named_oids()) {
-        Some(key) => Err(refusal(
-            format!(
-                "history of a table that is partitioned by the hash of type {} ({})",
-                key.name(),
-                names::relation(table).unwrap_or_default()
-            ),
-            "A restore moves its rows between partitions. Partition it by list, or leave out keep_history.",
-        )),
-        None => Ok(()),
+///
+/// `family` is the source and its partitions, which the caller has locked. The tables above the source count too.
+pub fn for_history(source: &Relation, family: &[Oid]) -> Result<()> {
+    for table in family.iter().copied().chain(source.ancestors()) {
+        if let Some(key) = relation::hashed_types(table).into_iter().find(|key| key.holds_named_oids()) {
+            let name = names::relation(table).unwrap_or_default();
+            return Err(refusal(
+                format!("history of a table that is partitioned by the hash of type {} ({name})", key.name()),
+                "A restore moves its rows between partitions. Partition it by list, or leave out keep_history.",
+            ));
+        }
     }
+    Ok(())
 }
 
 fn is_hypertable(table: &Relation) -> Result<bool> {

@@ -31,7 +31,7 @@ pub fn create(name: &str, query: &str, keeps_history: bool, populate: bool) -> R
         let schema = pinned::neutral().apply(|| admit::table(&source, only).and_then(|()| own_schema()))?;
         admit::new_table(&source)?;
         if keeps_history {
-            source.family(Lock::Read).into_iter().chain(source.ancestors()).try_for_each(admit::for_history)?;
+            admit::for_history(&source, &source.family(Lock::Read))?;
         }
         let definition = Definition::new(memory, &parsed, &schema)?;
         if definition.columns.iter().filter_map(|column| column.column_number()).any(|number| source.is_virtual(number))

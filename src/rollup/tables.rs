@@ -83,7 +83,7 @@ pub fn leaves(rollup: &Rollup) -> Result<Vec<Leaf>> {
     admit::table(&source, rollup.is_only).map_err(changed)?;
     let family = if source.is_heap() { vec![source.oid()] } else { source.family(Lock::Read) };
     if rollup.keeps_history {
-        family.iter().copied().chain(source.ancestors()).try_for_each(admit::for_history).map_err(changed)?;
+        admit::for_history(&source, &family).map_err(changed)?;
     }
     let tables = family.into_iter().filter_map(|oid| Relation::open(oid, Lock::Read));
     let leaf = |table: Relation| {
