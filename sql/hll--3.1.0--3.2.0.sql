@@ -1,0 +1,28 @@
+-- What 3.2.0 changes in the catalog. A fresh install runs hll--3.0.0.sql and then each update script.
+--
+-- Any role may have this run as a superuser, in a schema where it has put objects of its own. So use CREATE without
+-- OR REPLACE for what is new, give every function its exact argument types, and in a DO block set the search path.
+\echo Use "ALTER EXTENSION hll UPDATE" to load this file. \quit
+
+-- A database that came from postgresql-hll may have types that an ordinary role owns. That role could swap them for
+-- others, and have C functions declared on those.
+DO $$
+DECLARE
+    script_path CONSTANT pg_catalog.text := pg_catalog.current_setting('search_path');
+BEGIN
+    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
+
+    IF NOT (SELECT rolsuper FROM pg_roles WHERE rolname = session_user) AND 4 <> (
+        SELECT count(*)
+        FROM pg_extension e JOIN pg_type t ON t.typnamespace = e.extnamespace JOIN pg_roles r ON r.oid = t.typowner
+        WHERE e.extname = 'hll' AND t.typname IN ('hll', 'hll_hashval', 'cms', 'theta') AND r.rolsuper
+    ) THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = 'permission denied to update extension "hll"',
+            DETAIL = 'Its types belong to a role that is not a superuser.',
+            HINT = 'Run ALTER EXTENSION hll UPDATE as a superuser.';
+    END IF;
+
+    PERFORM set_config('search_path', script_path, true);
+END
+$$;
