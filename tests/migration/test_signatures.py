@@ -131,7 +131,7 @@ def compare(declared: Declaration, rust: Signature, classes: dict[str, set[str]]
     return found
 
 
-@pytest.mark.parametrize("version", [VERSIONS[0], VERSIONS[-1], "3.0.0", catalog.CURRENT])
+@pytest.mark.parametrize("version", [VERSIONS[0], VERSIONS[-1], "3.0.0", "3.1.0", catalog.CURRENT])
 def test_each_declaration_matches_its_signature(
     server: Server, signatures: dict[str, Signature], version: str
 ) -> None:
