@@ -35,6 +35,8 @@ def test_every_object_of_postgresql_hll_is_here_with_the_same_definition(
         ("operator =(hll,hll)", "oprcanhash"): True,
         ("operator =(hll_hashval,hll_hashval)", "oprcanhash"): True,
         ("function hll_cardinality(hll)", "prosrc"): "hll_estimate",
+        ("function hll_union(hll,hll)", "prosrc"): "hll_union_nullable",
+        ("function hll_union(hll,hll)", "proisstrict"): False,
         ("function hll_card_unpacked(internal)", "prosrc"): "hll_estimate_unpacked",
         ("function hll_floor_card_unpacked(internal)", "prosrc"): "hll_floor_estimate_unpacked",
         ("function hll_ceil_card_unpacked(internal)", "prosrc"): "hll_ceil_estimate_unpacked",

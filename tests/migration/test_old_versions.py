@@ -5,6 +5,7 @@ from typing import Any
 
 import pytest
 
+from migration.releases import RELEASES
 from runner import Database, Server, Tree
 from support import catalog
 from support.peer import LAST_SCRIPT, VERSIONS, old_database, outcome, swapped_server
@@ -66,9 +67,13 @@ def test_every_path_to_the_current_version_is_the_direct_one(any_server: Server)
     with any_server.database().connect() as db:
         paths = outcome(db, "SELECT source, target, path FROM pg_extension_update_paths('hll')")
     found = {source: path for source, target, path in paths if target == catalog.CURRENT}
-    rest = found.pop("3.0.0")
+    onward = {
+        release: "--".join([*RELEASES[number:], catalog.CURRENT])
+        for number, release in enumerate(RELEASES)
+    }
+    rest = onward[RELEASES[0]]
     expected = {version: f"{version}--2.x--{rest}" for version in VERSIONS}
-    assert found == expected | {"2.x": f"2.x--{rest}"}
+    assert found == expected | {"2.x": f"2.x--{rest}"} | onward
 
 
 def test_a_catalog_that_postgresql_hll_made_takes_each_step_with_our_scripts(

@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 
+import psycopg
 import pytest
 
+from migration.releases import RELEASES
 from runner import ROOT, Connection, Database, Server, Tree
 from support import catalog
 from support.peer import VERSIONS, old_database, outcome, swapped_server
@@ -139,14 +142,36 @@ def test_an_old_version_installs_without_running_what_another_role_planted(serve
     server.database().psql("DROP ROLE tenant")
 
 
-def test_the_role_that_installed_a_release_updates_it(own_server: Server) -> None:
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_role_that_installed_a_release_updates_it(own_server: Server, release: str) -> None:
     database = own_server.create_database(extension=False)
     with as_tenant(database) as db:
-        db.execute("CREATE EXTENSION hll VERSION '3.0.0'")
+        db.execute(f"CREATE EXTENSION hll VERSION '{release}'")
         surround(db)
         db.execute("ALTER EXTENSION hll UPDATE")
     assert_independent_of_tenant(database)
     assert database.psql(catalog.VERSION) == catalog.CURRENT
+
+
+@pytest.mark.parametrize(("release", "following"), list(pairwise([*RELEASES, catalog.CURRENT])))
+def test_each_update_script_refuses_a_role_that_owns_any_one_of_the_types(
+    own_server: Server, release: str, following: str
+) -> None:
+    database = own_server.create_database(extension=False)
+    update = f"ALTER EXTENSION hll UPDATE TO '{following}'"
+    with as_tenant(database) as db:
+        db.execute(f"CREATE EXTENSION hll VERSION '{release}'")
+        types = database.psql(f"""
+            SELECT typname FROM pg_type
+            WHERE oid >= {catalog.FIRST_USER_OID} AND typtype = 'b' AND typelem = 0""").split()
+        assert "hll" in types
+        for name in types:
+            database.psql(f"ALTER TYPE {name} OWNER TO tenant")
+            with pytest.raises(psycopg.errors.InsufficientPrivilege, match="Its types belong to"):
+                db.execute(update)
+            database.psql(f"ALTER TYPE {name} OWNER TO {own_server.user}")
+        db.execute(update)
+    assert database.psql(catalog.VERSION) == following
 
 
 def test_the_traps_catch_a_script_that_keeps_the_search_path(own_server: Server) -> None:
@@ -177,7 +202,8 @@ def test_only_a_superuser_runs_the_scripts_of_postgresql_hll(own_server: Server)
             "SELECT version, trusted FROM pg_available_extension_versions WHERE name = 'hll'"
         )
         versions = dict(outcome(db, available))
-        assert versions.pop("3.0.0") is versions.pop(catalog.CURRENT) is True
+        for version in [*RELEASES, catalog.CURRENT]:
+            assert versions.pop(version) is True
         assert versions == dict.fromkeys([*VERSIONS, "2.x"], False)
         for version in versions:
             assert outcome(db, f"CREATE EXTENSION hll VERSION '{version}'") == "42501"
@@ -202,8 +228,9 @@ def test_only_a_superuser_updates_even_where_another_role_owns_the_extension(
         for target in ("", "TO '2.16'", "TO '2.x'"):
             assert outcome(db, f"ALTER EXTENSION hll UPDATE {target}") == "42501"
         # The role still owns the types that postgresql-hll made.
-        database.psql("ALTER EXTENSION hll UPDATE TO '3.0.0'")
-        assert outcome(db, "ALTER EXTENSION hll UPDATE") == "42501"
+        for release, following in pairwise([*RELEASES, catalog.CURRENT]):
+            database.psql(f"ALTER EXTENSION hll UPDATE TO '{release}'")
+            assert outcome(db, f"ALTER EXTENSION hll UPDATE TO '{following}'") == "42501"
         database.psql("ALTER EXTENSION hll UPDATE")
         assert outcome(db, "SELECT hll_count(hll_add_agg(7))") == 1
         db.execute("DROP EXTENSION hll")
