@@ -9,7 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from migration.releases import RELEASES
 from runner import ROOT, Server, manual
+from support import catalog
 
 each_page = pytest.mark.parametrize("page", manual.pages(), ids=lambda page: page.name)
 FOR_CONTRIBUTORS = {"CONTRIBUTING.md", "architecture.md"}
@@ -42,3 +44,28 @@ def test_no_guide_for_users_shows_the_name_of_a_test() -> None:
         if re.search(r"\bpytest\b|\btests/\S+\.(py|sql)\b|\btest_\w+", line)
     ]
     assert naming == []
+
+
+def test_the_changelog_has_each_version_with_the_newest_first() -> None:
+    headings = re.findall(r"(?m)^## (.*)", (ROOT / "CHANGELOG.md").read_text())
+    assert headings == [catalog.CURRENT, *reversed(RELEASES)]
+
+
+def anchors(page: Path) -> set[str]:
+    titles = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+def test_each_link_between_pages_leads_to_a_file_and_a_heading() -> None:
+    links = [
+        (page, page.parent / file if file else page, anchor)
+        for page in manual.pages()
+        for file, anchor in re.findall(r"\]\(([\w./-]+\.md)?(?:#([\w-]+))?\)", page.read_text())
+    ]
+    assert len(links) > len(manual.pages())
+    broken = [
+        f"{page.name}: {target.name}#{anchor}"
+        for page, target, anchor in links
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ]
+    assert broken == []

@@ -78,6 +78,14 @@ def unpacked_tarball(packages: dict[str, Path]) -> Path:
     return folder
 
 
+@pytest.fixture
+def deb_docs(packages: dict[str, Path]) -> Path:
+    folder = scratch_directory()
+    run("dpkg-deb", "--extract", packages[".deb"], folder)
+    (docs,) = folder.glob("usr/share/doc/*")
+    return docs
+
+
 def test_uninstall_removes_all_that_install_wrote(bare: Tree) -> None:
     before = set(bare.root.rglob("*"))
     make("install", tree=bare)
@@ -132,12 +140,14 @@ def test_the_tarball_refuses_another_major_version(bare: Tree, unpacked_tarball:
     assert installed(bare) == set()
 
 
+def test_both_packages_carry_the_changelog(deb_docs: Path, unpacked_tarball: Path) -> None:
+    for place in (deb_docs, unpacked_tarball):
+        assert (place / "CHANGELOG.md").read_text() == (ROOT / "CHANGELOG.md").read_text()
+
+
 def test_both_packages_carry_the_notice_of_each_crate_in_the_library(
-    packages: dict[str, Path], unpacked_tarball: Path
+    deb_docs: Path, unpacked_tarball: Path
 ) -> None:
-    folder = scratch_directory()
-    run("dpkg-deb", "--extract", packages[".deb"], folder)
-    (docs,) = folder.glob("usr/share/doc/*")
     # A panic names its source file, so the library itself tells some of what is linked.
     library = (unpacked_tarball / "hll.so").read_text("latin-1")
     crates = set(re.findall(r"/registry/src/[^/]+/([\w-]+?)-(\d+\.\d+\.\d+)/src/", library))
@@ -145,7 +155,7 @@ def test_both_packages_carry_the_notice_of_each_crate_in_the_library(
 
     for place, apache in (
         (unpacked_tarball, "the file LICENSE"),
-        (docs, "/usr/share/common-licenses/Apache-2.0"),
+        (deb_docs, "/usr/share/common-licenses/Apache-2.0"),
     ):
         introduction, *parts = re.split(
             r"\n(.+)\n=+\n\n(?=Licence: )", (place / "copyright").read_text()
