@@ -1,9 +1,11 @@
-"""`make accuracy`: measures the estimators, and rewrites the manual's tables and pictures."""
+"""`make accuracy`: measures the estimators, holds them to their floors, and rewrites the manual."""
 
 import argparse
 import json
 import re
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +19,17 @@ from runner import ROOT, Connection, Tree
 
 from . import set_accuracy
 from .core import example
+from .floors import FloorFile, Line
+from .run import Measure, Run, Section, Wanted
+from .set_accuracy import coverage_line, error_line
 
 PAGE = ROOT / "docs/accuracy.md"
 IMAGES = ROOT / "docs/images"
+# The trials are seeded, so a floor is what was measured.
+FLOORS = FloorFile(ROOT / "bench/accuracy_floors.toml", "make accuracy ARGS=--record", share=1)
+
+# The targets, which are what the page promises. The first two are in standard errors.
+MOST_BIAS, MOST_RMSE, MOST_COVERAGE_PERCENT, MOST_MISSES = 0.15, 1.05, 97, 1.4
 
 BLUE, ORANGE, GREY = "#1f6fb4", "#d9730d", "#777777"
 ESTIMATORS = {"classic": ("hll_cardinality_classic", ORANGE), "improved": ("hll_cardinality", BLUE)}
@@ -46,8 +56,8 @@ def draw_errors(curves: Sequence[Record]) -> Figure:
             curve = by_name[name]
             bias.semilogx(curve["counts"], curve["bias"], color=color, label=label)
             rmse.semilogx(curve["counts"], curve["rmse"], color=color, label=label)
-        ours, sigma = by_name["improved"], standard_error(log2m)
-        coverage.semilogx(ours["counts"], ours["coverage"], color=BLUE)
+        improved, sigma = by_name["improved"], standard_error(log2m)
+        coverage.semilogx(improved["counts"], improved["coverage"], color=BLUE)
         rmse.axhline(sigma, color=GREY, linestyle="--", linewidth=1, label="1.04/√m")
         coverage.axhspan(0.93, 0.97, color=GREY, alpha=0.15, linewidth=0)
 
@@ -139,26 +149,38 @@ def visitor_table(db: Connection) -> str:
     return table(heading, (row(10**power) for power in range(3, 8)))
 
 
+def largest(curve: Record, figure: str) -> float:
+    """In standard errors."""
+    return float(max(map(abs, curve[figure])) / standard_error(curve["log2m"]))
+
+
 def extremes_table(curves: Sequence[Record]) -> str:
     def row(curve: Record) -> list[str]:
-        sigma = standard_error(curve["log2m"])
-        worst = [f"{max(map(abs, curve[figure])) / sigma:.2f}σ" for figure in ("bias", "rmse")]
+        worst = [f"{largest(curve, figure):.2f}σ" for figure in ("bias", "rmse")]
         return [str(curve["log2m"]), f"`{ESTIMATORS[curve['estimator']][0]}`", *worst]
 
     return table(["log2m", "Function", "Largest bias", "Largest RMSE"], map(row, curves))
 
 
+def coverages(curve: Record) -> tuple[list[float], list[float]]:
+    """The coverage of each count below 6√m, and of each from there."""
+    points = list(zip(curve["counts"], curve["coverage"], strict=True))
+    edge = 6 * 2 ** (curve["log2m"] / 2)
+    small = [share for count, share in points if count < edge]
+    large = [share for count, share in points if count >= edge]
+    return small, large
+
+
+def ours(curves: Sequence[Record]) -> list[Record]:
+    return [curve for curve in curves if curve["estimator"] == "improved"]
+
+
 def coverage_table(curves: Sequence[Record]) -> str:
     def row(curve: Record) -> list[str]:
-        points = list(zip(curve["counts"], curve["coverage"], strict=True))
-        edge = 6 * 2 ** (curve["log2m"] / 2)
-        small = [share for count, share in points if count < edge]
-        large = [share for count, share in points if count >= edge]
-        spans = (f"{min(shares):.1%} to {max(shares):.1%}" for shares in (small, large))
+        spans = (f"{min(shares):.1%} to {max(shares):.1%}" for shares in coverages(curve))
         return [str(curve["log2m"]), *spans]
 
-    ours = [curve for curve in curves if curve["estimator"] == "improved"]
-    return table(["log2m", "Below 6√m values", "From 6√m values"], map(row, ours))
+    return table(["log2m", "Below 6√m values", "From 6√m values"], map(row, ours(curves)))
 
 
 def misses_table(shapes: Sequence[Record]) -> str:
@@ -179,6 +201,25 @@ def overlap_table(pairs: Sequence[Record]) -> str:
     return table(heading, map(row, pairs))
 
 
+def count_lines(results: Record) -> Iterator[Line]:
+    for curve in ours(results["curves"]):
+        name = f"log2m {curve['log2m']}"
+        yield error_line(f"{name}, largest bias", largest(curve, "bias"), MOST_BIAS, "σ")
+        yield error_line(f"{name}, largest RMSE", largest(curve, "rmse"), MOST_RMSE, "σ")
+        small, large = coverages(curve)
+        yield coverage_line(f"{name}, least coverage below 6√m", small)
+        yield coverage_line(f"{name}, least coverage from 6√m", large)
+        most = round(100 * max(large), 6)
+        yield error_line(f"{name}, most coverage from 6√m", most, MOST_COVERAGE_PERCENT, "%")
+    for shape in results["misses"]:
+        for level, factor in zip(shape["levels"], shape["worst"], strict=True):
+            yield error_line(f"log2m {shape['log2m']}, misses at {level}", factor, MOST_MISSES, "x")
+    for pair in results["pairs"]:
+        only_a, only_b, both = pair["sizes"]
+        name = f"overlap of {both:,.0f} beside {only_a:,.0f} and {only_b:,.0f}, RMSE"
+        yield error_line(name, pair["rmse"], None)
+
+
 def rewrite_page(page: Path, tables: dict[str, str]) -> None:
     """Replaces the table that follows each `<!-- make accuracy: name -->`."""
     text = page.read_text()
@@ -187,15 +228,14 @@ def rewrite_page(page: Path, tables: dict[str, str]) -> None:
         text, found = re.subn(rf"{marker}(\|.*\n)*", marker + content, text)
         if found != 1:
             raise SystemExit(f"{page} must have one {marker}")
-        print(content)
-    page.write_text(text)
+    if text != page.read_text():
+        page.write_text(text)
 
 
-def measure_counts() -> None:
+def measure_counts() -> list[Line]:
     results = simulate(trials=4000)
     save(draw_errors(results["curves"]), "accuracy.svg")
     save(draw_register("visitor-21", 14), "register.svg")
-    print("Counting in PostgreSQL\n", flush=True)
     with Tree.ours().server() as server, server.create_database().connect() as db:
         tables = {
             "precision": precision_table(db),
@@ -207,25 +247,35 @@ def measure_counts() -> None:
         }
     rewrite_page(PAGE, tables)
     print(f"Wrote {PAGE.relative_to(ROOT)} and its pictures in {IMAGES.relative_to(ROOT)}")
+    return list(count_lines(results))
 
 
-def measure_sets() -> None:
-    tables, missed = set_accuracy.measure()
+def measure_sets() -> list[Line]:
+    tables, lines = set_accuracy.measure()
     rewrite_page(set_accuracy.PAGE, {name: table(*parts) for name, parts in tables.items()})
     print(f"Wrote {set_accuracy.PAGE.relative_to(ROOT)}")
-    if missed:
-        raise SystemExit("\n".join(f"missed its target: {name}" for name in missed))
+    return lines
 
 
-def main() -> None:
+def section(title: str, measure: Callable[[], list[Line]]) -> Section:
+    def rows(wanted: Wanted) -> Iterator[Measure]:
+        if wanted(""):
+            for line in measure():
+                yield partial(list[str | Line], [line.name, line])
+
+    return Section(title, "Line | Measured | Floor | Target", rows)
+
+
+def main() -> str | None:
     parts = {"counts": measure_counts, "sets": measure_sets}
     parser = argparse.ArgumentParser(prog="make accuracy ARGS=", description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, help="measure only this")
-    chosen = parser.parse_args().part
-    for name, measure in parts.items():
-        if chosen in (None, name):
-            measure()
+    parser.add_argument("--record", action="store_true", help="write the floors of what is run")
+    arguments = parser.parse_args()
+    run = Run(FLOORS, arguments.part or "", arguments.record)
+    failures = run.judge(section(name.title(), measure) for name, measure in parts.items())
+    return "\n".join(failures) or None
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -1,15 +1,28 @@
 """The README's chart."""
 
 import statistics
-from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
 
+from runner import ROOT
+
+from . import statements, workloads
+from .floors import Key
+
+PATH = ROOT / "docs/images/speed.svg"
 BLUE, GREY = "#1f6fb4", "#999999"
 
 
-def draw(path: Path, gains: dict[str, float], speedups: dict[str, float]) -> None:
+def draw_if_measured(values: dict[Key, float]) -> None:
+    """Draws the chart, if all that it shows was measured."""
+    gains = [Key(statements.TITLE, statement.name) for statement in statements.read()]
+    speedups = [Key(workloads.PEER_TITLE, load.name) for load in workloads.POSTGRESQL_HLL]
+    if all(key in values for key in gains + speedups):
+        _draw({key.line: values[key] for key in gains}, {key.line: values[key] for key in speedups})
+
+
+def _draw(gains: dict[str, float], speedups: dict[str, float]) -> None:
     """`gains` are each statement's over the ordinary plan, and `speedups` over postgresql-hll."""
     figure = Figure(figsize=(8, 8.4), layout="constrained", facecolor="white")
     top, bottom = figure.subplots(2, height_ratios=[len(gains) + 1, len(speedups)])
@@ -33,4 +46,4 @@ def draw(path: Path, gains: dict[str, float], speedups: dict[str, float]) -> Non
         axes.tick_params(length=0)
         axes.spines[:].set_visible(False)
     with matplotlib.rc_context({"svg.hashsalt": "hll", "svg.fonttype": "none"}):
-        figure.savefig(path, metadata={"Date": None})
+        figure.savefig(PATH, metadata={"Date": None})

@@ -4,28 +4,40 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 from runner import Connection, Database, Tree
 
-from .lab import ROUNDS, SETTINGS, progress
+from .floors import COST, Line
+from .lab import ROUNDS, SETTINGS, Lab
+from .run import Cells, Measure, Section, Wanted
 
-Judge = Callable[[str, str, bool], str]
 
-TITLE = "Compact sketches"
-HEADING = (
-    "Values | Plain, bytes | Compact, bytes | Target | Cached: plain, ns | Compact, ns | Ratio, ≤ 2"
-    " | Cold: plain, ns | Compact, ns | Ratio, ≤ 1 | Adding 100 values, ratio"
-)
-# The values in each sketch, the sketches in a table, and the most bytes that one may take.
+class Size(NamedTuple):
+    values: int
+    """In each sketch."""
+    sketches: int
+    """In a table."""
+    most_bytes: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.values:,} values"
+
+    @property
+    def tables(self) -> list[str]:
+        return [f"{form}_{self.values}" for form in FORMS]
+
+
 SIZES = [
-    (3, 1_000_000, 20),
-    (100, 60_000, 300),
-    (1280, 4000, 3100),
-    (3000, 4000, 2600),
-    (10_000, 3000, 5000),
-    (20_000, 3000, 7200),
-    (100_000, 3000, 7200),
+    Size(3, 1_000_000, 20),
+    Size(100, 60_000, 300),
+    Size(1280, 4000, 3100),
+    Size(3000, 4000, 2600),
+    Size(10_000, 3000, 5000),
+    Size(20_000, 3000, 7200),
+    Size(100_000, 3000, 7200),
 ]
 # A larger sketch is a union of sketches of this many values, which is quicker to make.
 PART = 10_000
@@ -35,35 +47,84 @@ ADD = """SELECT count(h || (SELECT hll_add_agg(-i) FROM generate_series(1, 100) 
          FROM (SELECT h FROM {} LIMIT 2000) sketches"""
 
 
-def rows(judge: Judge) -> Iterator[list[str]]:
-    with Tree.ours().server(settings={**SETTINGS, "shared_buffers": "512MB"}) as server:
-        database = server.create_database()
-        for values, sketches, most in SIZES:
-            name = f"compact sketches of {values:,} values"
-            progress(f"measuring: {name}")
-            tables = [f"{form}_{values}" for form in FORMS]
-            with database.connect() as db:
-                _create(db, values, sketches)
-                plain, compact = (
-                    _value(db, f"SELECT max(length(h::bytea)) FROM {table}") for table in tables
-                )
-                united = (f"(SELECT hll_compact(hll_union_agg(h)) FROM {t})" for t in tables)
-                if not _value(db, f"SELECT {' = '.join(united)}"):
-                    raise AssertionError(f"{name}: the two unions differ")
-                turns = [[_time(db, table) for table in tables] for _ in range(2 * ROUNDS)]
-                adding = [[_time(db, table, ADD) for table in tables] for _ in range(ROUNDS)]
-            cached = [min(times) for times in zip(*turns, strict=True)]
-            turns = [[_time_cold(database, table) for table in tables] for _ in range(ROUNDS)]
-            cold = [min(times) for times in zip(*turns, strict=True)]
+class Tables:
+    """The plain and the compact table of each size, on a server that can be restarted."""
 
-            row = [f"{values:,}", f"{plain:,}", judge(name, f"{compact:,}", compact <= most)]
-            row.append(f"≤ {most:,}")
-            for cache, times, limit in [("cached", cached, 2), ("cold", cold, 1)]:
-                ratio = times[1] / times[0]
-                row += [f"{1e9 * seconds / sketches:,.0f}" for seconds in times]
-                row.append(judge(f"{name}, {cache}", f"{ratio:.2f}", ratio <= limit))
-            to_plain, to_compact = (min(times) for times in zip(*adding, strict=True))
-            yield [*row, f"{to_compact / to_plain:.2f}"]
+    def __init__(self, lab: Lab) -> None:
+        self.lab = lab
+        self.made: set[Size] = set()
+
+    @cached_property
+    def database(self) -> Database:
+        server = Tree.ours().server(settings={**SETTINGS, "shared_buffers": "512MB"})
+        database = self.lab.stack.enter_context(server).create_database()
+        database.psql("CREATE EXTENSION pg_prewarm")
+        return database
+
+    def make(self, size: Size) -> None:
+        if size in self.made:
+            return
+        if size.values > PART:
+            self.make(next(part for part in SIZES if part.values == PART))
+        with self.database.connect() as db:
+            _create(db, size.values, size.sketches)
+            united = (f"(SELECT hll_compact(hll_union_agg(h)) FROM {t})" for t in size.tables)
+            if not _value(db, f"SELECT {' = '.join(united)}"):
+                raise AssertionError(f"{size.name}: the two unions differ")
+        self.lab.flush()
+        self.made.add(size)
+
+    def largest(self, size: Size) -> Cells:
+        with self.database.connect() as db:
+            plain, compact = (
+                _value(db, f"SELECT max(length(h::bytea)) FROM {table}") for table in size.tables
+            )
+        line = Line(size.name, compact, COST, size.most_bytes, unit="", timed=False)
+        return [f"{size.values:,}", f"{plain:,}", line]
+
+    def cached(self, size: Size) -> Cells:
+        with self.database.connect() as db:
+            for table in size.tables:
+                db.execute("SELECT pg_prewarm(%s)", (table,))
+            uniting = _best(size, partial(_time, db), 2 * ROUNDS)
+            to_plain, to_compact = _best(size, partial(_time, db, query=ADD), ROUNDS)
+        return [*_union_cells(size, uniting, target=2), f"{to_compact / to_plain:.2f}x"]
+
+    def cold(self, size: Size) -> Cells:
+        self.lab.flush()
+        return _union_cells(size, _best(size, partial(_time_cold, self.database), ROUNDS), target=1)
+
+
+def sections(lab: Lab) -> list[Section]:
+    tables = Tables(lab)
+
+    def section(title: str, heading: str, measure: Callable[[Size], Cells]) -> Section:
+        def rows(wanted: Wanted) -> Iterator[Measure]:
+            for size in SIZES:
+                if wanted(size.name):
+                    tables.make(size)
+                    yield partial(measure, size)
+
+        return Section(f"Compact sketches, {title}", f"Values | {heading}", rows)
+
+    times = "Plain, ns | Compact, ns | Ratio | Floor | Target"
+    return [
+        section("size", "Plain, bytes | Compact, bytes | Floor | Target", tables.largest),
+        section("cached", f"{times} | Adding 100 values, ratio", tables.cached),
+        section("cold", times, tables.cold),
+    ]
+
+
+def _best(size: Size, seconds: Callable[[str], float], rounds: int) -> list[float]:
+    """The best time of each table. They take turns."""
+    turns = [[seconds(table) for table in size.tables] for _ in range(rounds)]
+    return [min(times) for times in zip(*turns, strict=True)]
+
+
+def _union_cells(size: Size, times: list[float], target: float) -> Cells:
+    plain, compact = times
+    nanoseconds = (f"{1e9 * seconds / size.sketches:,.0f}" for seconds in times)
+    return [f"{size.values:,}", *nanoseconds, Line(size.name, compact / plain, COST, target)]
 
 
 def _value(db: Connection, query: str) -> Any:
@@ -86,8 +147,6 @@ def _create(db: Connection, values: int, sketches: int) -> None:
     )
     for form in FORMS:
         db.execute(f"VACUUM (FREEZE, ANALYZE) {form}_{values}")
-    db.execute("CREATE EXTENSION IF NOT EXISTS pg_prewarm")
-    db.execute(f"SELECT pg_prewarm('plain_{values}'), pg_prewarm('compact_{values}')")
 
 
 def _time(db: Connection, table: str, query: str = UNITE) -> float:

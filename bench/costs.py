@@ -1,9 +1,11 @@
 """The constants of the fused scan's cost model, in src/scan/plan/cost.rs, as measured here."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from .data import QUERIES
 from .lab import Lab
+from .run import Measure, Section, Wanted
 from .workloads import FUSED, Query
 
 # With tuples this dear, the planner takes the node even where it loses.
@@ -13,7 +15,16 @@ SKETCH = "approx_count_distinct(id)"
 SKETCH_GROUP_COST = 10
 
 
-def measure(lab: Lab) -> Iterator[tuple[str, float, str]]:
+def sections(lab: Lab) -> list[Section]:
+    def rows(wanted: Wanted) -> Iterator[Measure]:
+        if wanted(""):
+            for name, value, unit in _constants(lab):
+                yield partial(list, [name, f"{value:.2f}", unit])
+
+    return [Section("Cost model", "Constant | Measured | In costs of", rows)]
+
+
+def _constants(lab: Lab) -> Iterator[tuple[str, float, str]]:
     """Each constant's name, value and unit."""
 
     def query(select: str, source: str, settings: dict[str, str] = FORCED) -> Query:

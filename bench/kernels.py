@@ -1,42 +1,64 @@
 """The core's own benchmark, on the fastest kernels and on the portable ones."""
 
-import os
+import json
 import re
-import subprocess
 from collections.abc import Iterator
+from functools import partial
 
 from runner import ROOT
+from runner.process import run
 
-from .compact import Judge
+from .floors import COST, Line
+from .lab import Lab
+from .run import Cells, Measure, Section, Wanted
 
-TITLE = "Kernels"
-HEADING = "Kernel | Fastest kernels, ns | Portable, ns | Ratio | Target"
+HEADING = "Kernel | Fastest kernels, ns | Portable, ns | Ratio | Floor | Target"
 MOST_FOR_PORTABLE = 3.5
-ROUNDS = 3
+ROUNDS = 5
 
 # A line of divan's tree: its indent, its name and, on a leaf, the third time, which is the median.
 _LINE = re.compile(r"(?m)^(.{3})?[├╰]─ (\w+) +(?:(?:[\d.]+ \w+ +│ ){2}([\d.]+) (\w+))?")
 _NANOSECONDS = {"ps": 1e-3, "ns": 1, "µs": 1e3, "ms": 1e6}
 
 
-def rows(judge: Judge) -> Iterator[list[str]]:
-    rounds = [(_medians(""), _medians("portable")) for _ in range(ROUNDS)]
-    for name in rounds[0][0]:
-        fastest, portable = (min(run[name] for run in runs) for runs in zip(*rounds, strict=True))
-        ratio = portable / fastest
-        shown = judge(f"portable {name}", f"{ratio:.2f}", ratio <= MOST_FOR_PORTABLE)
-        yield [name, f"{fastest:,.0f}", f"{portable:,.0f}", shown, f"≤ {MOST_FOR_PORTABLE}"]
+def sections(_: Lab) -> list[Section]:
+    return [Section("Kernels", HEADING, _rows)]
 
 
-def _medians(kernel: str) -> dict[str, float]:
-    printed = subprocess.run(
-        ["cargo", "bench", "--quiet", "-p", "sketch", "--bench", "kernels"],
-        cwd=ROOT,
-        env={**os.environ, "HLL_KERNEL": kernel},
-        stdout=subprocess.PIPE,
-        encoding="utf-8",
-        check=True,
-    ).stdout
+def _rows(wanted: Wanted) -> Iterator[Measure]:
+    source = (ROOT / "crates/sketch/benches/kernels.rs").read_text()
+    functions = re.findall(r"#\[divan::bench.*\]\nfn (\w+)", source)
+    # memcpy is there for scale. It is not ours, and is the same on both sides.
+    chosen = [function for function in functions if function != "memcpy" and wanted(function)]
+    if chosen:
+        program = _build()
+        for name in _medians(program, "", f"({'|'.join(chosen)})(::.*)?"):
+            yield partial(_measure, program, name)
+
+
+def _measure(program: str, name: str) -> Cells:
+    path = name.replace(", ", "::")
+    rounds = [
+        [_medians(program, kernel, path)[name] for kernel in ("", "portable")]
+        for _ in range(ROUNDS)
+    ]
+    fastest, portable = (min(times) for times in zip(*rounds, strict=True))
+    ratio = Line(name, portable / fastest, COST, MOST_FOR_PORTABLE)
+    return [name, f"{fastest:,.0f}", f"{portable:,.0f}", ratio]
+
+
+def _build() -> str:
+    """The path of the benchmark's program."""
+    command = ("cargo", "bench", "--quiet", "-p", "sketch", "--bench", "kernels", "--no-run")
+    printed = run(*command, "--message-format=json-render-diagnostics", cwd=ROOT, stderr=None)
+    messages = map(json.loads, printed.stdout.splitlines())
+    [program] = [message["executable"] for message in messages if message.get("executable")]
+    return str(program)
+
+
+def _medians(program: str, kernel: str, path: str) -> dict[str, float]:
+    """The nanoseconds of each benchmark whose path matches this regular expression."""
+    printed = run(program, "--bench", f"^kernels::{path}$", env={"HLL_KERNEL": kernel}).stdout
     medians, group = {}, ""
     for indent, name, time, unit in _LINE.findall(printed):
         if not indent:

@@ -1,7 +1,7 @@
 """Our server and postgresql-hll's, side by side, and the timing of queries on them."""
 
+import os
 import re
-import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -13,7 +13,8 @@ from . import data
 from .workloads import Query
 
 SETTINGS = {
-    "shared_buffers": "3GB",
+    # All tables fit, so a row that is measured again finds its pages where they were.
+    "shared_buffers": "4GB",
     "jit": "off",
     "max_parallel_workers_per_gather": "0",
     "autovacuum": "off",
@@ -23,13 +24,9 @@ SETTINGS = {
 TABLES = {*data.QUERIES, *data.DENSE, *data.FORMATS, *data.NEEDS}
 ROUNDS = 7
 # Quick workloads get more rounds, until they have run for this long.
-SECONDS = 4
-
-
-def progress(message: str) -> None:
-    """Overwrites the last message on a terminal, and goes on a line of its own in a log."""
-    start, end = ("\r\033[K", "") if sys.stderr.isatty() else ("", "\n" * bool(message))
-    print(start + message, end=end, file=sys.stderr, flush=True)
+SECONDS = 3
+# Slow ones average the noise out within a round. They get fewer, once they have run for this long.
+SLOW_ROUNDS, SLOW_SECONDS = 4, 8
 
 
 class Lab:
@@ -67,6 +64,17 @@ class Lab:
         yield db
         db.execute("RESET ALL")
 
+    def make_tables(self, runs: Sequence[tuple[Query, float]]) -> None:
+        for query, share in runs:
+            with self.ready(query, share):
+                pass
+
+    def flush(self) -> None:
+        """Writes out now what would otherwise keep the disk busy later."""
+        for server in self.servers.values():
+            server.database().psql("CHECKPOINT")
+        os.sync()
+
     def result(self, query: Query) -> list[Any]:
         with self.ready(query) as db:
             return db.execute(query.sql).fetchall()
@@ -75,7 +83,7 @@ class Lab:
         """The best time of each query on its share of the rows, in seconds. They take turns."""
         best = [float("inf")] * len(runs)
         rounds, spent = 0, 0.0
-        while rounds < ROUNDS or (spent < SECONDS and rounds < 10 * ROUNDS):
+        while not _is_enough(rounds, spent):
             rounds += 1
             for position, (query, share) in enumerate(runs):
                 with self.ready(query, share) as db:
@@ -85,3 +93,9 @@ class Lab:
                     seconds = time.perf_counter() - start
                 best[position], spent = min(best[position], seconds), spent + seconds
         return best
+
+
+def _is_enough(rounds: int, seconds: float) -> bool:
+    if seconds >= SLOW_SECONDS:
+        return rounds >= SLOW_ROUNDS
+    return rounds >= (ROUNDS if seconds >= SECONDS else 10 * ROUNDS)

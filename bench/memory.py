@@ -2,24 +2,19 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from runner import Connection
 
+from .floors import COST, Line
 from .lab import Lab
+from .run import Cells, Measure, Section, Wanted
 from .workloads import FUSED, Query
 
+HEADING = "Workload | Measured | Floor | Target"
 MEGABYTE = 1 << 20
-
-
-@dataclass(frozen=True)
-class Usage:
-    name: str
-    amount: float
-    unit: str
-    limit: float | None
 
 
 def plan(db: Connection, sql: str) -> list[dict[str, Any]]:
@@ -60,36 +55,51 @@ def growth(lab: Lab, query: Query) -> tuple[float, list[dict[str, Any]]]:
         return (kilobytes("VmPeak") - before) * 1024 / MEGABYTE, nodes
 
 
-def measure(lab: Lab) -> Iterator[Usage]:
-    hashed = "hll_add_agg(hll_hash_integer(i), 14)"
-    yield Usage(
-        "State of three values, log2m 14",
-        state_bytes(lab, "hll_add_agg(i)", 1_000_000, False),
-        "bytes",
-        200,
-    )
-    yield Usage("The same in postgresql-hll", state_bytes(lab, hashed, 2_000, True), "bytes", None)
+def growth_line(name: str, megabytes: float, target: float) -> Line:
+    """An allocator takes memory in blocks, so the first few megabytes come and go by chance."""
+    return Line(name, round(megabytes, 1), COST, target, " MB", timed=False, noise_below=4)
 
-    groups = """SELECT hll_add_agg(id)
-                FROM (SELECT id, row_number() OVER () AS n FROM events LIMIT 4000000) some_rows
-                GROUP BY n % 4000"""
-    grown, nodes = growth(lab, Query(groups, settings={"enable_sort": "off"}))
-    if nodes[0]["HashAgg Batches"] == 1:
-        raise AssertionError("the hash aggregate did not spill")
-    yield Usage("4,000 groups of 1,000, spilled", grown, "MB", 32)
 
-    lab.database()[1].execute(
-        """CREATE TABLE IF NOT EXISTS wide AS
-           SELECT hll_add_agg(i, 30, 5, 0) AS h
-           FROM generate_series(1, 20000) i GROUP BY i % 1000"""
-    )
-    wide = Query("SELECT hll_union_agg(h) FROM wide")
-    yield Usage("Union of 1,000 sparse sketches, log2m 30", growth(lab, wide)[0], "MB", 16)
+def growth_row(lab: Lab, name: str, query: Query, target: float, spills: bool = False) -> Cells:
+    grown, nodes = growth(lab, query)
+    if spills and nodes[0]["HashAgg Batches"] == 1:
+        raise AssertionError(f"{name}: the hash aggregate did not spill")
+    return [name, growth_line(name, grown, target)]
+
+
+def bytes_row(name: str, size: float, target: float) -> Cells:
+    return [name, Line(name, round(size), COST, target, " bytes", timed=False)]
+
+
+def sections(lab: Lab) -> list[Section]:
+    return [Section("Memory", HEADING, partial(_rows, lab))]
+
+
+def _rows(lab: Lab, wanted: Wanted) -> Iterator[Measure]:
+    if wanted(name := "State of three values, log2m 14"):
+        yield partial(bytes_row, name, state_bytes(lab, "hll_add_agg(i)", 1_000_000, False), 200)
+        theirs = state_bytes(lab, "hll_add_agg(hll_hash_integer(i), 14)", 2_000, True)
+        yield lambda: ["The same in postgresql-hll", f"{theirs:,.0f} bytes", "", ""]
+
+    if wanted(name := "4,000 groups of 1,000, spilled"):
+        groups = """SELECT hll_add_agg(id)
+                    FROM (SELECT id, row_number() OVER () AS n FROM events LIMIT 4000000) some_rows
+                    GROUP BY n % 4000"""
+        hashed = Query(groups, settings={"enable_sort": "off"})
+        yield partial(growth_row, lab, name, hashed, 32, spills=True)
+
+    if wanted(name := "Union of 1,000 sparse sketches, log2m 30"):
+        lab.database()[1].execute(
+            """CREATE TABLE wide AS
+               SELECT hll_add_agg(i, 30, 5, 0) AS h
+               FROM generate_series(1, 20000) i GROUP BY i % 1000"""
+        )
+        yield partial(growth_row, lab, name, Query("SELECT hll_union_agg(h) FROM wide"), 16)
 
     # Without OFFSET, the subquery would become the argument, and PostgreSQL would not slide.
     sketches = """(SELECT (SELECT hll_add_agg(id * 20 + i, 14, 5, 0)
                            FROM generate_series(1, 20) i) AS h FROM events OFFSET 0) each_row"""
-    for name, call, source in [
+    for kind, call, source in [
         ("values", "hll_add_agg(id)", "events"),
         ("sparse sketches", "hll_union_agg(h)", sketches),
     ]:
@@ -99,11 +109,17 @@ def measure(lab: Lab) -> Iterator[Usage]:
             ("", Query(sql + "100003")),
             (", sliding in work_mem 32MB", Query(sql + "300000", settings={"work_mem": "32MB"})),
         ]:
-            yield Usage(f"Frame of 100,000 {name}{label}", growth(lab, query)[0], "MB", 64)
+            if wanted(name := f"Frame of 100,000 {kind}{label}"):
+                yield partial(growth_row, lab, name, query, 64)
 
+    if wanted(name := "Fused scan of 200,000 groups"):
+        yield partial(_fused_scan_row, lab, name)
+
+
+def _fused_scan_row(lab: Lab, name: str) -> Cells:
     # Statistics that promise one group make the planner take the node for 200,000.
     misled = "SELECT hll_add_agg(id) FROM small_groups GROUP BY g"
     with lab.ready(Query(misled, settings=FUSED)) as db, db.transaction(force_rollback=True):
         db.execute("ALTER TABLE small_groups ALTER g SET (n_distinct = 1); ANALYZE small_groups")
         [scan] = [node for node in plan(db, misled) if node["Node Type"] == "Custom Scan"]
-    yield Usage("Fused scan of 200,000 groups", scan["Peak Memory Usage"] / 1024, "MB", 8)
+    return [name, Line(name, scan["Peak Memory Usage"] / 1024, COST, 8, " MB", timed=False)]

@@ -2,38 +2,55 @@
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
 
-from runner import Connection, Database, scratch_directory
+from runner import Server, Tree, scratch_directory
 
 from . import data
-from .lab import Lab, progress
+from .floors import COST, Line
+from .lab import SETTINGS, Lab
+from .run import Cells, Measure, Section, Wanted
 
+HEADING = (
+    "Measure | Ours | Baseline | Ratio | Floor | Target"
+    " | WAL or storage | Baseline | Ratio | Floor | Target"
+)
 QUERY = """SELECT at::date AS day, country, hll_add_agg(user_id) AS users, count(*) AS events,
     sum(revenue) AS revenue FROM {} GROUP BY 1, 2"""
+CREATE = f"SELECT hll_create_rollup('daily', $${QUERY.format('rolled')}$$)"
+CREATE_PLAIN = f"CREATE TABLE plain AS {QUERY.format('rolled')}"
 MONTHLY = "SELECT date_trunc('month', day), hll_count(hll_union_agg(users)) FROM {} GROUP BY 1"
 SINGLES = 1_000_000
+COPIED = 200_000
+# The rows of `rolled` after all inserts. `bare` does not get the million single ones.
+GROWN = 6_150_000
 ROUNDS = 5
 
 
-@dataclass(frozen=True)
-class Ratio:
-    name: str
-    ours: float
-    baseline: float
-    unit: str
-    at_most: float | None
+def _amounts(ours: float, baseline: float, unit: str) -> list[str]:
+    return [f"{amount:,.1f} {unit}" for amount in (ours, baseline)]
+
+
+def _times(name: str, ours: float, baseline: float, target: float) -> Cells:
+    return [*_amounts(ours, baseline, "ms"), Line(name, ours / baseline, COST, target)]
+
+
+def _without_wal(name: str, ours: float, baseline: float, target: float) -> Cells:
+    return [name, *_times(name, ours, baseline, target), *[""] * 5]
 
 
 class Bench:
     """`bare` and `rolled` hold the event table's rows, and `incoming` those that come next."""
 
-    def __init__(self, database: Database, db: Connection, share: float) -> None:
-        self.database, self.db = database, db
+    def __init__(self, server: Server, share: float) -> None:
+        self.share = share
+        self.database = server.create_database()
+        self.db = db = self.database.connect()
         rows, query = data.QUERIES["visits"]
         self.rows = round(rows * share)
         self.last = {"bare": self.rows, "rolled": self.rows}
-        db.execute("SET work_mem = '32MB'; SET hll.fused_scan = on")
+        db.execute("SET work_mem = '32MB'")
         more = round(2.2 * SINGLES * share)
         db.execute(f"CREATE TABLE incoming AS {query.format(n=self.rows + more)}")
         for table in self.last:
@@ -41,6 +58,11 @@ class Bench:
             db.execute(f"CREATE INDEX ON {table} (at)")
         db.execute(f"DELETE FROM incoming WHERE id <= {self.rows}; CREATE INDEX ON incoming (id)")
         db.execute("VACUUM (FREEZE, ANALYZE) bare, rolled, incoming")
+        db.execute(CREATE)
+
+    def close(self) -> None:
+        self.db.close()
+        self.database.drop()
 
     def number(self, query: str) -> float:
         [(only,)] = self.db.execute(query).fetchall()
@@ -87,62 +109,52 @@ class Bench:
         while self.number("SELECT count(*) FROM pg_stat_activity WHERE backend_type ~ 'rollup'"):
             time.sleep(0.05)
 
-    def creation(self) -> Ratio:
-        create = f"SELECT hll_create_rollup('daily', $${QUERY.format('rolled')}$$)"
-        self.db.execute(create)
-        ours = self.best(create, "SELECT hll_drop_rollup('daily')")
-        plain = f"CREATE TABLE plain AS {QUERY.format('rolled')}"
-        baseline = self.best(plain, "DROP TABLE IF EXISTS plain")
-        return Ratio("Creating it / CREATE TABLE AS", ours, baseline, "ms", 1.3)
+    def creation(self, name: str) -> Cells:
+        ours = self.best(CREATE, "SELECT hll_drop_rollup('daily')")
+        baseline = self.best(CREATE_PLAIN, "DROP TABLE IF EXISTS plain")
+        return _without_wal(name, ours, baseline, 1.3)
 
-    def reads(self) -> Iterator[Ratio]:
+    def read_beside_table(self, name: str) -> Cells:
+        self.db.execute(f"DROP TABLE IF EXISTS plain; {CREATE_PLAIN}")
         self.db.execute("VACUUM ANALYZE plain")
         ours, plain = (self.best(MONTHLY.format(table), rounds=30) for table in ("daily", "plain"))
+        return _without_wal(name, ours, plain, 3)
+
+    def read_beside_query(self, name: str) -> Cells:
+        ours = self.best(MONTHLY.format("daily"), rounds=30)
         direct = (
             "SELECT date_trunc('month', at), approx_count_distinct(user_id) FROM bare GROUP BY 1"
         )
         ordinary = self.best(direct, "SET hll.fused_scan = off", ROUNDS)
         self.db.execute("SET hll.fused_scan = on")
-        yield Ratio("Uniques by month / from a plain rollup table", ours, plain, "ms", 3)
-        yield Ratio(
-            "Uniques by month / the ordinary plan on the table", ours, ordinary, "ms", 1 / 20
-        )
+        return _without_wal(name, ours, ordinary, 1 / 20)
 
-    def inserts(self) -> Iterator[Ratio]:
+    def writes(
+        self, name: str, write: Callable[[str], None], most_time: float, most_wal: float
+    ) -> Cells:
+        (ours, our_wal), (bare, bare_wal) = self.costs(write)
+        # The WAL is timed too: it depends on when the worker merges, and on checkpoints.
+        wal = Line(f"{name}, WAL", our_wal / bare_wal, COST, most_wal)
+        return [name, *_times(name, ours, bare, most_time), *_amounts(our_wal, bare_wal, "MB"), wal]
+
+    def copies(self, name: str) -> Cells:
         file = scratch_directory() / "rows"
         self.db.execute(
-            f"COPY (SELECT * FROM incoming WHERE id <= {self.rows + 200_000}) TO '{file}'"
+            f"COPY (SELECT * FROM incoming WHERE id <= {self.rows + COPIED}) TO '{file}'"
         )
 
         def copy(table: str) -> None:
             self.db.execute(f"COPY {table} FROM '{file}'")
 
-        writes: list[tuple[str, Callable[[str], None], float, float]] = [
-            ("COPY of 200,000 rows", copy, 1.6, 1.5),
-            ("Inserts of 100 rows", lambda table: self.insert(table, 100, 2000), 1.6, 1.5),
-            ("Inserts of one row", lambda table: self.insert(table, 1, 30_000), 2, 2),
-        ]
-        for name, write, most_time, most_wal in writes:
-            ours, bare = self.costs(write)
-            yield Ratio(f"{name}, time", ours[0], bare[0], "ms", most_time)
-            yield Ratio(f"{name}, WAL", ours[1], bare[1], "MB", most_wal)
+        return self.writes(name, copy, 1.6, 1.5)
 
-    def changes(self) -> Iterator[Ratio]:
-        self.db.execute("CREATE INDEX ON bare (id); CREATE INDEX ON rolled (id)")
-        size = f"{self.number('SELECT count(*) FROM bare'):,.0f} rows"
-        for name, change in [
-            ("UPDATE", "UPDATE {} SET user_id = user_id + 1"),
-            ("DELETE", "DELETE FROM {}"),
-        ]:
+    def batches(self, name: str) -> Cells:
+        return self.writes(name, lambda table: self.insert(table, 100, 2000), 1.6, 1.5)
 
-            def write(table: str, change: str = change) -> None:
-                script = f"\\set i random(1, {self.rows})\n{change.format(table)} WHERE id = :i"
-                self.pgbench(script, 10_000)
+    def singles(self, name: str) -> Cells:
+        return self.writes(name, lambda table: self.insert(table, 1, 30_000), 2, 2)
 
-            ours, bare = self.costs(write)
-            yield Ratio(f"{name} of one row in {size}", ours[0], bare[0], "ms", 3)
-
-    def unattended(self) -> Iterator[Ratio]:
+    def unattended(self, name: str) -> Cells:
         size, samples = "SELECT bytes / 1e6 FROM hll_rollups", []
         for _ in range(20):
             self.insert("rolled", 1, SINGLES // 20)
@@ -151,25 +163,89 @@ class Bench:
         merged = self.best(MONTHLY.format("daily"))
         self.db.execute("VACUUM FULL daily_hll_parts")
         slowest, largest = map(max, zip(*samples, strict=True))
-        name = "During a million single inserts"
-        yield Ratio(f"{name}, the slowest read / once merged", slowest, merged, "ms", 3)
-        yield Ratio(
-            f"{name}, the most storage / once rewritten", largest, self.number(size), "MB", None
-        )
+        rewritten = self.number(size)
+        storage = [*_amounts(largest, rewritten, "MB"), f"{largest / rewritten:.2f}x", "", ""]
+        return [name, *_times(name, slowest, merged, 3), *storage]
+
+    def changes(self, name: str, change: str) -> Cells:
+        if self.share == 1:
+            self.fill()
+        for table in self.last:
+            self.db.execute(f"CREATE INDEX IF NOT EXISTS {table}_by_id ON {table} (id)")
+
+        def write(table: str) -> None:
+            script = f"\\set i random(1, {self.rows})\n{change.format(table)} WHERE id = :i"
+            self.pgbench(script, 10_000)
+
+        (ours, _), (bare, _) = self.costs(write)
+        return _without_wal(name, ours, bare, 3)
+
+    def fill(self) -> None:
+        """Makes the tables as large as the other steps leave them, whichever of those have run."""
+        for table, size in {"bare": GROWN - SINGLES, "rolled": GROWN}.items():
+            while (missing := size - self.number(f"SELECT count(*) FROM {table}")) > 0:
+                self.db.execute(f"INSERT INTO {table} SELECT * FROM incoming LIMIT {missing:.0f}")
+        self.settle()
 
 
-def measure(lab: Lab) -> Iterator[Ratio]:
-    for share in (1, 0.1):
-        progress("measuring: a rollup")
-        database = lab.servers[False].create_database()
-        database.psql(f"ALTER DATABASE {database.name} SET hll.fused_scan = on")
-        with database.connect() as db:
-            bench = Bench(database, db, share)
-            creation = bench.creation()
-            if share == 1:
-                yield creation
-                yield from bench.reads()
-                yield from bench.inserts()
-                yield from bench.unattended()
-            yield from bench.changes()
-        database.drop()
+class Step(NamedTuple):
+    name: str
+    measure: Callable[[Bench, str], Cells]
+    share: float = 1
+    """Of the event table's rows."""
+
+
+UPDATES = partial(Bench.changes, change="UPDATE {} SET user_id = user_id + 1")
+DELETES = partial(Bench.changes, change="DELETE FROM {}")
+STEPS = [
+    Step("Creating it / CREATE TABLE AS", Bench.creation),
+    Step("Uniques by month / from a plain rollup table", Bench.read_beside_table),
+    Step("Uniques by month / the ordinary plan on the table", Bench.read_beside_query),
+    Step("COPY of 200,000 rows", Bench.copies),
+    Step("Inserts of 100 rows", Bench.batches),
+    Step("Inserts of one row", Bench.singles),
+    Step("During a million single inserts, the worst / once merged", Bench.unattended),
+    Step(f"UPDATE of one row in {GROWN:,} rows", UPDATES),
+    Step(f"DELETE of one row in {GROWN:,} rows", DELETES),
+    Step("UPDATE of one row in 300,000 rows", UPDATES, share=0.1),
+    Step("DELETE of one row in 300,000 rows", DELETES, share=0.1),
+]
+
+
+class Benches:
+    """A step changes its tables. So one bench serves each step once, and only in their order."""
+
+    def __init__(self, lab: Lab) -> None:
+        self.lab = lab
+        self.bench: Bench | None = None
+        self.steps_left: list[Step] = []
+
+    @cached_property
+    def server(self) -> Server:
+        """Their own, so that the other sections' tables stay cached as they are."""
+        return self.lab.stack.enter_context(Tree.ours().server(settings=SETTINGS))
+
+    def ready_for(self, step: Step) -> Bench:
+        if self.bench is None or step not in self.steps_left:
+            if self.bench:
+                self.bench.close()
+            self.bench = Bench(self.server, step.share)
+            self.steps_left = [each for each in STEPS if each.share == step.share]
+        return self.bench
+
+    def measure(self, step: Step) -> Cells:
+        bench = self.ready_for(step)
+        del self.steps_left[: self.steps_left.index(step) + 1]
+        return step.measure(bench, step.name)
+
+
+def sections(lab: Lab) -> list[Section]:
+    benches = Benches(lab)
+
+    def rows(wanted: Wanted) -> Iterator[Measure]:
+        for step in STEPS:
+            if wanted(step.name):
+                benches.ready_for(step)
+                yield partial(benches.measure, step)
+
+    return [Section("Maintained rollups", HEADING, rows)]

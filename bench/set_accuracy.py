@@ -1,18 +1,19 @@
-"""The tables of docs/sets.md that `make accuracy` writes, each held to its targets."""
+"""The tables of docs/sets.md that `make accuracy` writes, and the lines that it judges in them."""
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from runner import ROOT
 
 from .core import example
+from .floors import COST, GAIN, Line
 
 PAGE = ROOT / "docs/sets.md"
 TRIALS = 4000
 
-LEAST_COVERAGE, MOST_RMSE, MOST_WIDTH = 0.93, 1.1, 1.3
+LEAST_COVERAGE_PERCENT, MOST_RMSE, MOST_WIDTH = 93, 1.1, 1.3
 # In standard errors of the mean. Of 80 unbiased means, one passes this in 200 runs.
 MOST_BIAS = 4
 
@@ -20,64 +21,81 @@ Record = dict[str, Any]
 Table = tuple[list[str], list[list[str]]]
 
 
-class Judge:
-    def __init__(self) -> None:
-        self.missed: list[str] = []
+def coverage_line(name: str, shares: Iterable[float]) -> Line:
+    least = round(100 * min(shares), 6)
+    return Line(name, least, GAIN, LEAST_COVERAGE_PERCENT, "%", timed=False)
 
-    def cell(self, name: str, shown: str, holds: bool) -> str:
-        if not holds:
-            self.missed.append(name)
-        return shown if holds else f"**{shown}**"
+
+def error_line(name: str, value: float, target: float | None, unit: str = "") -> Line:
+    return Line(name, value, COST, target, unit, timed=False)
+
+
+class Judged:
+    """Makes the cells of the page's tables, and keeps the line that each stands for."""
+
+    def __init__(self) -> None:
+        self.lines: list[Line] = []
+
+    def cell(self, line: Line, shown: str) -> str:
+        self.lines.append(line)
+        return f"**{shown}**" if line.misses_target else shown
 
     def coverage(self, name: str, outcomes: Sequence[Record]) -> str:
-        least = min(outcome["coverage"] for outcome in outcomes)
-        return self.cell(f"{name}, coverage", f"{least:.1%}", least >= LEAST_COVERAGE)
+        line = coverage_line(name, (outcome["coverage"] for outcome in outcomes))
+        return self.cell(line, f"{line.value / 100:.1%}")
 
     def width(self, name: str, outcomes: Sequence[Record]) -> str:
         most = max((outcome["excess_width"] or 0 for outcome in outcomes), default=0)
-        return self.cell(f"{name}, width", f"{most:.2f}", most <= MOST_WIDTH) if most else ""
+        if not most:
+            return ""
+        return self.cell(error_line(f"{name}, width", most, MOST_WIDTH), f"{most:.2f}")
 
     def expressions(self, run: Record) -> list[str]:
-        name, outcomes = f"expressions at log2k {run['log2k']}", run["outcomes"]
-        start = [str(run["log2k"]), f"{run['values']:,}"]
+        name = f"expressions of {run['values']:,} values at log2k {run['log2k']}"
+        start, outcomes = [str(run["log2k"]), f"{run['values']:,}"], run["outcomes"]
+        coverage = self.coverage(f"{name}, coverage", outcomes)
         sampled = [outcome for outcome in outcomes if outcome["variance"] > 0]
         if not sampled:
-            exact = all(outcome["rmse"] == outcome["width"] == 0 for outcome in outcomes)
-            errors = [self.cell(name, "exact" if exact else "not exact", exact)] * 2
-            return [*start, *errors, self.coverage(name, outcomes), ""]
+            error = max(max(outcome["rmse"], outcome["width"]) for outcome in outcomes)
+            line = error_line(f"{name}, RMSE or width", error, 0)
+            exact = self.cell(line, "not exact" if error else "exact")
+            return [*start, exact, exact, coverage, ""]
         bias = max(abs(each["bias"]) / math.sqrt(each["variance"]) for each in sampled)
         rmse = max(each["rmse"] / math.sqrt(each["variance"]) for each in sampled)
+        most_bias = MOST_BIAS / math.sqrt(run["trials"])
         return [
             *start,
-            self.cell(f"{name}, bias", f"{bias:.2f}σ", bias * run["trials"] ** 0.5 <= MOST_BIAS),
-            self.cell(f"{name}, RMSE", f"{rmse:.2f}σ", rmse <= MOST_RMSE),
-            self.coverage(name, outcomes),
+            self.cell(error_line(f"{name}, bias", bias, most_bias, "σ"), f"{bias:.2f}σ"),
+            self.cell(error_line(f"{name}, RMSE", rmse, MOST_RMSE, "σ"), f"{rmse:.2f}σ"),
+            coverage,
             self.width(name, outcomes),
         ]
 
     def pairs(self, pairs: Sequence[Record], kind: str) -> Iterator[list[str]]:
         for pair in pairs:
-            name, outcomes = f"{kind}, {pair['name']}", pair[kind]
+            name, (both, only_a) = f"{kind}, {pair['name']}", pair[kind]
+            rmse = error_line(f"{name}, RMSE of both", both["rmse"], None)
             yield [
                 pair["name"],
                 *(f"{size:,}" for size in pair["sizes"]),
-                f"{outcomes[0]['rmse']:,.0f}",
-                *(self.coverage(name, [outcome]) for outcome in outcomes),
-                self.width(name, outcomes),
+                self.cell(rmse, f"{rmse.value:,.0f}"),
+                self.coverage(f"{name}, coverage of both", [both]),
+                self.coverage(f"{name}, coverage of only A", [only_a]),
+                self.width(name, [both, only_a]),
             ]
 
 
-def measure() -> tuple[dict[str, Table], list[str]]:
-    """Each table's heading and rows by its name, and the targets that were missed."""
-    results, judge = json.loads(example("set_accuracy", str(TRIALS))), Judge()
+def measure() -> tuple[dict[str, Table], list[Line]]:
+    """Each table's heading and rows by its name, and the lines in them."""
+    results, judged = json.loads(example("set_accuracy", str(TRIALS))), Judged()
     of_pairs = ["A and B", "Only in A", "Only in B", "In both", "RMSE of both"]
     of_pairs += ["Coverage of both", "Of only A", "Width"]
     tables = {
         "expressions": (
             ["log2k", "Values", "Largest bias", "Largest RMSE", "Least coverage", "Largest width"],
-            [judge.expressions(run) for run in results["expressions"]],
+            [judged.expressions(run) for run in results["expressions"]],
         ),
-        "theta": (of_pairs, list(judge.pairs(results["pairs"], "theta"))),
-        "hll": (of_pairs, list(judge.pairs(results["pairs"], "hll"))),
+        "theta": (of_pairs, list(judged.pairs(results["pairs"], "theta"))),
+        "hll": (of_pairs, list(judged.pairs(results["pairs"], "hll"))),
     }
-    return tables, judge.missed
+    return tables, judged.lines

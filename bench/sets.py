@@ -2,14 +2,17 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import datasketches as ds  # type: ignore[import-untyped]
 
-from . import memory
-from .core import example
+from . import comparisons, memory
+from .core import build_example, example
+from .floors import COST, Line
 from .lab import Lab
+from .run import Cells, Measure, Section, Wanted
 from .workloads import FUSED, Query, against_count
 
 WORKLOADS = [
@@ -76,35 +79,61 @@ THEIRS: dict[str, Callable[[Sequence[bytes]], Any]] = {
 }
 
 
-def beside_datasketches() -> Iterator[tuple[str, float, float]]:
-    """Each operation's best time in seconds: ours, and theirs."""
+def sections(lab: Lab) -> list[Section]:
+    of_the_core = "Operation | Ours, µs | Theirs, µs | Ratio | Floor | Target"
+    return [
+        comparisons.section(lab, "Theta", WORKLOADS),
+        Section("Theta beside DataSketches", of_the_core, _beside_datasketches),
+        Section("Theta sizes", memory.HEADING, partial(_sizes, lab)),
+    ]
+
+
+def _beside_datasketches(wanted: Wanted) -> Iterator[Measure]:
     for shared in 0, 0.5, 0.999:
-        sketches = full_sketches(1000, shared)
-        for operation, name, stored, times in [
-            ("union", "Union of 1,000", sketches, 1),
-            ("intersect", "a & b", sketches[:101], 100),
-            ("except", "a - b", sketches[:101], 100),
+        sketches: list[bytes] = []
+        for operation, label, count, times in [
+            ("union", "Union of 1,000", 1000, 1),
+            ("intersect", "a & b", 101, 100),
+            ("except", "a - b", 101, 100),
         ]:
-            lines = "".join(f"{data.hex()}\n" for data in stored)
-            ours, exported = example("theta_speed", operation, lines).split()
-            best, began = float("inf"), time.perf_counter()
-            while (start := time.perf_counter()) < began + 1:
-                result = THEIRS[operation](stored)
-                best = min(best, time.perf_counter() - start)
-            if result.serialize().hex() != exported:
-                raise AssertionError(f"{name}: the two sides gave different results")
-            yield f"{name}, {100 * shared:g}% shared", float(ours) / times, best / times
+            if wanted(name := f"{label}, {100 * shared:g}% shared"):
+                sketches = sketches or full_sketches(1000, shared)
+                build_example("theta_speed")
+                yield partial(_time_operation, name, operation, sketches[:count], times)
 
 
-def sizes(lab: Lab) -> Iterator[memory.Usage]:
-    state = memory.state_bytes(lab, "theta_add_agg(i)", 100_000, False)
-    yield memory.Usage("State of three values", state, "bytes", 300)
-    groups = "SELECT theta_add_agg(i) FROM (SELECT generate_series(1, 3000000) i) t GROUP BY i / 3"
-    grown, nodes = memory.growth(lab, Query(groups, settings={"enable_sort": "off"}))
-    if nodes[0]["HashAgg Batches"] == 1:
-        raise AssertionError("the hash aggregate did not spill")
-    yield memory.Usage("1,000,000 groups of three, spilled", grown, "MB", 32)
+def _time_operation(name: str, operation: str, stored: Sequence[bytes], times: int) -> Cells:
+    """`times` is how often the operation is applied in one pass over the sketches."""
+    lines = "".join(f"{data.hex()}\n" for data in stored)
+    ours, exported = example("theta_speed", operation, lines).split()
+    theirs, began = float("inf"), time.perf_counter()
+    while (start := time.perf_counter()) < began + 1:
+        result = THEIRS[operation](stored)
+        theirs = min(theirs, time.perf_counter() - start)
+    if result.serialize().hex() != exported:
+        raise AssertionError(f"{name}: the two sides gave different results")
+    microseconds = (f"{1e6 * seconds / times:,.0f}" for seconds in (float(ours), theirs))
+    return [name, *microseconds, Line(name, float(ours) / theirs, COST, 1)]
 
+
+def _sizes(lab: Lab, wanted: Wanted) -> Iterator[Measure]:
+    if wanted(name := "State of three values"):
+        state = memory.state_bytes(lab, "theta_add_agg(i)", 100_000, False)
+        yield partial(memory.bytes_row, name, state, 300)
+    if wanted(name := "1,000,000 groups of three, spilled"):
+        sql = "SELECT theta_add_agg(i) FROM (SELECT generate_series(1, 3000000) i) t GROUP BY i / 3"
+        groups = Query(sql, settings={"enable_sort": "off"})
+        yield partial(memory.growth_row, lab, name, groups, 32, spills=True)
+
+    largest = "Largest sketch, with tallies of 127"
+    beyond = "Most beyond DataSketches' compressed form and a byte for each hash"
+    if wanted(largest) or wanted(beyond):
+        most_bytes, most_beyond = _stored_sizes(lab)
+        yield partial(memory.bytes_row, largest, most_bytes, 32_000)
+        yield partial(memory.bytes_row, beyond, most_beyond, 16)
+
+
+def _stored_sizes(lab: Lab) -> tuple[int, int]:
     counts = [1, 2, 3, 10, 100, 1000, 4000, 4096, 4097, 4500, 10_000, 100_000]
     built = f"""
         SELECT octet_length(s::bytea), theta_export(s, 'datasketches')
@@ -117,6 +146,4 @@ def sizes(lab: Lab) -> Iterator[memory.Usage]:
         sketch = ds.compact_theta_sketch.deserialize(exported)
         largest = max(largest, size)
         beyond.append(size - len(sketch.serialize(True)) - sketch.num_retained)
-    yield memory.Usage("Largest sketch, with tallies of 127", largest, "bytes", 32_000)
-    name = "Most beyond DataSketches' compressed form and a byte for each hash"
-    yield memory.Usage(name, max(beyond), "bytes", 16)
+    return largest, max(beyond)

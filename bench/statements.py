@@ -1,24 +1,37 @@
 """The statements of statements.sql: with the fused scan, without it, and in DuckDB."""
 
 import re
+import statistics
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 
 import duckdb
 
 from runner import scratch_directory
 
+from . import memory
+from .comparisons import ten_times
+from .floors import GAIN, Line
 from .lab import Lab
+from .output import milliseconds
+from .run import Cells, Measure, Section, Wanted
 from .workloads import FUSED, Query
 
+TITLE = "Statements on an event table"
+HEADING = (
+    "Statement | Ours, ms | Ordinary plan, ms | Gain | Floor | Target | 10x rows | Floor | Target"
+    " | Memory | Floor | Target | DuckDB, ms"
+)
 SETTINGS = {"work_mem": "32MB"}
 MEMORY_MEGABYTES = 64
 """`work_mem` × `hash_mem_multiplier`."""
 
 MEAN_TARGET = 2.5
 WORKER_TARGET = 1.6
-NO_SLOWER = 1 / 1.05
+NO_SLOWER = round(1 / 1.05, 3)
 TARGETS = {
     "daily rollup": 4,
     "date_trunc": 3.5,
@@ -90,3 +103,51 @@ class Duck:
             self.db.execute(f"SELECT max(hash(r)) FROM ({sql}) r").fetchall()
             best = min(best, time.perf_counter() - start)
         return best
+
+
+def sections(lab: Lab) -> list[Section]:
+    return [Section(TITLE, HEADING, partial(_rows, lab))]
+
+
+def _rows(lab: Lab, wanted: Wanted) -> Iterator[Measure]:
+    duck = cache(partial(Duck, lab))
+    latest_gains: dict[str, float] = {}
+
+    def prepare(statement: Statement) -> Measure:
+        name, fused, ordinary = statement.name, statement.query(True), statement.query(False)
+        digests = (statement.query(on, "sum(hashtext(r::text))") for on in (True, False))
+        if len({str(lab.result(digest)) for digest in digests}) > 1:
+            raise AssertionError(f"{name}: the two plans gave different results")
+        runs = [(fused, 1), (ordinary, 1), (fused, 0.1)]
+        lab.make_tables(runs)
+        grown, nodes = memory.growth(lab, fused)
+        has_node = any(node["Node Type"] == "Custom Scan" for node in nodes)
+        in_duckdb = duck().time(statement)
+
+        def measure() -> Cells:
+            ours, baseline, tenth = lab.times(runs)
+            latest_gains[name] = baseline / ours
+            return [
+                name + ("" if has_node else " (no node)"),
+                milliseconds(ours),
+                milliseconds(baseline),
+                Line(name, baseline / ours, GAIN, statement.target),
+                ten_times(name, ours / tenth),
+                memory.growth_line(f"{name}, memory", grown, MEMORY_MEGABYTES),
+                milliseconds(in_duckdb),
+            ]
+
+        return measure
+
+    def mean() -> Cells:
+        """It falls only with some statement, and that is measured again before it."""
+        gain = statistics.geometric_mean(latest_gains.values())
+        line = Line("geometric mean", gain, GAIN, MEAN_TARGET)
+        return ["**Geometric mean**", "", "", line, *[""] * 7]
+
+    everything = read()
+    for statement in everything:
+        if wanted(statement.name):
+            yield prepare(statement)
+    if len(latest_gains) == len(everything):
+        yield mean

@@ -17,12 +17,12 @@ class Query:
 
 @dataclass(frozen=True)
 class Workload:
-    """Ours must be `faster` times faster than the baseline, or take `at_most` of its time."""
+    """Its target is to be `faster` times faster than the baseline, or `at_most` its time."""
 
     name: str
     ours: Query
     baseline: Query
-    floor: Query | None = None
+    bare_scan: Query | None = None
     faster: float | None = None
     at_most: float | None = None
     same: tuple[Query, Query] | None = None
@@ -39,7 +39,7 @@ def against_peer(
     name: str,
     result: str,
     source: str,
-    floor: str,
+    bare_scan: str,
     faster: float,
     scales: bool = True,
     **settings: str,
@@ -55,7 +55,7 @@ def against_peer(
         name,
         Query(timed, settings=settings),
         Query(timed, on_peer=True),
-        Query(f"SELECT count(r) FROM (SELECT {floor} AS r FROM {source}) results"),
+        Query(f"SELECT count(r) FROM (SELECT {bare_scan} AS r FROM {source}) results"),
         faster=faster,
         same=(Query(digest, settings=settings), Query(digest, on_peer=True)),
         scales=scales,
@@ -291,8 +291,9 @@ IMPORTS = [
     for name in FORMATS
 ]
 
+PEER_TITLE = "Against postgresql-hll"
 SECTIONS = {
-    "Against postgresql-hll": POSTGRESQL_HLL,
+    PEER_TITLE: POSTGRESQL_HLL,
     "Other window frames, against postgresql-hll": OTHER_FRAMES,
     "Against PostgreSQL": POSTGRESQL,
     "The fused scan": FUSED_SCAN,
