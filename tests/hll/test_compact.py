@@ -1,5 +1,6 @@
 """Compact sketches in a real server: every function, every plan, TOAST and dumps."""
 
+import itertools
 from collections.abc import Iterator
 
 import psycopg
@@ -73,6 +74,35 @@ def test_no_plan_or_order_changes_the_bytes(pairs: Connection) -> None:
     with settings(pairs, {**PARALLEL, "parallel_leader_participation": "off"}):
         assert "Partial" in explain(pairs, query.format("b", "compact"))
         assert rows(pairs, query.format("b", "compact")) == expected
+
+
+@pytest.mark.parametrize("aggregate", ["hll_union_agg", "hll_merge_agg"])
+def test_short_hashes_that_collide_at_the_threshold_leave_no_trace_of_the_plan(
+    db: Connection, aggregate: str
+) -> None:
+    """The plain rows hold 1,281 values, one past the threshold, with 1,280 short hashes."""
+    [(one, twin)] = db.execute("""
+        SELECT min(i), max(i) FROM generate_series(2000, 40000) AS i
+        GROUP BY hll_compact(hll_insert(NULL, i)) HAVING count(*) = 2 ORDER BY 1 LIMIT 1""")
+    many = f"hll_insert_all(NULL, ARRAY(SELECT generate_series(1, 1279)) || {one})"
+    sketches = [many, f"hll_insert(NULL, {twin})", "hll_compact(hll_insert(NULL, 1))"]
+    assert value(db, "SELECT hll_count({2} || {0} || {1})".format(*sketches)) == 1280
+    expected = value(db, "SELECT hll_compact({} || {})".format(*sketches))
+    db.execute("""
+        CREATE TABLE t (n int, s hll) PARTITION BY RANGE (n);
+        CREATE TABLE first PARTITION OF t FOR VALUES FROM (0) TO (2);
+        CREATE TABLE last PARTITION OF t FOR VALUES FROM (2) TO (3)""")
+    in_parts = {"enable_partitionwise_aggregate": "on"}
+    grouped = f"SELECT {aggregate}(s) FROM t GROUP BY n < 9"
+    framed = (
+        f"SELECT {aggregate}(s) OVER (ORDER BY n ROWS 2 PRECEDING) FROM t ORDER BY n DESC LIMIT 1"
+    )
+    for order in itertools.permutations(sketches):
+        db.execute("TRUNCATE t; INSERT INTO t VALUES (0, {}), (1, {}), (2, {})".format(*order))
+        for plan in SERIAL, PARALLEL, PARALLEL | in_parts:
+            with settings(db, plan):
+                assert plan is SERIAL or "Partial" in explain(db, grouped)
+                assert value(db, grouped) == value(db, framed) == expected
 
 
 def test_a_dump_restores_them(loaded: Database, server: Server) -> None:

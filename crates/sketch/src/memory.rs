@@ -4,6 +4,7 @@
 //! So anything whose size follows the input is allocated through the functions here.
 
 pub use allocator_api2::alloc::{Allocator, Global};
+pub use allocator_api2::boxed::Box;
 pub use allocator_api2::vec::Vec;
 
 use crate::host;
@@ -28,6 +29,11 @@ impl Buffer for std::vec::Vec<u8> {
         bytes.resize(len, 0);
         bytes
     }
+}
+
+/// An item in a place of its own.
+pub fn boxed<T, A: Memory>(item: T, memory: A) -> Box<T, A> {
+    Box::try_new_in(item, memory).unwrap_or_else(|_| host::out_of_memory(size_of::<T>()))
 }
 
 /// An empty vector with room for exactly `capacity` items.

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Header, HllRef, Result, Rule, Shape, Sketch, Sparsity};
-use crate::memory::{Buffer, Global, Memory};
+use super::{Error, HashesRef, Header, HllRef, Result, Rule, Shape, Sketch, Sparsity};
+use crate::memory::{self, Buffer, Global, Memory};
 
 pub struct Accumulator<A: Memory = Global> {
     sketch: Sketch<A>,
@@ -24,6 +24,8 @@ struct Prelude {
 
 impl Prelude {
     const VERSION: u8 = 1;
+    /// The whole hashes that a union of plain and compact sketches has counted come between it and the sketch.
+    const VERSION_WITH_WHOLE: u8 = 2;
     const MAX_LEN: usize = 16;
 
     /// Little-endian, with integers as short as their values.
@@ -87,7 +89,9 @@ impl<A: Memory> Accumulator<A> {
     pub fn combine<B: Memory>(&mut self, other: &Accumulator<B>, rule: Rule) -> Result<()> {
         self.note_version_1(other.version_1_shape, rule)?;
         self.values = self.values.saturating_add(other.values);
-        self.sketch.absorb(other.sketch(), rule)
+        self.sketch.absorb(other.sketch(), rule)?;
+        self.sketch.count_whole(other.sketch.counted_whole());
+        Ok(())
     }
 
     #[inline]
@@ -109,29 +113,58 @@ impl<A: Memory> Accumulator<A> {
 
     /// The partial state, with the sketch in the stored form that `sparsity` chooses.
     pub fn serialize_as<B: Buffer>(&self, sparsity: Sparsity) -> Result<B> {
+        let whole = self.sketch.counted_whole();
         let prelude = Prelude {
-            version: Prelude::VERSION,
+            version: if whole.is_some() { Prelude::VERSION_WITH_WHOLE } else { Prelude::VERSION },
             values: self.values,
             version_1_shape: self.version_1_shape.map(Shape::to_bytes),
         };
         let mut bytes = [0; Prelude::MAX_LEN];
         let len = bincode::serde::encode_into_slice(prelude, &mut bytes, Prelude::config())
             .expect("a prelude has at most 13 bytes");
-        self.sketch().encode_after(&bytes[..len], sparsity)
+        match whole {
+            None => self.sketch().encode_after(&bytes[..len], sparsity),
+            Some(whole) => self.sketch().encode_after(&append_whole(&bytes[..len], whole), sparsity),
+        }
     }
 
     /// Validates and reads a partial state.
     pub fn deserialize(bytes: &[u8], memory: A) -> Result<Self> {
-        if bytes.first() != Some(&Prelude::VERSION) {
+        if !matches!(bytes, [Prelude::VERSION | Prelude::VERSION_WITH_WHOLE, ..]) {
             return Err(Error::MalformedState("unknown version"));
         }
         let (prelude, len): (Prelude, usize) = bincode::serde::decode_from_slice(bytes, Prelude::config())
             .map_err(|_| Error::MalformedState("its prelude is damaged"))?;
-        let sketch = HllRef::parse(&bytes[len..])?;
+        let mut rest = &bytes[len..];
+        let whole = (prelude.version == Prelude::VERSION_WITH_WHOLE).then(|| take_whole(&mut rest)).transpose()?;
+        let stored = HllRef::parse(rest)?;
+        let mut sketch = Sketch::convert(stored, stored.header, memory);
+        sketch.count_whole(whole);
         Ok(Self {
-            sketch: Sketch::convert(sketch, sketch.header, memory),
+            sketch,
             values: prelude.values,
             version_1_shape: prelude.version_1_shape.map(Shape::from_bytes).transpose()?,
         })
     }
+}
+
+/// `prelude`, the number of the hashes, and then each of them: all in 8 big-endian bytes.
+#[cold]
+fn append_whole(prelude: &[u8], whole: HashesRef<'_>) -> Vec<u8> {
+    let mut bytes = memory::scratch(prelude.len() + 8 * (1 + whole.count()));
+    bytes.extend_from_slice(prelude);
+    bytes.extend((whole.count() as u64).to_be_bytes());
+    whole.sorted().iter().for_each(|hash| bytes.extend(hash.to_be_bytes()));
+    bytes
+}
+
+/// Reads what [`append_whole`] put after the prelude, and moves past it.
+#[cold]
+fn take_whole<'a>(bytes: &mut &'a [u8]) -> Result<HashesRef<'a>> {
+    let cut_short = || Error::MalformedState("its whole hashes are cut short");
+    let (count, rest) = bytes.split_first_chunk().ok_or_else(cut_short)?;
+    let len = (u64::from_be_bytes(*count) as usize).saturating_mul(8);
+    let hashes;
+    (hashes, *bytes) = rest.split_at_checked(len).ok_or_else(cut_short)?;
+    Ok(HashesRef::stored(hashes.as_chunks().0))
 }

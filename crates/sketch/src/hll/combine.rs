@@ -63,9 +63,17 @@ impl<A: Memory> Sketch<A> {
     #[inline]
     pub fn absorb(&mut self, other: HllRef<'_>, rule: Rule) -> Result<()> {
         if self.header() != other.header {
-            self.refit(rule.header(self.as_ref(), other)?);
+            return self.absorb_unlike(other, rule);
         }
         self.include(other);
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn absorb_unlike(&mut self, other: HllRef<'_>, rule: Rule) -> Result<()> {
+        self.refit(rule.header(self.as_ref(), other)?);
+        self.include(other);
+        self.count_whole(other.whole_hashes());
         Ok(())
     }
 }

@@ -1,9 +1,14 @@
 //! A sketch in memory. It grows with its content: a few inline hashes, a set of them, then registers.
+//!
+//! Plain sketches that meet first give up their hashes once those pass the threshold, and no compact one brings them
+//! back. Had the compact one come first, two of them might have shared a short hash, and stayed within the threshold.
+//! So that the order does not matter, a compact union also counts the *whole* hashes of its plain inputs, and takes to
+//! registers when either count passes the threshold.
 
 use super::hashes::Hashes;
 use super::{Contents, Error, Family, HashesRef, Header, HllRef, Log2m, Registers, RegistersRef, Result, Shape};
 use crate::host;
-use crate::memory::{Global, Memory};
+use crate::memory::{self, Box, Global, Memory};
 
 pub struct Sketch<A: Memory = Global> {
     header: Header,
@@ -15,7 +20,16 @@ enum State<A: Memory> {
     Undefined,
     Empty,
     Hashes(Hashes<A>),
+    Mixed(Box<Mixed<A>, A>),
     Registers(Registers<A>),
+}
+
+/// An exact union of plain and compact sketches.
+struct Mixed<A: Memory> {
+    /// Those of all inputs. They are the sketch's content.
+    short: Hashes<A>,
+    /// Those of the plain inputs, which are only counted.
+    whole: Hashes<A>,
 }
 
 impl<A: Memory> Sketch<A> {
@@ -51,6 +65,7 @@ impl<A: Memory> Sketch<A> {
             State::Undefined => Contents::Undefined,
             State::Empty => Contents::Empty,
             State::Hashes(hashes) => Contents::Hashes(hashes.as_ref().under(self.header)),
+            State::Mixed(mixed) => Contents::Hashes(mixed.short.as_ref().under(self.header)),
             State::Registers(registers) => Contents::Registers(registers.as_ref()),
         };
         HllRef { header: self.header, contents }
@@ -109,11 +124,14 @@ impl<A: Memory> Sketch<A> {
         if let State::Empty = self.state {
             self.state = State::Hashes(Hashes::with_capacity(1, self.memory));
         }
-        if let State::Hashes(hashes) = &mut self.state {
-            hashes.insert(self.header.shortening().map_or(hash, |short| short.shorten(hash)), self.memory);
-            if hashes.len() as u64 > self.header.shape.explicit_limit() {
-                self.promote(0);
-            }
+        let hashes = match &mut self.state {
+            State::Hashes(hashes) => hashes,
+            State::Mixed(mixed) => &mut mixed.short,
+            _ => return,
+        };
+        hashes.insert(self.header.shortening().map_or(hash, |short| short.shorten(hash)), self.memory);
+        if hashes.len() as u64 > self.header.shape.explicit_limit() {
+            self.promote(0);
         }
     }
 
@@ -140,6 +158,7 @@ impl<A: Memory> Sketch<A> {
             State::Undefined | State::Registers(_) => return,
             State::Empty => None,
             State::Hashes(hashes) => Some(hashes.as_ref()),
+            State::Mixed(mixed) => Some(mixed.short.as_ref()),
         };
         let expected = expected + hashes.map_or(0, |hashes| hashes.count());
         let mut registers = Registers::with_capacity(self.header.shape.log2m, expected, self.memory);
@@ -156,7 +175,43 @@ impl<A: Memory> Sketch<A> {
     #[inline]
     pub(super) fn refit(&mut self, header: Header) {
         if header != self.header {
-            *self = Self::convert(self.as_ref(), header, self.memory);
+            let mut refitted = Self::convert(self.as_ref(), header, self.memory);
+            refitted.count_whole(self.as_ref().whole_hashes().or(self.counted_whole()));
+            *self = refitted;
+        }
+    }
+
+    /// The whole hashes that it has counted beside its short ones.
+    #[inline]
+    pub(super) fn counted_whole(&self) -> Option<HashesRef<'_>> {
+        match &self.state {
+            State::Mixed(mixed) => Some(mixed.whole.as_ref()),
+            _ => None,
+        }
+    }
+
+    /// Counts the hashes of a plain input that it has included, if it keeps short ones.
+    #[inline]
+    pub(super) fn count_whole(&mut self, whole: Option<HashesRef<'_>>) {
+        if self.header.compact
+            && !matches!(self.state, State::Registers(_))
+            && let Some(whole) = whole
+        {
+            self.count_beside_short(whole);
+        }
+    }
+
+    #[inline(never)]
+    fn count_beside_short(&mut self, whole: HashesRef<'_>) {
+        if let State::Hashes(hashes) = &mut self.state {
+            let short = std::mem::replace(hashes, Hashes::with_capacity(0, self.memory));
+            let mixed = Mixed { short, whole: Hashes::with_capacity(whole.count(), self.memory) };
+            self.state = State::Mixed(memory::boxed(mixed, self.memory));
+        }
+        let State::Mixed(mixed) = &mut self.state else { return };
+        whole.for_each(|hash| mixed.whole.insert(hash, self.memory));
+        if mixed.whole.len() as u64 > self.header.shape.explicit_limit() {
+            self.promote(0);
         }
     }
 
@@ -184,8 +239,8 @@ impl<A: Memory> Sketch<A> {
 
     fn make_room(&mut self, hashes: HashesRef<'_>) {
         let (count, limit) = (hashes.count() as u64, self.header.shape.explicit_limit());
-        // Hashes that are about to be shortened may turn out fewer.
-        let may_shrink = limit > 0 && self.header.shortening() != hashes.shortening();
+        // Short hashes that are about to be shortened further may turn out fewer. Whole ones count as they are.
+        let may_shrink = limit > 0 && hashes.shortening().is_some_and(|own| Some(own) != self.header.shortening());
         if count > limit && !may_shrink {
             self.promote(hashes.count());
         } else if let State::Empty = self.state {
@@ -209,7 +264,16 @@ impl<A: Memory> Sketch<A> {
     }
 }
 
-impl HllRef<'_> {
+impl<'a> HllRef<'a> {
+    /// Its hashes, if it is plain and keeps them.
+    #[inline]
+    pub(super) fn whole_hashes(self) -> Option<HashesRef<'a>> {
+        match self.contents {
+            Contents::Hashes(hashes) if !self.header.compact => Some(hashes),
+            _ => None,
+        }
+    }
+
     /// The sketch that the same values would have built at a lower precision.
     pub fn fold(self, log2m: Log2m) -> Result<Sketch> {
         let mut header = self.header;

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use proptest::prelude::*;
 use sha2::{Digest, Sha256};
 use sketch::hash::xxh3;
+use sketch::hll::{Accumulator, HllRef, Sparsity};
 use sketch::hll::{Contents, Defect, Error, Expthresh, Family, Header, Log2m, Registers, Rule, Sketch, Window};
-use sketch::hll::{HllRef, Sparsity};
 use sketch::memory::Global;
 use sketch::statistics::{Bounds, Confidence, Overlap, intersection};
 
@@ -162,6 +162,66 @@ fn short_hashes_that_collide_at_the_threshold_leave_no_trace_of_the_order() {
             assert_eq!(merged, compact(&built(coarse, &hashes)));
         }
     }
+}
+
+proptest! {
+    #![proptest_config(seeded(3000))]
+
+    /// The threshold is 4. The rows draw on five hashes, each with two twins that share its short hash.
+    #[test]
+    fn plain_and_compact_sketches_unite_alike_in_any_order_and_any_parts(
+        rows in prop::collection::vec((prop::collection::vec((0..5usize, 0..3u64), 0..4), any::<bool>(), 9..11i64), 2..7),
+        rule in prop::sample::select(vec![Rule::Union, Rule::Merge]),
+    ) {
+        let at = |log2m| header(Family::Xxh3, shape([if rule == Rule::Merge { log2m } else { 9 }, 5, 4, 1]));
+        let originals = trial(1, 5);
+        let hash = |&(original, twin): &(usize, u64)| originals[original] ^ twin << 62;
+        let stored = |(picks, small, log2m): &(Vec<_>, bool, i64)| {
+            let plain = built(at(*log2m), &picks.iter().map(hash).collect::<Vec<_>>());
+            if *small { compact(&plain) } else { plain }
+        };
+        let mut inputs: Vec<_> = rows.iter().map(stored).collect();
+        let expected = aggregate(&slices(&inputs), 0, rule).unwrap();
+
+        let whole: BTreeSet<_> = rows.iter().filter(|row| !row.1).flat_map(|row| &row.0).collect();
+        let short: BTreeSet<_> = rows.iter().flat_map(|row| &row.0).map(|pick| pick.0).collect();
+        let has_registers = matches!(parse(&expected).contents(), Contents::Registers(_));
+        prop_assert_eq!(has_registers, whole.len() > 4 || short.len() > 4);
+
+        for turn in 0..2 * inputs.len() {
+            if turn == inputs.len() { inputs.reverse() } else { inputs.rotate_left(1) }
+            for split in 0..inputs.len() {
+                prop_assert_eq!(&aggregate(&slices(&inputs), split, rule).unwrap(), &expected);
+            }
+            let mut window = Window::new(Global);
+            inputs.iter().for_each(|row| window.push(parse(row)));
+            prop_assert_eq!(&window.read(rule, |union| Ok(bytes(union))).unwrap().unwrap(), &expected);
+        }
+    }
+}
+
+#[test]
+fn whole_hashes_that_pass_the_threshold_of_a_merge_become_registers_in_any_order() {
+    let hashes = trial(1, 1280);
+    let fine = built(header(Family::Xxh3, shape([15, 5, -1, 1])), &[&hashes[..], &[hashes[0] ^ 1 << 63]].concat());
+    let small = compact(&built(usual(), &hashes[..1]));
+    let expected = compact(&bytes(parse(&fine).fold(usual().shape.log2m).unwrap().as_ref()));
+    for [left, right] in [[&fine, &small], [&small, &fine]] {
+        assert_eq!(bytes(Rule::Merge.combine(parse(left), parse(right)).unwrap().as_ref()), expected);
+        assert_eq!(aggregate(&[left, right], 0, Rule::Merge).unwrap(), expected);
+    }
+}
+
+#[test]
+fn a_state_with_whole_hashes_that_is_cut_is_refused() {
+    let plain = built(usual(), &trial(1, 3));
+    let mut state = Accumulator::new(usual(), Global);
+    [&plain, &compact(&plain)].iter().for_each(|input| state.absorb(parse(input), Rule::Union).unwrap());
+    let sent: Vec<u8> = state.serialize().unwrap();
+    assert_eq!(sent[..11], [2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 3]);
+    assert!((0..sent.len()).all(|len| Accumulator::deserialize(&sent[..len], Global).is_err()));
+    let endless = [&sent[..3], &[0xff; 8], &sent[11..]].concat();
+    assert!(matches!(Accumulator::deserialize(&endless, Global), Err(Error::MalformedState(_))));
 }
 
 #[test]

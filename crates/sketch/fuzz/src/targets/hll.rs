@@ -12,15 +12,12 @@ pub fn stored(bytes: &[u8]) -> bool {
     sketches.iter().copied().for_each(exercise);
     let folds_exactly = sketches.iter().copied().all(folds_exactly);
     let rules = [Rule::Union].into_iter().chain(folds_exactly.then_some(Rule::Merge));
-    // Where plain hashes collide once they are short, it matters whether they pass the threshold before that.
-    let any_compact = sketches.iter().any(|sketch| sketch.header().compact);
-    let in_any_order = !any_compact || sketches.iter().all(|sketch| sketch.header().compact || !has_hashes(*sketch));
     for rule in rules {
         if let [left, right, ..] = sketches[..] {
             let combined = |a, b| rule.combine(a, b).ok().map(|both| canonical(both.as_ref()));
             assert_eq!(combined(left, right), combined(right, left), "{rule:?} depends on the order");
         }
-        slide(&sketches, rule, in_any_order);
+        slide(&sketches, rule);
     }
     if let [left, right, ..] = sketches[..] {
         compare(left, right);
@@ -92,10 +89,6 @@ fn compact(sketch: HllRef<'_>, len: usize) {
     assert_eq!(registers(HllRef::parse(&bytes).expect("it was read")), registers(sketch), "compacting lost registers");
 }
 
-fn has_hashes(sketch: HllRef<'_>) -> bool {
-    matches!(sketch.contents(), Contents::Hashes(_))
-}
-
 fn assert_is_count(estimate: f64) {
     assert!(estimate.is_finite() && estimate >= 0.0, "an estimate is {estimate}");
 }
@@ -114,8 +107,8 @@ fn compare(left: HllRef<'_>, right: HllRef<'_>) {
     }
 }
 
-/// A frame of two rows slides over the sketches, and reads as the plain aggregate of its rows if their order is free.
-fn slide(sketches: &[HllRef<'_>], rule: Rule, in_any_order: bool) {
+/// A frame of two rows slides over the sketches, and reads as the plain aggregate of its rows.
+fn slide(sketches: &[HllRef<'_>], rule: Rule) {
     let mut window = Window::new(Global);
     for (row, &sketch) in sketches.iter().enumerate() {
         window.push(sketch);
@@ -127,7 +120,7 @@ fn slide(sketches: &[HllRef<'_>], rule: Rule, in_any_order: bool) {
         let plain = frame.iter().try_for_each(|&sketch| plain.absorb(sketch, rule)).map(|()| canonical(plain.sketch()));
         let sliding = window.read(rule, |union| Ok(canonical(union)));
         assert_eq!(sliding.is_ok(), plain.is_ok());
-        assert!(!in_any_order || sliding.ok().flatten() == plain.ok(), "the window differs under {rule:?}");
+        assert!(sliding.ok().flatten() == plain.ok(), "the window differs under {rule:?}");
     }
 }
 
