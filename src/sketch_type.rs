@@ -3,11 +3,16 @@
 //! Every way in validates. The ways out and equality do not read the bytes, so a row that postgresql-hll let in
 //! unchecked can still be found, seen and replaced. Order and hashing are `bytea`'s, named in the SQL script.
 
+use sketch::interop::Reader;
+
 use crate::error::Result;
 use crate::pg::{Context, Output, Resident, State, Varlena};
 
 /// A SQL type that is stored as bytes. As a [`Resident`], it names the state of its aggregates.
 pub trait SketchType: Resident {
+    /// How a hint names its way in.
+    const READER: Reader;
+
     /// Refuses bytes that are no such sketch, or that do not fit a column's modifier.
     fn validate(sketch: Output<'_>, modifier: Option<i32>) -> Result<()>;
 
@@ -66,7 +71,10 @@ macro_rules! sketch_functions {
 pub(crate) use sketch_functions;
 
 pub fn checked<T: SketchType>(sketch: Output<'_>, modifier: Option<i32>) -> Result<Output<'_>> {
-    T::validate(sketch, modifier.filter(|&modifier| modifier >= 0)).map(|()| sketch)
+    match T::validate(sketch, modifier.filter(|&modifier| modifier >= 0)) {
+        Ok(()) => Ok(sketch),
+        Err(error) => Err(error.hint_mistake(sketch.bytes(), T::READER)),
+    }
 }
 
 pub fn same_bytes(left: Output<'_>, right: Output<'_>) -> bool {

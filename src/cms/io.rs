@@ -1,6 +1,7 @@
 //! The ways in and out of `cms`.
 
 use sketch::cms::{CmsRef, Sketch};
+use sketch::interop::Reader;
 
 use crate::error::Result;
 use crate::pg::{Context, Output, Resident, Varlena};
@@ -13,6 +14,8 @@ impl Resident for Cms {
 }
 
 impl SketchType for Cms {
+    const READER: Reader = Reader::Cms;
+
     fn validate(sketch: Output<'_>, _modifier: Option<i32>) -> Result<()> {
         Ok(CmsRef::parse(sketch.bytes()).map(drop)?)
     }

@@ -3,6 +3,7 @@
 mod cms;
 mod hll;
 mod interop;
+mod mistake;
 mod theta;
 
 use sketch::key::KeyKind;

@@ -11,7 +11,7 @@ impl From<Error> for SqlError {
         let data = Self::data(&error);
         match error {
             Error::Malformed(Defect::Format(_)) => data.hint("A sketch from DataSketches is read with theta_import()."),
-            Error::Malformed(_) | Error::StateVersion | Error::Foreign(_) => data,
+            Error::Malformed(_) | Error::StateVersion | Error::Foreign(_) | Error::ForeignOther(_) => data,
             Error::Parameter { .. } => Self::parameter(&error),
             Error::VaryingParameters => Self::parameter(&error).hint("Give constants for log2k and hash."),
             Error::Oversize(_) | Error::TooManyHashes(_) => Self::limit(&error),

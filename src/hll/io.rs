@@ -3,6 +3,7 @@
 use std::ffi::CStr;
 
 use sketch::hll::{Accumulator, Envelope, HllRef, Shape};
+use sketch::interop::Reader;
 
 use super::settings;
 use crate::error::{Result, SqlError};
@@ -19,6 +20,8 @@ impl Resident for Hll {
 }
 
 impl SketchType for Hll {
+    const READER: Reader = Reader::Hll;
+
     fn validate(sketch: Output<'_>, modifier: Option<i32>) -> Result<()> {
         let shape = Envelope::from_varlena(sketch)?.header.shape;
         match modifier.map(Shape::from_modifier).transpose()? {

@@ -1,9 +1,9 @@
 //! The ways in and out of `theta`, and to and from DataSketches.
 
-use sketch::interop::theta as datasketches;
+use sketch::interop::{Reader, theta as datasketches};
 use sketch::theta::{Log2k, Sketch, ThetaRef};
 
-use crate::error::Result;
+use crate::error::{Result, SqlError};
 use crate::pg::varlena::FromVarlena;
 use crate::pg::{Context, Output, Resident, Varlena, sql_function};
 use crate::sketch_type::{SketchType, sketch_functions};
@@ -15,6 +15,8 @@ impl Resident for Theta {
 }
 
 impl SketchType for Theta {
+    const READER: Reader = Reader::Theta;
+
     fn validate(sketch: Output<'_>, _modifier: Option<i32>) -> Result<()> {
         Ok(ThetaRef::parse(sketch.bytes()).map(drop)?)
     }
@@ -56,7 +58,7 @@ sql_function! {
     fn theta_import(bytes: &[u8], format: &[u8], log2k: Option<i32>) -> Result<Varlena> {
         datasketches::check_format(format)?;
         let log2k = log2k.map_or(Ok(Log2k::DEFAULT), |log2k| Log2k::new(log2k.into()))?;
-        Ok(datasketches::import(bytes, log2k)?)
+        datasketches::import(bytes, log2k).map_err(|error| SqlError::from(error).hint_mistake(bytes, Reader::ThetaImport))
     }
 
     /// `theta_export(theta, format)`: a compact Theta sketch, which has no tallies.

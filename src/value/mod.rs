@@ -22,7 +22,7 @@ use self::nested::{Nested, Writer};
 use self::scalar::{Scalar, Word};
 use crate::error::Result;
 use crate::pg::expr::{Expr, Syntax};
-use crate::pg::value::RawForm;
+use crate::pg::value::{RawForm, check_stack_depth};
 use crate::pg::{Value, ValueType};
 
 /// Hashes the values of one type as one family does.
@@ -102,6 +102,7 @@ impl Hasher {
     /// As [`Self::supports`], for an aggregate's argument under this collation. The type of `(a, b)` says nothing
     /// about its fields, but the expression does.
     pub fn supports_results(expr: Expr<'_>, collation: Oid) -> bool {
+        check_stack_depth();
         match expr.syntax() {
             Syntax::Row(fields) if expr.value_type().oid == pg_sys::RECORDOID => fields.into_iter().all(|field| {
                 let ValueType { oid, collation } = field.value_type();

@@ -1,6 +1,7 @@
 //! The errors for types whose values are not hashed.
 
 use sketch::hll::Family;
+use sketch::interop;
 
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::ValueType;
@@ -64,9 +65,13 @@ pub fn no_collation(value_type: ValueType) -> SqlError {
         .hint("Name one with a COLLATE clause.")
 }
 
+/// The hint names no cast: which one is right depends on what the other system is given, and any other would count
+/// each value twice.
 pub fn no_foreign_form(value_type: ValueType, family: Family) -> SqlError {
+    let floats = if interop::hashes_doubles(family) { "real, double precision, " } else { "" };
     SqlError::unsupported(format!("cannot hash values of type {} as {} does", value_type.name(), family.name()))
-        .hint("Cast the value to text, written as the other system is given it: value::text.")
+        .detail(format!("That hash takes integers, {floats}text and bytea."))
+        .hint("Convert the value to the same one of those in both systems. Otherwise it is counted twice.")
 }
 
 /// Names the whole in an error about the type of one of its parts.

@@ -2,9 +2,12 @@
 
 import base64
 import codecs
+import itertools
 import json
+import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import psycopg
@@ -114,6 +117,58 @@ def test_every_vector_is_recognised_as_hex_and_as_base64(db: Connection) -> None
         for encoding, text in ("hex", vector["hex"]), ("base64", base64_text(vector["bytes"])):
             hint = refusal(db, text.encode(), vector["format"]).message_hint
             assert f"decode(text, '{encoding}')" in (hint or ""), name
+
+
+READERS = {
+    "{}::hll": "hll_empty()::bytea",
+    "{}::cms": "cms_add(NULL, 1)::bytea",
+    "{}::theta": "theta_add_agg(1)::bytea",
+    "hll_import({}, 'datasketches')": "hll_export(hll_add_agg(1, 'spark'), 'spark')",
+    "theta_import({}, 'datasketches')": "theta_export(theta_add_agg(1, 1, 12, 'spark'), 'spark')",
+}
+"""Each way to read bytes, as a hint spells it, and a sketch that it reads."""
+
+
+def hints(db: Connection, reader: str, data: bytes) -> set[str]:
+    """Those of each way in: for a type, the cast, binary input, and text input of ASCII."""
+    found = set()
+
+    @contextmanager
+    def refused() -> Iterator[None]:
+        with pytest.raises(psycopg.errors.DataException) as error:
+            yield
+        found.add(error.value.diag.message_hint or "")
+
+    with refused():
+        db.execute(f"SELECT {reader.format('%s')}", [data])
+    if reader.startswith("{}::"):
+        db.execute(f"DROP TABLE IF EXISTS t; CREATE TABLE t (s {reader.removeprefix('{}::')})")
+        with refused(), db.cursor().copy("COPY t FROM STDIN (FORMAT binary)") as copy:
+            copy.write_row([data])
+        if re.fullmatch(rb"[\w+/=]+", data):
+            with refused():
+                db.execute(f"INSERT INTO t VALUES ('{data.decode()}')")
+    return found
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_every_way_in_tells_how_to_decode_text(db: Connection, reader: str) -> None:
+    [(data,)] = db.execute(f"SELECT {READERS[reader]}")
+    for encoding, text in ("hex", data.hex()), ("base64", base64_text(data)):
+        advice = reader.format(f"decode(text, '{encoding}')")
+        expected = f"The bytes look like {encoding} text that was not decoded. Use {advice}."
+        assert hints(db, reader, text.encode()) == {expected}
+        followed = f"SELECT {advice} = {reader.format('%s')} FROM (SELECT %s::text) AS t (text)"
+        assert db.execute(followed, [data, text]).fetchall() == [(True,)]
+
+
+@pytest.mark.parametrize(("right", "wrong"), list(itertools.permutations(READERS, 2)))
+def test_every_way_in_names_the_one_that_reads_the_bytes(
+    db: Connection, right: str, wrong: str
+) -> None:
+    [(data,)] = db.execute(f"SELECT {READERS[right]}")
+    [hint] = hints(db, wrong, data)
+    assert hint.endswith(f" {right.format('' if '::' in right else 'bytes')}.")
 
 
 def test_damage_alone_gets_no_hint(db: Connection) -> None:

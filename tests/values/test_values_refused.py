@@ -141,7 +141,8 @@ def test_a_foreign_family_takes_only_the_types_that_its_system_has(
         ["'a'::char(3)", "'a'::name", "'a'::varchar", "'a'::bytea"],
     ]
     refused = ["1.5", "true", "gen_random_uuid()", "ARRAY[1]"]
-    if family == "trino":
+    takes_floats = family in ("trino", "datasketches")
+    if takes_floats:
         alike.append(["1.5::float4", "1.5::float8"])
     else:
         refused.append("1.5::float8")
@@ -150,4 +151,6 @@ def test_a_foreign_family_takes_only_the_types_that_its_system_has(
         assert len(set(db.execute(f"SELECT {sketches}").fetchall()[0])) == 1, values
     for value in refused:
         error = refusal(db, f"SELECT hll_add_agg({value}, '{family}')")
-        assert (error.sqlstate, "::text" in (error.message_hint or "")) == ("0A000", True), value
+        assert error.sqlstate == "0A000", value
+        assert ("double precision" in (error.message_detail or "")) == takes_floats
+        assert "in both systems" in (error.message_hint or "")

@@ -80,10 +80,16 @@ pub fn read(bytes: &[u8]) -> Result<Sketch, Defect> {
 }
 
 fn other_kind(kind: u8) -> Defect {
+    kind_name(kind).map_or(Defect::field("the kind of sketch", "7", kind), Defect::OtherSketch)
+}
+
+/// The name of another of DataSketches' sketches that count distinct values, by the number in its byte 2.
+pub(super) fn kind_name(kind: u8) -> Option<&'static str> {
     match kind {
-        3 => Defect::OtherSketch("Theta"),
-        16 => Defect::OtherSketch("CPC"),
-        _ => Defect::field("the kind of sketch", "7", kind),
+        3 => Some("Theta"),
+        9 => Some("Tuple"),
+        16 => Some("CPC"),
+        _ => None,
     }
 }
 

@@ -1,20 +1,19 @@
 //! Another system's bytes to a sketch, or to an error that says what they seem to be.
 
-use super::{Defect, Error, Format, Mistake, Result, barebones, bigquery, datasketches, redis, trino};
+use super::{Defect, Error, Format, Mistake, Reader, Result, barebones, bigquery, datasketches, redis, trino};
 use crate::hll::Sketch;
 
 /// The sketch that adding the same values here would have built.
 pub fn import(bytes: &[u8], format: Format) -> Result<Sketch> {
     format.check_size(bytes.len())?;
-    let is_valid = |bytes: &[u8], format| read(bytes, format).is_ok();
     read(bytes, format).map_err(|defect| Error::Malformed {
         format,
         defect,
-        mistake: Mistake::find(bytes, format, is_valid),
+        mistake: Mistake::find(bytes, Reader::HllImport(format)),
     })
 }
 
-fn read(bytes: &[u8], format: Format) -> Result<Sketch, Defect> {
+pub(super) fn read(bytes: &[u8], format: Format) -> Result<Sketch, Defect> {
     match format {
         Format::Redis => redis::read(bytes),
         Format::DataSketches => datasketches::read(bytes),

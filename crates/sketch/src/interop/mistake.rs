@@ -1,7 +1,6 @@
-//! What bytes that failed to import most likely are, so that the error can say what to do.
+//! What bytes that were refused as a sketch most likely are, so that the error can say what to do.
 
-use super::{Format, redis};
-use crate::hll::HllRef;
+use super::{Reader, redis};
 
 /// How much of the input is searched for signs of text.
 const SAMPLE: usize = 1 << 14;
@@ -13,9 +12,8 @@ const REPLACEMENT: &[u8] = "\u{fffd}".as_bytes();
 pub enum Mistake {
     /// No bytes, or what a client prints for a missing value.
     Nothing,
-    OtherFormat(Format),
-    /// One of our own sketches.
-    Native,
+    /// A sketch of another type or format.
+    OtherReader(Reader),
     /// A valid sketch with a line break after it.
     LineBreak,
     /// The reply to Redis's `DUMP`.
@@ -37,25 +35,21 @@ pub enum Encoding {
 }
 
 impl Mistake {
-    /// `bytes` are not a sketch of `format`.
+    /// `reader` has refused `bytes`.
     #[cold]
-    pub(super) fn find(bytes: &[u8], format: Format, is_valid: fn(&[u8], Format) -> bool) -> Option<Self> {
+    pub fn find(bytes: &[u8], reader: Reader) -> Option<Self> {
         let sample = &bytes[..bytes.len().min(SAMPLE)];
         let has = |bytes: &[u8], part: &[u8]| bytes.windows(part.len()).any(|window| window == part);
-        let is_valid_without = |end: &[u8]| bytes.strip_suffix(end).is_some_and(|rest| is_valid(rest, format));
+        let is_valid_without = |end: &[u8]| bytes.strip_suffix(end).is_some_and(|rest| reader.accepts(rest));
         // Nothing is no sign of Beam, though that is how it writes an empty sketch.
         if bytes.trim_ascii().is_empty() {
             Some(Self::Nothing)
-        } else if let Some(other) =
-            Format::ALL.into_iter().find(|other| other.family() != format.family() && is_valid(bytes, *other))
-        {
-            Some(Self::OtherFormat(other))
+        } else if let Some(other) = Reader::all().find(|&other| other != reader && other.accepts(bytes)) {
+            Some(Self::OtherReader(other))
         } else if is_valid_without(b"\n") || is_valid_without(b"\r\n") {
             Some(Self::LineBreak)
         } else if let Some(text) = Self::of_text(sample) {
             Some(text)
-        } else if HllRef::parse(bytes).is_ok() {
-            Some(Self::Native)
         } else if sample.starts_with(&[0]) && has(&sample[..sample.len().min(16)], &redis::MAGIC) {
             Some(Self::RedisDump)
         } else if has(sample, REPLACEMENT) && sample.utf8_chunks().nth(1).is_none() {
@@ -101,8 +95,8 @@ impl Mistake {
         let is_base64 = |others: &[u8]| text.iter().all(|byte| byte.is_ascii_alphanumeric() || others.contains(byte));
         match () {
             () if text.windows(2).filter(|pair| pair == b"\\x").count() > 1 => Some(Self::Escaped),
-            // The smallest sketch has 4 bytes.
-            () if text.len() < 6 => None,
+            // Only a version 1 `hll` of three bytes has shorter text, and its base64 starts with an E.
+            () if text.len() < 6 && !matches!(text, [b'E', _, _, _]) => None,
             () if digits.iter().all(u8::is_ascii_hexdigit) => {
                 around.extend(prefix);
                 Some(Self::Text(Encoding::Hex, around))

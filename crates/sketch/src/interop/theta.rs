@@ -11,14 +11,18 @@
 //! In version 3, a second word has the count and a third has θ. Whole hashes follow. With no second word there is one
 //! hash, or none. In version 4, a second word has θ. The count follows, and then the differences between ascending
 //! hashes, packed from the highest bit.
+//!
+//! Versions 1 and 2 are laid out as version 3 is. Version 1 always has three words, and no hash of the seed.
 
 use super::cursor::Cursor;
-use super::{Defect, Format};
+use super::{Defect, Format, datasketches};
 use crate::key::KeyKind;
 use crate::memory::{self, Buffer, Global, Vec};
 use crate::theta::{ALL, Error, Family, Header, Log2k, Member, Result, ThetaRef, format};
 use crate::{host, names};
 
+const UNSEEDED: u8 = 1;
+const SEEDED: u8 = 2;
 const PLAIN: u8 = 3;
 const COMPRESSED: u8 = 4;
 const KIND_THETA: u8 = 3;
@@ -53,15 +57,16 @@ pub fn import<B: Buffer>(bytes: &[u8], log2k: Log2k) -> Result<B> {
         KIND_THETA if flags & BIG_ENDIAN != 0 => return Err(Defect::Other("it is marked as big-endian").into()),
         KIND_THETA => {}
         KIND_HLL => return Err(Error::ForeignHll),
-        _ => return Err(Defect::field("the kind of sketch", "3, a compact Theta sketch", kind).into()),
+        _ => return Err(other_kind(kind)),
     }
-    let is_empty = flags & EMPTY != 0;
-    let (count, theta) = read_count_and_theta(&mut cursor, version, words & 63, count_bytes, is_empty)?;
-    if !is_empty && seed != SEED_HASH {
+    let is_marked_empty = version != UNSEEDED && flags & EMPTY != 0;
+    let (count, theta) = read_count_and_theta(&mut cursor, version, words & 63, count_bytes, is_marked_empty)?;
+    let is_empty = is_marked_empty || (count, theta) == (0, THEIR_ALL);
+    if !is_empty && version != UNSEEDED && seed != SEED_HASH {
         return Err(Error::Seed);
     }
     let bits = match (version, gap_bits) {
-        (PLAIN, _) => 64,
+        (UNSEEDED | SEEDED | PLAIN, _) => 64,
         (_, 1..=63) => usize::from(gap_bits),
         _ => return Err(Defect::field("the bits of a gap", "between 1 and 63", gap_bits).into()),
     };
@@ -69,7 +74,7 @@ pub fn import<B: Buffer>(bytes: &[u8], log2k: Log2k) -> Result<B> {
     let mut header = Header::exact(Family::DataSketches, KeyKind::None, log2k.raised_to_hold(count)?);
 
     let mut members: Vec<Member> = memory::with_capacity(count, Global);
-    if version == PLAIN {
+    if version != COMPRESSED {
         members.extend(body.as_chunks().0.iter().map(|&hash| (u64::from_le_bytes(hash), 1)));
         if flags & ASCENDING == 0 {
             host::sort_by_key(&mut members, |member| member.0);
@@ -86,28 +91,38 @@ pub fn import<B: Buffer>(bytes: &[u8], log2k: Log2k) -> Result<B> {
     format::encode(header, &members)
 }
 
+fn other_kind(kind: u8) -> Error {
+    match datasketches::kind_name(kind) {
+        Some(name) => Error::ForeignOther(name),
+        None => Defect::field("the kind of sketch", "3, a compact Theta sketch", kind).into(),
+    }
+}
+
 fn read_count_and_theta(
     cursor: &mut Cursor<'_>,
     version: u8,
     words: u8,
     count_bytes: u8,
-    is_empty: bool,
+    is_marked_empty: bool,
 ) -> Result<(usize, u64), Defect> {
+    // Some writers leave the flag off the empty sketch.
+    let has_one_hash = !is_marked_empty && !cursor.0.is_empty();
     let mut word = |part| cursor.array(part).map(u64::from_le_bytes);
     let (count, theta) = match (version, words) {
-        (PLAIN, 1) => (u32::from(!is_empty), THEIR_ALL),
-        (PLAIN, 2) => (word("the count")? as u32, THEIR_ALL),
-        (PLAIN, 3) => (word("the count")? as u32, word("theta")?),
+        (SEEDED, 1) => (0, THEIR_ALL),
+        (PLAIN, 1) => (u32::from(has_one_hash), THEIR_ALL),
+        (SEEDED | PLAIN, 2) => (word("the count")? as u32, THEIR_ALL),
+        (UNSEEDED | SEEDED | PLAIN, 3) => (word("the count")? as u32, word("theta")?),
         (COMPRESSED, 1 | 2) if count_bytes <= 4 => {
             let theta = if words == 2 { word("theta")? } else { THEIR_ALL };
             let count = cursor.take(count_bytes.into(), "the count")?;
             (count.iter().rev().fold(0, |count, &byte| count << 8 | u32::from(byte)), theta)
         }
         (COMPRESSED, 1 | 2) => return Err(Defect::field("the bytes of the count", "at most 4", count_bytes)),
-        (PLAIN | COMPRESSED, _) => {
-            return Err(Defect::field("the header length", "1 to 3 in version 3, and 1 or 2 in version 4", words));
-        }
-        _ => return Err(Defect::field("the version", "3 or 4", version)),
+        (UNSEEDED, _) => return Err(Defect::field("the header length", "3 in version 1", words)),
+        (SEEDED | PLAIN, _) => return Err(Defect::field("the header length", "1 to 3 in versions 2 and 3", words)),
+        (COMPRESSED, _) => return Err(Defect::field("the header length", "1 or 2 in version 4", words)),
+        _ => return Err(Defect::field("the version", "between 1 and 4", version)),
     };
     match theta {
         1..=THEIR_ALL => Ok((count as usize, theta)),

@@ -23,7 +23,7 @@ pub enum ForeignValue<'a> {
 
 /// Whether the family's system has one way to hash a floating-point number.
 pub fn hashes_doubles(family: Family) -> bool {
-    family == Family::Trino
+    matches!(family, Family::Trino | Family::DataSketches)
 }
 
 /// The hash that a sketch of a foreign family takes for `value`, or `None` where its system skips the value.
@@ -38,17 +38,11 @@ pub fn hash_value(family: Family, value: ForeignValue<'_>) -> Option<u64> {
         }
         ForeignValue::Integer(integer) => hash_bytes(family, &integer.to_le_bytes()),
         ForeignValue::Text(bytes) | ForeignValue::Bytes(bytes) => hash_bytes(family, bytes),
-        ForeignValue::Double(double) => {
-            let bits = if double.is_nan() { JAVA_NAN } else { double.to_bits() };
-            hash_bytes(family, &bits.to_le_bytes())
-        }
+        ForeignValue::Double(double) => hash_bytes(family, &double_bytes(family, double)),
     }
 }
 
 /// The hash of which DataSketches' Theta sketch takes the high 63 bits, or `None` where it skips the value.
-///
-/// # Panics
-/// On a double.
 #[inline]
 pub fn theta_hash(value: ForeignValue<'_>) -> Option<u64> {
     match value {
@@ -56,8 +50,23 @@ pub fn theta_hash(value: ForeignValue<'_>) -> Option<u64> {
         ForeignValue::Text(bytes) | ForeignValue::Bytes(bytes) => {
             (!bytes.is_empty()).then(|| hash::murmur3(bytes, DATASKETCHES_SEED))
         }
-        ForeignValue::Double(_) => unreachable!("doubles are not hashed as DataSketches hashes them"),
+        ForeignValue::Double(double) => {
+            Some(hash::murmur3(&double_bytes(Family::DataSketches, double), DATASKETCHES_SEED))
+        }
     }
+}
+
+/// Both systems have one NaN. DataSketches has one zero too, where Trino tells −0 from 0.
+#[inline]
+fn double_bytes(family: Family, double: f64) -> [u8; 8] {
+    let bits = if double.is_nan() {
+        JAVA_NAN
+    } else if double == 0.0 && family == Family::DataSketches {
+        0
+    } else {
+        double.to_bits()
+    };
+    bits.to_le_bytes()
 }
 
 #[inline]

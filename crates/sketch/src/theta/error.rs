@@ -30,6 +30,8 @@ pub enum Error {
     Foreign(#[from] interop::Defect),
     #[error("invalid datasketches Theta sketch: it is an HLL sketch")]
     ForeignHll,
+    #[error("invalid datasketches Theta sketch: it is a {0} sketch")]
+    ForeignOther(&'static str),
     #[error("cannot import a Theta sketch that was hashed with another seed than 9001")]
     Seed,
     #[error("cannot export a theta sketch to datasketches: it is hashed with {}", .0.name())]

@@ -2,7 +2,7 @@
 
 use sketch::hash::xxh3;
 use sketch::hll::HllRef;
-use sketch::interop::{Error, Format, Mistake, import};
+use sketch::interop::{Error, Format, Mistake, Reader, import};
 
 use crate::{exported, imported, stored, vectors};
 
@@ -49,12 +49,12 @@ fn a_vector_in_another_format_is_named() {
             if format != vector.format {
                 assert_eq!(
                     mistake(&vector.bytes, format),
-                    Some(Mistake::OtherFormat(vector.format)),
+                    Some(Mistake::OtherReader(Reader::HllImport(vector.format))),
                     "{}",
                     vector.name
                 );
             }
-            assert_eq!(mistake(&native, format), Some(Mistake::Native), "{}", vector.name);
+            assert_eq!(mistake(&native, format), Some(Mistake::OtherReader(Reader::Hll)), "{}", vector.name);
         }
     }
 }

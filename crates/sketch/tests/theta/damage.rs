@@ -48,7 +48,13 @@ fn each_defect_of_an_import_is_named() {
         ("010303".into(), "ends within the header"),
         ("01030200001ecc93".into(), "the kind of sketch"),
         ("02010704030c0008".into(), "it is an HLL sketch"),
-        ("01020300001ecc93".into(), "the version"),
+        ("01030900001ecc93".into(), "it is a Tuple sketch"),
+        ("0201100b0006cc93".into(), "it is a CPC sketch"),
+        ("01050300001ecc93".into(), "the version"),
+        ("01010300001ecc93".into(), "3 in version 1"),
+        (format!("01020300001acc93 {one}"), "8 extra bytes"),
+        (format!("02020300001acc94 {one} {one}"), "another seed"),
+        ("01030300001acc93 01".into(), "ends within the hashes"),
         ("04030300001ecc93".into(), "the header length"),
         ("01030300001fcc93".into(), "big-endian"),
         ("01030300001ecc93 00".into(), "1 extra byte"),
@@ -68,7 +74,10 @@ fn each_defect_of_an_import_is_named() {
         assert!(error.contains(message), "{hex}: {error}");
     }
     // An empty sketch has hashed nothing, so its seed does not matter.
-    assert_eq!(imported("01030300001e0000").unwrap(), imported("01030300001ecc93").unwrap());
+    let unseeded = "0301030000000000 0000000000000000 ffffffffffffff7f";
+    for empty in ["01030300001e0000", "01030300000a0000", "01020300000a0000", unseeded] {
+        assert_eq!(imported(empty).unwrap(), imported("01030300001ecc93").unwrap(), "{empty}");
+    }
     let unordered = imported(&format!("02030300000acc93 {two} {two} {one}")).unwrap();
     assert_eq!(unordered, imported("01040304011acc93 02 11").unwrap());
 }
