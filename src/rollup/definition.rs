@@ -36,7 +36,7 @@ impl<'a> Definition<'a> {
     /// Reads a query that [`admit::source`] has passed. The extension is in this schema.
     pub fn new(memory: Context<'a>, query: &Select<'a>, schema: &str) -> Result<Self> {
         let (condition, keys, results) = (query.condition(), query.keys(), query.results());
-        let mut terms = Terms::default();
+        let mut terms = Terms::new(!keys.is_empty());
         let mut waiting: Vec<_> = results.iter().rev().map(|&(_, result)| result).collect();
         while let Some(expr) = waiting.pop() {
             if keys.contains(&expr) || terms.take(memory, expr, schema)? {

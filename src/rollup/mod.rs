@@ -10,6 +10,7 @@ mod facts;
 mod history;
 mod listing;
 mod merge;
+mod outdated;
 mod parts;
 mod pinned;
 mod read;
@@ -68,7 +69,9 @@ sql_function! {
 
     /// `hll_vacuum_rollup(rollup)`.
     fn hll_vacuum_rollup(rollup: Option<Oid>) -> Result<()> {
-        merge::thoroughly(&catalog::Rollup::to_change(required(rollup, "rollup")?, c"hll_vacuum_rollup()")?)
+        let rollup = catalog::Rollup::to_change(required(rollup, "rollup")?, c"hll_vacuum_rollup()")?;
+        outdated::replace_view(&rollup)?;
+        merge::thoroughly(&rollup)
     }
 
     /// `hll_drop_rollup(rollup)`.

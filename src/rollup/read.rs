@@ -11,7 +11,7 @@ use super::catalog::Rollup;
 use super::parts::{self, Kind, Note};
 use super::recount::Marked;
 use super::tables::{self, Leaf};
-use super::{facts, history, not_ready, restored, upkeep, view, worker};
+use super::{facts, history, not_ready, outdated, restored, upkeep, view, worker};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::memory::scoped;
 use crate::pg::relation::{self, Lock};
@@ -36,6 +36,9 @@ pub fn standing(rollup: &Rollup, notes: &[Note]) -> Result<Result<Standing>> {
     if notes.iter().any(|note| note.kind == Kind::Unfilled) {
         let hint = format!("Call hll_refresh_rollup({}).", crate::pg::names::literal(&name()));
         return Ok(Err(not_ready(format!("rollup {} has not been populated", name()), hint)));
+    }
+    if let Some(problem) = outdated::problem(rollup)? {
+        return Ok(Err(problem));
     }
     let leaves = match tables::leaves(rollup) {
         Ok(leaves) => leaves,

@@ -3,6 +3,8 @@
 use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
+use sketch::memory::Global;
+use sketch::theta;
 
 use super::refusal;
 use crate::error::Result;
@@ -13,12 +15,14 @@ use crate::pg::sql::ColumnType;
 use crate::pg::{Context, Value, names};
 
 /// How the parts of a group are made one.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub enum Merge {
     Count,
     Sum,
     BuiltIn(String),
     Ours(String),
+    /// `theta_intersect_agg`, where a part is NULL if it had no rows.
+    Intersection,
 }
 
 impl Merge {
@@ -29,12 +33,14 @@ impl Merge {
             Self::Sum => format!("sum({column})::{}", column_type.name()),
             Self::BuiltIn(name) => format!("{name}({column})::{}", column_type.name()),
             Self::Ours(name) => format!("{schema}.{name}({column})"),
+            Self::Intersection => format!("{schema}.theta_intersect_agg({column}) FILTER (WHERE {column} IS NOT NULL)"),
         }
     }
 }
 
-#[derive(Default)]
 pub struct Terms<'a> {
+    /// Without a `GROUP BY`, even no rows make a part.
+    has_keys: bool,
     /// Their order is that of the columns of a rollup's parts, so it is part of the stored format.
     pub all: Vec<(Expr<'a>, Merge)>,
     /// What each aggregate of the query is, as SQL in those columns.
@@ -42,6 +48,10 @@ pub struct Terms<'a> {
 }
 
 impl<'a> Terms<'a> {
+    pub fn new(has_keys: bool) -> Self {
+        Self { has_keys, all: Vec::new(), results: Vec::new() }
+    }
+
     /// Takes in the aggregate that this node is, if it is one.
     pub fn take(&mut self, memory: Context<'a>, expr: Expr<'a>, schema: &str) -> Result<bool> {
         let result = match (expr.tag(), expr.syntax()) {
@@ -89,7 +99,9 @@ impl<'a> Terms<'a> {
         if !call.plain {
             return Err(refusal(format!("ORDER BY or VARIADIC in {name}()"), "Leave it out."));
         }
+        let may_have_no_rows = !self.has_keys || call.filter.is_some();
         match name.as_str() {
+            "theta_intersect_agg" if may_have_no_rows => self.intersection(memory, call, schema),
             "avg" => self.average(memory, call),
             "approx_count_distinct" => self.estimate(memory, call, schema),
             _ => Ok(self.column(whole, merge)),
@@ -121,6 +133,20 @@ impl<'a> Terms<'a> {
             pg_sys::NUMERICOID => format!("{sum}::numeric / nullif({count}, 0)::numeric"),
             _ => format!("{sum} / nullif({count}, 0)::float8"),
         })
+    }
+
+    /// An intersection is NULL for no rows, which must not change the other parts, and for rows that are all NULL,
+    /// which must empty them. So the term puts the empty set that NULL stands for in its place.
+    fn intersection(&mut self, memory: Context<'a>, call: &AggregateCall<'a>, schema: &str) -> Result<String> {
+        let bytes: Vec<u8> = theta::Sketch::new(theta::Header::NEUTRAL, Global).encode()?;
+        let text = format!("\\x{}", const_hex::encode(bytes));
+        let empty = Expr::literal(memory, Value::parse(memory, call.expr.value_type().oid, &text));
+        let term = Expr::aggregate(memory, call.function, &[call.arguments[0].or_else(memory, empty)], call.filter);
+        let column = self.column(term, Merge::Intersection);
+        Ok(format!(
+            "CASE WHEN {column} OPERATOR({schema}.<>) {}::{schema}.theta THEN {column} END",
+            names::literal(&text)
+        ))
     }
 
     fn estimate(&mut self, memory: Context<'a>, call: &AggregateCall<'a>, schema: &str) -> Result<String> {

@@ -81,9 +81,16 @@ sql_function! {
         state.read(|state| state.encode()).transpose()
     }
 
+    /// NULL is the empty set, as it is for `&`.
     fn theta_intersect_trans<'a>(state: SharedState<'a>, sketch: Option<ThetaRef<'a>>) -> Result<SharedState<'a>> {
-        let Some(sketch) = sketch else { return Ok(state) };
-        state.update(|memory| Ok(Intersection::new(sketch.header(), memory)), |state| Ok(state.absorb(sketch)?))
+        let header = sketch.map_or(Header::NEUTRAL, ThetaRef::header);
+        state.update(
+            |memory| Ok(Intersection::new(header, memory)),
+            |state| match sketch {
+                Some(sketch) => Ok(state.absorb(sketch)?),
+                None => Ok(state.absorb_null()?),
+            },
+        )
     }
 
     fn theta_intersect_combine<'a>(state: SharedState<'a>, other: SharedState<'a>) -> Result<SharedState<'a>> {
@@ -103,6 +110,6 @@ sql_function! {
     }
 
     fn theta_intersect_pack(state: SharedState<'_>) -> Result<Option<Varlena>, Error> {
-        state.read(|state| state.encode()).transpose()
+        state.read(|state| (!state.is_null()).then(|| state.encode())).flatten().transpose()
     }
 }

@@ -11,7 +11,7 @@ fn apply<'a>(left: Stored<'a>, right: Stored<'a>, operation: Combine) -> Result<
     Ok(left.replaced_by(operation(ThetaRef::open(left.bytes)?, ThetaRef::open(right.bytes)?)?))
 }
 
-/// An empty sketch rather than NULL, which `theta_intersect_agg` would skip.
+/// The empty set as a sketch, since a result is NULL only if both arguments are.
 fn emptied<'a>(call: Call<'a>, sketch: Stored<'a>) -> Result<Output<'a>> {
     Ok(ThetaRef::open(sketch.bytes)?.emptied::<Varlena>()?.into_output(call))
 }

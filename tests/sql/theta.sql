@@ -15,7 +15,7 @@ FROM sets;
 SELECT name, array_agg(estimate ORDER BY tally) AS by_tally
 FROM sets,
      LATERAL (VALUES ('a || b', a || b), ('a || a', a || a), ('a & b', a & b), ('b & a', b & a), ('b - a', b - a),
-                     ('all of a, b', (SELECT theta_intersect_agg(s) FROM unnest(ARRAY[a, NULL, b]) AS s)),
+                     ('all of a, b', (SELECT theta_intersect_agg(s) FROM unnest(ARRAY[a, b]) AS s)),
                      ('any of a, b', (SELECT theta_union_agg(s) FROM unnest(ARRAY[a, NULL, b]) AS s)),
                      ('weighted', weighted), ('nothing', nothing)) AS results (name, s),
      theta_histogram(s, 4)
@@ -35,6 +35,13 @@ SELECT a || nothing = a AND nothing || a = a AND a - nothing = a AND a - empty =
        theta_count(nothing), theta_bounds(nothing) AS of_null, theta_bounds(sampled & empty) AS of_empty,
        theta_bounds(a, NULL) IS NULL AS no_confidence
 FROM sets;
+SELECT (SELECT theta_intersect_agg(s) FROM unnest(ARRAY[a, nothing, b]) AS s) = a & nothing & b AS as_the_operator,
+       (SELECT theta_intersect_agg(s) FROM unnest(ARRAY[nothing, nothing]) AS s) IS NULL AS only_nulls
+FROM sets;
+SELECT theta_count(exact || coarse), coarse || exact = exact AS unchanged,
+       (SELECT theta_union_agg(s) FROM unnest(ARRAY[coarse, exact, coarse]) AS s) = exact AS aggregated
+FROM (SELECT theta_add_agg(i, 1, 16) AS exact, theta_add_agg(NULL::int) AS coarse
+      FROM generate_series(1, 60000) AS i) AS sketches;
 SELECT theta_add_agg(1) IS NULL AS add, theta_union_agg(a) IS NULL AS unite, theta_intersect_agg(a) IS NULL AS intersect
 FROM sets WHERE false;
 SELECT theta_count(theta_add_agg(v, w)) AS with_a_value_and_a_weight

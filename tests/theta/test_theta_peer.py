@@ -1,6 +1,8 @@
 """Exchange with the package `datasketches`, which is the oracle for hashes and set operations."""
 
+import math
 import random
+import struct
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,11 +10,11 @@ import datasketches as ds
 import psycopg
 import pytest
 
-from runner import Connection
+from runner import ROOT, Connection, manual
 from support.plans import value
 
 
-def theirs(values: Iterable[int | str], log2k: int = 12, trim: bool = True, **more: Any) -> Any:
+def theirs(values: Iterable[float | str], log2k: int = 12, trim: bool = True, **more: Any) -> Any:
     sketch = ds.update_theta_sketch(log2k, **more)
     for each in values:
         sketch.update(each)
@@ -60,6 +62,56 @@ def test_an_import_keeps_every_hash_of_every_form(db: Connection, count: int) ->
             assert db.execute(query, [data]).fetchall() == [(True,)]
 
 
+@pytest.mark.parametrize("count", [0, 1, 2, 300, 7000])
+@pytest.mark.parametrize("share", [1, 0.001])
+def test_the_old_versions_are_read_as_datasketches_reads_them(
+    db: Connection, count: int, share: float
+) -> None:
+    sketch = theirs(range(count), p=share).compact()
+    is_empty, theta, hashes = content(sketch)
+    rest = struct.pack(f"<I4xQ{len(hashes)}Q", len(hashes), theta, *hashes)
+    forms = [bytes.fromhex("03010300001a0000") + rest, bytes.fromhex("03020300001acc93") + rest]
+    if not sketch.is_estimation_mode():
+        forms.append(bytes.fromhex("02020300001acc93") + rest[:8] + rest[16:])
+    if is_empty:
+        forms += [bytes.fromhex("01020300001acc93")]
+    for data in forms:
+        read_there = content(ds.compact_theta_sketch.deserialize(data))
+        read_here = content(exported(db, "theta_import(%s, 'druid')", data))
+        assert read_here == read_there == content(sketch), data[:8].hex()
+
+
+@pytest.mark.parametrize(("kind", "code"), [("float8", "d"), ("float4", "f")])
+def test_floats_are_hashed_as_datasketches_hashes_doubles(
+    db: Connection, kind: str, code: str
+) -> None:
+    dice = random.Random(1)
+    floats = [struct.unpack(code, dice.randbytes(struct.calcsize(code)))[0] for _ in range(300)]
+    for values in [-0.0], [-math.nan], [0.0, 1.0, 1.5, math.inf, -math.inf, math.nan, *floats]:
+        assert content(exported(db, built(kind, 12), values)) == content(theirs(values))
+        hll = ds.hll_sketch(12)
+        for each in values:
+            hll.update(each)
+        query = f"""SELECT hll_add_agg(v, 'datasketches') = hll_import(%s, 'datasketches')
+                    FROM unnest(%s::{kind}[]) AS v"""
+        assert db.execute(query, [hll.serialize_compact(), values]).fetchall() == [(True,)]
+
+
+def test_druid_names_the_hash_that_takes_text_as_utf8(db: Connection) -> None:
+    ours = exported(db, "theta_add_agg('café'::text, 1, 12, 'Druid')")
+    assert content(ours) == content(theirs(["café"]))
+
+
+def test_the_manual_meets_a_sketch_that_hashed_an_int_as_4_bytes(db: Connection) -> None:
+    """The package takes no bytes, so the ints are those whose bytes are ASCII."""
+    words = ["abcd", "dcba", "0 9~"]
+    ids = [int.from_bytes(word.encode(), "little") for word in words]
+    [example] = [e.sql for e in manual.examples(ROOT / "docs/sets.md") if "int4send" in e.sql]
+    query = example.replace("generate_series(1, 1000)", f"unnest(ARRAY{ids})")
+    data = value(db, query.replace("theta_count(", "theta_send(")).hex()
+    assert content(exported(db, f"'\\x{data}'::theta")) == content(theirs(words))
+
+
 def test_an_import_equals_the_sketch_of_the_same_values(db: Connection) -> None:
     for count, log2k, given in [(3, 12, ""), (9000, 12, ""), (9000, 13, ""), (900, 6, ", 6")]:
         values = list(range(count))
@@ -74,7 +126,9 @@ def test_random_operations_keep_the_hashes_that_theirs_keep(db: Connection) -> N
         sets = [dice.sample(range(900), dice.choice([0, 1, 20, 33, 200, 800])) for _ in range(3)]
         log2ks = [dice.randint(5, 7) for _ in sets]
         a, b, c = (theirs(*each).compact() for each in zip(sets, log2ks, strict=True))
-        pair, union = ds.theta_union(min(log2ks[:2])), ds.theta_union(min(log2ks))
+        # An empty set does not lower a union.
+        limits = [log2k if each else 24 for each, log2k in zip(sets, log2ks, strict=True)]
+        pair, union = ds.theta_union(min(limits[:2])), ds.theta_union(min(limits))
         shared, all_shared = ds.theta_intersection(), ds.theta_intersection()
         for operation in pair, union, shared, all_shared:
             operation.update(a)
@@ -121,3 +175,16 @@ def test_another_seed_and_another_kind_of_sketch_are_refused(db: Connection) -> 
         with pytest.raises(psycopg.errors.DataException) as error:
             db.execute(f"SELECT {function}(%s, 'datasketches')", [data])
         assert hint in (error.value.diag.message_hint or "")
+
+
+@pytest.mark.parametrize("function", ["theta_import", "hll_import"])
+def test_a_tuple_or_cpc_sketch_is_refused_by_its_name(db: Connection, function: str) -> None:
+    tuples, cpc = ds.update_tuple_sketch(ds.AccumulatorPolicy()), ds.cpc_sketch(11)
+    tuples.update(1, 1)
+    cpc.update(1)
+    for name, data in (
+        ("Tuple", tuples.compact().serialize(ds.PyIntsSerDe())),
+        ("CPC", cpc.serialize()),
+    ):
+        with pytest.raises(psycopg.errors.DataException, match=f"it is a {name} sketch"):
+            db.execute(f"SELECT {function}(%s, 'datasketches')", [data])

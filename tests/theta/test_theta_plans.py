@@ -1,5 +1,6 @@
 """A theta sketch has the members that its rows give, and the same bytes on every plan."""
 
+import random
 from collections import Counter
 from collections.abc import Iterator
 
@@ -115,7 +116,28 @@ def test_stored_sketches_combine_alike_in_parallel(loaded: Connection, aggregate
     with settings(loaded, PARALLEL):
         assert "Partial" in explain(loaded, query)
         assert rows(loaded, query) == expected
-    assert all(count > 0 for *_, count in expected)
+    # Group 0 has the NULLs.
+    emptied = [g for g, _, count in expected if count == 0]
+    assert emptied == ([0] if aggregate == "theta_intersect_agg" else [])
+
+
+def test_the_intersection_of_exact_sets_and_nulls_is_that_of_the_operator(db: Connection) -> None:
+    dice, outcomes = random.Random(1), Counter[str]()
+    for _ in range(200):
+        days = [dice.choice([None, [], *[dice.sample(range(12), 8)] * 4]) for _ in range(3)]
+        sketch = "(SELECT theta_add_agg(v, 0) FROM unnest(%s::int[] || NULL::int) AS v)"
+        sketches = ", ".join("NULL::theta" if day is None else sketch for day in days)
+        [(aggregated, operated, count)] = db.execute(
+            f"""SELECT together, a & b & c, theta_count(together)
+                FROM (SELECT {sketches}) AS days (a, b, c),
+                     LATERAL (SELECT theta_intersect_agg(s) FROM unnest(ARRAY[a, b, c]) AS s)
+                         AS t (together)""",
+            [day for day in days if day is not None],
+        )
+        assert aggregated == operated, days
+        assert count == len(set.intersection(*(set(day or []) for day in days))), days
+        outcomes["null" if None in days else "shared" if count else "empty"] += 1
+    assert min(outcomes[outcome] for outcome in ["null", "shared", "empty"]) > 20
 
 
 @pytest.mark.parametrize(

@@ -147,6 +147,24 @@ impl<'a> Expr<'a> {
         unsafe { Self::new(memory.place(test)) }
     }
 
+    /// `coalesce` of it and another of its base type, which has no collation.
+    pub fn or_else(self, memory: Context<'a>, other: Self) -> Self {
+        let own = self.column_type().base();
+        assert!(own.oid == other.value_type().oid && own.collation == pg_sys::InvalidOid, "the two do not go together");
+        // SAFETY: the node is complete.
+        unsafe {
+            Self::build(memory, || {
+                memory.place(pg_sys::CoalesceExpr {
+                    xpr: pg_sys::Expr { type_: NodeTag::T_CoalesceExpr },
+                    coalescetype: own.oid,
+                    coalescecollid: pg_sys::InvalidOid,
+                    args: list([self, other].into_iter().map(|operand| operand.node::<Node>())),
+                    location: -1,
+                })
+            })
+        }
+    }
+
     /// Compares it with a value of its own base type, in the order of `ORDER BY`.
     pub fn compared(self, memory: Context<'a>, comparison: Inequality, other: Self) -> Self {
         let own = self.column_type().base();

@@ -11,7 +11,7 @@ use crate::memory::{self, Buffer, Global, Vec};
 impl ThetaRef<'_> {
     /// The members of either, with the sum of their tallies.
     pub fn union<B: Buffer>(self, other: Self) -> Result<B> {
-        let mut header = self.meet(other)?;
+        let mut header = self.header().unite(other.header(), [self.is_empty(), other.is_empty()])?;
         let most = (self.layout().retained + other.layout().retained).min(header.log2k.k());
         let mut members: Vec<Member> = memory::with_capacity(most, Global);
         let [mut left, mut right] = [self, other].map(|sketch| sketch.below(header.theta).peekable());
@@ -47,13 +47,10 @@ impl ThetaRef<'_> {
         encode(Header { theta: ALL, ..self.header() }, &[])
     }
 
-    fn meet(self, other: Self) -> Result<Header> {
-        self.header().meet(other.header(), [self.is_empty(), other.is_empty()])
-    }
-
     /// Keeps its members that the other has, or those that the other lacks.
     fn sift<const SHARED: bool, B: Buffer>(self, other: Self) -> Result<B> {
-        let header = Header { log2k: self.header().log2k, ..self.meet(other)? };
+        let met = self.header().meet(other.header(), [self.is_empty(), other.is_empty()])?;
+        let header = Header { log2k: self.header().log2k, ..met };
         // Such a result is known to be empty, however little of the other set was sampled.
         if self.is_empty() || SHARED && other.is_empty() {
             return encode(Header { theta: ALL, ..header }, &[]);

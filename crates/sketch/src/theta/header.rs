@@ -1,6 +1,7 @@
 //! What a sketch says about itself, and the rule by which two sketches' headers combine.
 
 use super::{Error, Result};
+use crate::interop::Format;
 use crate::key::KeyKind;
 use crate::{hll, names};
 
@@ -18,11 +19,12 @@ pub enum Family {
 impl Family {
     pub(super) const ALL: [Self; 2] = [Self::Xxh3, Self::DataSketches];
 
-    /// The family of this name, in any letter case.
+    /// The family of this name, in any letter case. Each name of DataSketches' format names its hash too: only for
+    /// its HLL sketches does Druid hash text another way.
     pub fn from_name(name: &[u8]) -> Result<Self> {
-        let named = hll::Family::from_name(name).ok();
+        let named = hll::Family::from_name(name).ok().or(Format::from_name(name).ok().map(Format::family));
         Self::ALL.into_iter().find(|family| Some(family.of_hll()) == named).ok_or_else(|| {
-            let valid = "xxh3, datasketches, spark or databricks";
+            let valid = "xxh3, datasketches, spark, databricks or druid";
             Error::parameter("hash", valid, format_args!("\"{}\"", names::shown(name)))
         })
     }
@@ -95,6 +97,9 @@ pub struct Header {
 }
 
 impl Header {
+    /// That of the empty set which NULL stands for. Each field is the highest, so it changes no header that it meets.
+    pub const NEUTRAL: Self = Self { family: Family::DataSketches, kind: KeyKind::None, log2k: Log2k::MAX, theta: ALL };
+
     /// That of a sketch which has dropped no hash.
     pub fn exact(family: Family, kind: KeyKind, log2k: Log2k) -> Self {
         Self { family, kind, log2k, theta: ALL }
@@ -125,5 +130,16 @@ impl Header {
             _ => one,
         };
         Ok(Self { family, kind, log2k: self.log2k.min(other.log2k), theta: self.theta.min(other.theta) })
+    }
+
+    /// As [`Self::meet`], for a union. The empty set has dropped no hash, so its log2k limits no other set.
+    #[inline]
+    pub(super) fn unite(self, other: Self, empty: [bool; 2]) -> Result<Self> {
+        let met = self.meet(other, empty)?;
+        Ok(match empty {
+            [true, false] => other,
+            [false, true] => self,
+            _ => met,
+        })
     }
 }

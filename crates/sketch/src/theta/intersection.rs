@@ -1,7 +1,7 @@
 //! The members that many sketches share, with the sum of their tallies: the state of that aggregate.
 //!
-//! It keeps the lowest θ even beside the empty set. Otherwise the intersection of intersections, as in a rollup, would
-//! depend on which sketches met first.
+//! It keeps the lowest θ and log2k even beside the empty set. Otherwise the intersection of intersections, as in a
+//! rollup, would depend on which sketches met first. NULL is the empty set with [`Header::NEUTRAL`].
 
 use super::{ALL, Error, Header, Member, Result, ThetaRef, format};
 use crate::host;
@@ -17,6 +17,24 @@ struct Inputs {
     empty: bool,
     /// Any other, which decides the hash and the kind of key.
     other: bool,
+    /// NULL, which is the empty set too. It is told apart because the result is NULL if nothing else came in.
+    null: bool,
+}
+
+impl Inputs {
+    const NULL: Self = Self { empty: false, other: false, null: true };
+
+    fn and(self, more: Self) -> Self {
+        Self { empty: self.empty || more.empty, other: self.other || more.other, null: self.null || more.null }
+    }
+
+    fn to_bits(self) -> u8 {
+        u8::from(self.empty) | u8::from(self.other) << 1 | u8::from(self.null) << 2
+    }
+
+    fn from_bits(bits: u8) -> Self {
+        Self { empty: bits & 1 != 0, other: bits & 2 != 0, null: bits & 4 != 0 }
+    }
 }
 
 pub struct Intersection<A: Memory = Global> {
@@ -37,10 +55,19 @@ impl<A: Memory> Intersection<A> {
     }
 
     pub fn absorb(&mut self, stored: ThetaRef<'_>) -> Result<()> {
-        let inputs = Inputs { empty: stored.is_empty(), other: !stored.is_empty() };
+        let inputs = Inputs { empty: stored.is_empty(), other: !stored.is_empty(), null: false };
         let is_first = self.inputs == Inputs::default();
         let end = if is_first { ALL } else { self.members.last().map_or(0, |last| last.0 + 1) };
         self.narrow(stored.header(), inputs, stored.below(end.min(stored.header().theta)))
+    }
+
+    pub fn absorb_null(&mut self) -> Result<()> {
+        self.narrow(Header::NEUTRAL, Inputs::NULL, std::iter::empty())
+    }
+
+    /// Whether every input was NULL.
+    pub fn is_null(&self) -> bool {
+        self.inputs == Inputs::NULL
     }
 
     pub fn combine(&mut self, other: &Intersection<impl Memory>) -> Result<()> {
@@ -60,7 +87,7 @@ impl<A: Memory> Intersection<A> {
                 others.next_if(|other| other.0 == *hash).map(|other| *tally = tally.saturating_add(other.1)).is_some()
             });
         }
-        self.inputs = Inputs { empty: self.inputs.empty || inputs.empty, other: self.inputs.other || inputs.other };
+        self.inputs = self.inputs.and(inputs);
         Ok(())
     }
 
@@ -69,15 +96,15 @@ impl<A: Memory> Intersection<A> {
     }
 
     pub fn serialize<B: Buffer>(&self) -> B {
-        let tag = STATE | u8::from(self.inputs.other) << 1 | u8::from(self.inputs.empty);
-        format::encode_state(tag, self.header, &self.members)
+        format::encode_state(STATE | self.inputs.to_bits(), self.header, &self.members)
     }
 
     /// Validates and reads a partial state.
     pub fn deserialize(bytes: &[u8], memory: A) -> Result<Self> {
         let (tag, stored) = ThetaRef::parse_state(bytes)?;
-        let inputs = Inputs { empty: tag & 1 != 0, other: tag & 2 != 0 };
-        if tag & !3 != STATE || inputs == Inputs::default() || inputs.empty && stored.layout().retained > 0 {
+        let inputs = Inputs::from_bits(tag);
+        let has_stray_members = (inputs.empty || inputs.null) && stored.layout().retained > 0;
+        if tag != STATE | inputs.to_bits() || inputs == Inputs::default() || has_stray_members {
             return Err(Error::StateVersion);
         }
         Ok(Self { header: stored.header(), inputs, members: stored.gather(stored.members(), memory) })

@@ -36,7 +36,7 @@ impl<A: Memory> Sketch<A> {
 
     /// Adds a stored sketch's members and tallies.
     pub fn absorb(&mut self, stored: ThetaRef<'_>) -> Result<()> {
-        self.meet(stored.header(), stored.is_empty())?;
+        self.unite_header(stored.header(), stored.is_empty())?;
         let (hashes, tally) = (stored.hashes_below(self.header.theta), stored.tallies());
         self.admit_all(hashes.len(), |place| (hashes[place], tally(place)));
         Ok(())
@@ -44,7 +44,7 @@ impl<A: Memory> Sketch<A> {
 
     /// Adds another state's members and tallies.
     pub fn combine(&mut self, other: &Sketch<impl Memory>) -> Result<()> {
-        self.meet(other.header, other.is_empty())?;
+        self.unite_header(other.header, other.is_empty())?;
         let settled;
         let members = match other.members {
             Members::Logged { .. } => {
@@ -78,8 +78,8 @@ impl<A: Memory> Sketch<A> {
         self.header.is_empty_with(self.members.as_slice().len())
     }
 
-    fn meet(&mut self, other: Header, other_is_empty: bool) -> Result<()> {
-        self.header = self.header.meet(other, [self.is_empty(), other_is_empty])?;
+    fn unite_header(&mut self, other: Header, other_is_empty: bool) -> Result<()> {
+        self.header = self.header.unite(other, [self.is_empty(), other_is_empty])?;
         Ok(())
     }
 

@@ -62,8 +62,9 @@ impl Model {
     pub fn union(all: &[Self]) -> Self {
         let mut tallies = BTreeMap::new();
         all.iter().flat_map(|one| &one.tallies).for_each(|(&hash, tally)| *tallies.entry(hash).or_default() += tally);
-        let (log2k, theta) = (all.iter().map(|one| one.log2k).min(), all.iter().map(|one| one.theta).min());
-        Self { log2k: log2k.unwrap(), theta: theta.unwrap(), tallies }.cut()
+        // The empty set decides the log2k only if there is no other.
+        let (_, log2k) = all.iter().map(|one| (one.is_empty(), one.log2k)).min().unwrap();
+        Self { log2k, theta: all.iter().map(|one| one.theta).min().unwrap(), tallies }.cut()
     }
 
     pub fn intersection(all: &[Self]) -> Self {

@@ -75,6 +75,43 @@ proptest! {
             if let Ok(stored) = stored.collect::<Result<Vec<_>, _>>() {
                 prop_assert_eq!(intersected(&[&stored]), intersected(&parts));
             }
+            let stored = parts.iter().filter(|part| !part.is_empty()).map(|part| united(&[part]));
+            if let Ok(stored) = stored.collect::<Result<Vec<_>, _>>() {
+                prop_assert_eq!(united(&[&stored]), united(&parts));
+            }
+        }
+    }
+
+    #[test]
+    fn the_empty_set_changes_no_union(model in storable(), log2k in 4..25u8) {
+        prop_assume!(!model.tallies.is_empty());
+        let (set, empty) = (model.bytes()?, Model::of(log2k, &[]).bytes()?);
+        prop_assert_eq!(&open(&set).union::<Vec<u8>>(open(&empty))?, &set);
+        prop_assert_eq!(&open(&empty).union::<Vec<u8>>(open(&set))?, &set);
+        prop_assert_eq!(&united(&[&[empty.clone(), set.clone()], &[empty]])?, &set);
+    }
+
+    #[test]
+    fn null_empties_an_intersection_in_any_place(all in prop::collection::vec(storable(), 1..4), at in 0..4usize) {
+        let mut rows: Vec<_> = all.iter().map(|one| one.bytes().ok()).collect();
+        rows.insert(at.min(all.len()), None);
+        let [mut serial, mut parallel] = [(); 2].map(|()| Intersection::new(Header::NEUTRAL, Global));
+        for row in &rows {
+            let mut worker = Intersection::new(Header::NEUTRAL, Global);
+            for state in [&mut serial, &mut worker] {
+                match row {
+                    Some(bytes) => state.absorb(open(bytes))?,
+                    None => state.absorb_null()?,
+                }
+            }
+            let sent = Intersection::deserialize(&worker.serialize::<Vec<u8>>(), Global)?;
+            prop_assert_eq!(sent.is_null(), row.is_none());
+            parallel.combine(&sent)?;
+        }
+        let emptied = Model { tallies: Default::default(), ..Model::intersection(&all) };
+        for state in [serial, parallel] {
+            prop_assert!(!state.is_null());
+            prop_assert_eq!(state.encode(), emptied.bytes());
         }
     }
 
