@@ -12,12 +12,6 @@ use crate::pg::rows::Rows;
 use crate::pg::{Any, Output, Site, Varlena, output, sql_function};
 use crate::value::Hasher;
 
-/// The header of a sketch, and its size. No more of it is fetched.
-fn header(sketch: Output<'_>) -> Result<(Layout, usize), Error> {
-    let (start, len) = sketch.start(format::HEADER);
-    Ok((Layout::parse(start)?, len))
-}
-
 sql_function! {
     /// `cms_estimate(cms, value)`: a sketch is fetched once for all rows, and then read in place.
     fn cms_estimate<'a>(site: Site<'a, (Hasher, Detoasted)>, sketch: Output<'a>, value: Any) -> Result<i64> {
@@ -34,12 +28,15 @@ sql_function! {
         })))
     }
 
-    fn cms_total(sketch: Output<'_>) -> Result<i64> {
-        Ok(header(sketch)?.0.header.total as i64)
+    /// `cms_total(cms)`: only the header is fetched.
+    fn cms_total(sketch: Output<'_>) -> Result<i64, Error> {
+        let (start, _) = sketch.start(format::HEADER);
+        Ok(Layout::parse(start)?.header.total as i64)
     }
 
-    fn cms_info(sketch: Output<'_>) -> Result<serde_json::Value> {
-        let (Layout { header, candidates, .. }, bytes) = header(sketch)?;
+    fn cms_info(bytes: &[u8]) -> Result<serde_json::Value> {
+        let sketch = CmsRef::parse(bytes)?;
+        let header = sketch.header();
         Ok(json!({
             "version": format::VERSION,
             "hash": Hasher::own_name(),
@@ -49,8 +46,9 @@ sql_function! {
             "top_k": header.shape.top_k(),
             "total": header.total,
             "error_bound": header.error_bound(),
-            "candidates": candidates,
-            "bytes": bytes,
+            "unlisted_bound": sketch.unlisted_bound()?,
+            "candidates": sketch.candidate_count(),
+            "bytes": bytes.len(),
         }))
     }
 }

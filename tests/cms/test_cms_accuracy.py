@@ -134,3 +134,26 @@ def test_lower_bounds_hold_on_a_flat_stream_counted_row_by_row(db: Connection) -
     print(f"too high: {too_high.count((True,))}")
     assert len(too_high) == 100
     assert too_high.count((True,)) <= 2
+
+
+def test_no_unlisted_item_has_more_than_the_bound_which_is_near(zipf: Connection) -> None:
+    found = zipf.execute("""
+        SELECT (cms_info(sketch) -> 'unlisted_bound')::bigint,
+               (SELECT max(n) FROM exact
+                WHERE item NOT IN (SELECT item::bigint FROM cms_top(sketch)))
+        FROM sketches""").fetchall()
+    assert len(found) == len(BUILDS)
+    assert all(most <= bound <= 3 * most for bound, most in found), found
+
+
+def test_the_bound_shows_that_a_union_has_missed_its_leader(db: Connection) -> None:
+    """Each of 24 hours has 500 items of its own with 10 each, and the steady one with 9."""
+    [(first, bound)] = db.execute("""
+        SELECT (SELECT estimate FROM cms_top(day, 1) WHERE item <> '0'),
+               (cms_info(day) -> 'unlisted_bound')::bigint
+        FROM (SELECT cms_union_agg(part) AS day FROM (
+            SELECT cms_add_agg(own * (hour * 1000 + i), 9 + own, 0.0001, 0.01) AS part
+            FROM generate_series(1, 24) AS hour, generate_series(0, 500) AS i, least(i, 1) AS own
+            GROUP BY hour
+        ) AS hours) AS span""")
+    assert first < 24 * 9 <= bound

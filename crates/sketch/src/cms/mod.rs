@@ -14,6 +14,7 @@ mod sketch;
 #[cfg(test)]
 mod tests;
 mod top;
+mod unlisted;
 mod view;
 
 pub use candidates::MAX_ITEM_BYTES;

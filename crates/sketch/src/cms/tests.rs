@@ -204,3 +204,48 @@ fn each_defect_is_named() {
     assert_eq!(defect(&[&sparse[..], &[0]].concat()), Defect::Long { expected: len, actual: len + 1 });
     assert_eq!(Sketch::deserialize(&[&[2], &sparse[..]].concat(), Global).err(), Some(Error::StateVersion));
 }
+
+/// The most that an item which the sketch does not list truly has.
+fn most_unlisted(sketch: CmsRef<'_>, stream: &Stream) -> u64 {
+    let mut counts = std::collections::HashMap::new();
+    stream.iter().for_each(|&(item, weight)| *counts.entry(hash(item)).or_default() += weight);
+    sketch.top(None).unwrap().iter().for_each(|leader| _ = counts.remove(&leader.hash));
+    counts.into_values().max().unwrap_or(0)
+}
+
+/// Each part has its own skewed items, and all share three steady ones that lead no part but may lead the union.
+#[test]
+fn no_unlisted_item_of_a_union_has_more_than_the_bound() {
+    let (mut hidden_leaders, mut telling) = (0, 0);
+    for trial in 0..3000 {
+        let pick = |salt: u64, choices: &[u32]| choices[hash(trial << 8 | salt) as usize % choices.len()];
+        let shape = shape(pick(0, &[3, 28, 272, 2719]), pick(1, &[1, 2, 3, 5]) as u8, pick(2, &[0, 1, 3, 20]));
+        let (mut union, mut all) = (Sketch::new(shape, Global), Vec::new());
+        for part in 1..=pick(3, &[1, 4, 12]).into() {
+            let own =
+                (1..=pick(4, &[3, 150]).into()).map(|rank: u64| (trial << 32 | part << 16 | rank, 300 + 900 / rank));
+            let stream: Vec<_> = own.chain((0..3).map(|steady| (trial << 32 | steady, 290))).collect();
+            union.absorb(CmsRef::parse(&stored(shape, &stream)).unwrap()).unwrap();
+            all.extend(stream);
+        }
+        let bytes: Vec<u8> = union.encode();
+        let sketch = CmsRef::parse(&bytes).unwrap();
+        let (bound, most) = (sketch.unlisted_bound().unwrap(), most_unlisted(sketch, &all));
+        assert!(most <= bound, "trial {trial}: {most} is above {bound}");
+        let first = sketch.top(None).unwrap().first().map(|leader| leader.estimate);
+        hidden_leaders += usize::from(first.is_some_and(|first| most > first));
+        telling += usize::from(first.is_some_and(|first| bound < first));
+    }
+    assert!(hidden_leaders > 50 && telling > 100, "{hidden_leaders} and {telling}");
+}
+
+#[test]
+fn the_bound_is_0_where_all_is_listed_and_near_the_truth_on_a_skewed_stream() {
+    for items in [0, 10, 100, 100_000] {
+        let stream: Vec<_> = (1..=items).map(|rank| (rank, 1_000_000 / rank)).collect();
+        let bytes = stored(Shape::DEFAULT, &stream);
+        let sketch = CmsRef::parse(&bytes).unwrap();
+        let (bound, most) = (sketch.unlisted_bound().unwrap(), most_unlisted(sketch, &stream));
+        assert!((most..=3 * most).contains(&bound), "{items} items: {bound} for {most}");
+    }
+}

@@ -10,6 +10,7 @@ use crate::memory::{self, Global, Vec};
 pub struct Leader<'a> {
     /// UTF-8, with no zero byte.
     pub item: &'a [u8],
+    pub(super) hash: u64,
     pub estimate: u64,
     /// The estimate less the noise. It is approximate.
     pub lower_bound: u64,
@@ -27,7 +28,7 @@ impl<'a> CmsRef<'a> {
         for (hash, item) in self.candidates() {
             host::check_interrupts();
             let estimate = self.lookup.least_counter(hash);
-            memory::push(&mut leaders, Leader { item, estimate, lower_bound: estimate.saturating_sub(noise) });
+            memory::push(&mut leaders, Leader { item, hash, estimate, lower_bound: estimate.saturating_sub(noise) });
         }
         host::sort_by_key(&mut leaders, |leader| (Reverse(leader.estimate), leader.item));
         leaders.truncate(k);

@@ -164,6 +164,10 @@ impl<'a> CmsRef<'a> {
         self.lookup.layout.header
     }
 
+    pub fn candidate_count(&self) -> usize {
+        self.lookup.layout.candidates
+    }
+
     /// Visits the number and the value of each counter that is not 0, in order.
     #[inline]
     pub(super) fn for_each_counter(&self, mut visit: impl FnMut(usize, u64)) {
