@@ -26,3 +26,21 @@ BEGIN
     PERFORM set_config('search_path', script_path, true);
 END
 $$;
+
+-- ---------------------------------------------------------------------------------------------------------------------
+-- NULL is the empty set
+-- ---------------------------------------------------------------------------------------------------------------------
+
+CREATE OR REPLACE FUNCTION hll_union(hll, hll) RETURNS hll
+    AS 'MODULE_PATHNAME', 'hll_union_nullable' LANGUAGE c IMMUTABLE PARALLEL SAFE COST 100;
+COMMENT ON FUNCTION hll_union(hll, hll)
+    IS 'The union of two sketches with the same parameters. NULL is skipped, except beside storage version 1';
+
+COMMENT ON AGGREGATE theta_intersect_agg(theta) IS 'The members of all sketches. Tallies add. NULL is the empty set';
+
+-- ---------------------------------------------------------------------------------------------------------------------
+-- The bound on the items that cms_top does not list
+-- ---------------------------------------------------------------------------------------------------------------------
+
+ALTER FUNCTION cms_info(cms) COST 15000;
+COMMENT ON FUNCTION cms_info(cms) IS 'The shape, total, error bounds and size of a sketch';

@@ -38,8 +38,21 @@ sql_function! {
         add(sketch, hash)
     }
 
+    /// postgresql-hll's symbol, which its catalogs declare `STRICT`.
     fn hll_union<'a>(left: Stored<'a>, right: Stored<'a>) -> Result<Output<'a>> {
         combine(left, right, Rule::Union, settings::sparsity())
+    }
+
+    /// `hll_union(hll, hll)`: NULL is the empty set, except that beside version 1 it gives postgresql-hll's NULL.
+    fn hll_union_nullable<'a>(left: Option<Stored<'a>>, right: Option<Stored<'a>>) -> Result<Option<Output<'a>>> {
+        match (left, right) {
+            (Some(left), Some(right)) => combine(left, right, Rule::Union, settings::sparsity()).map(Some),
+            (Some(only), None) | (None, Some(only)) => match HllRef::parse(only.bytes)?.header().version() {
+                1 => Ok(None),
+                _ => Ok(Some(only.original)),
+            },
+            (None, None) => Ok(None),
+        }
     }
 
     /// `hll_merge(hll, hll)`: a union that skips NULL and folds to the lower precision.

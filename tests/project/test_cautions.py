@@ -77,6 +77,29 @@ def test_the_array_upsert_keeps_any_rows_precision(db: Connection, log2m: int) -
     )
 
 
+def test_the_upsert_outlasts_null_and_refuses_another_precision(db: Connection) -> None:
+    examples = manual.examples(ROOT / "docs/recipes.md")
+    [upsert] = [e.sql for e in examples if "daily.users || excluded.users" in e.sql]
+    db.execute("""
+        CREATE TABLE events AS
+        SELECT timestamp '2026-04-05' AS at, 'web' AS channel, generate_series(1, 9) AS user_id;
+        CREATE TABLE daily (day date, channel text, users hll, PRIMARY KEY (day, channel));
+        INSERT INTO daily VALUES ('2026-04-05', 'web', NULL)""")
+    for statement in upsert, upsert.replace("hll_add_agg(user_id)", "NULL::hll"):
+        db.execute(statement)
+        assert value(db, "SELECT hll_count(users) FROM daily") == 9
+    with pytest.raises(psycopg.errors.DataException, match="different precision"):
+        db.execute(upsert.replace("hll_add_agg(user_id)", "hll_add_agg(user_id, 11)"))
+
+
+def test_a_driver_need_know_only_bytea(db: Connection) -> None:
+    stored = value(db, "SELECT hll_insert(NULL, 1)::bytea")
+    db.execute("PREPARE passed AS SELECT $1::bytea::hll")
+    types = "SELECT parameter_types::text FROM pg_prepared_statements WHERE name = 'passed'"
+    assert value(db, types) == "{bytea}"
+    assert db.execute("SELECT hll_count(%b::bytea::hll)", [stored]).fetchall() == [(1,)]
+
+
 def test_a_sketch_is_no_number_and_no_array(db: Connection) -> None:
     db.execute("""
         CREATE TABLE t AS SELECT n, hll_add_agg(i) AS users

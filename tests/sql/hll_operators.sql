@@ -67,3 +67,9 @@ FROM t, generate_series(0, 3) AS remainder;
 -- A sketch in a table and the same one fresh from a function are stored differently, and are still equal.
 CREATE TABLE large AS SELECT hll_empty(17, 5, 0, 0) || hll_hash_integer(1) AS s;
 SELECT count(*) FROM (TABLE large UNION SELECT hll_empty(17, 5, 0, 0) || hll_hash_integer(1)) AS both_forms;
+
+-- NULL is the empty set beside version 2. Beside version 1 it gives NULL, as in postgresql-hll.
+SELECT name, s || NULL = s AS on_the_right, NULL || s = s AS on_the_left, hll_union(s, NULL) IS NULL AS is_null
+FROM (VALUES ('values', hll_insert(NULL, 1)), ('compact', hll_compact(hll_insert(NULL, 1))),
+             ('no values', (SELECT hll_add_agg(NULL::int))), ('redis', (SELECT hll_add_agg(1, 'redis'))),
+             ('hashes', hll_empty() || hll_hash_integer(1)), ('no hashes', hll_empty()), ('null', NULL)) AS t (name, s);
