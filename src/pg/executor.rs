@@ -79,20 +79,34 @@ pub unsafe fn end_children(node: *mut CustomScanState) {
     unsafe { items::<pg_sys::PlanState>((*node).custom_ps).iter().for_each(|&child| pg!(ExecEndNode(child))) }
 }
 
+/// Where a custom scan's rows come from.
+pub trait Rows {
+    /// Puts the next row in the node's scan slot, or empties that at the end. Gives the slot.
+    ///
+    /// # Safety
+    /// The node is running, and is of the kind that this serves.
+    unsafe extern "C-unwind" fn next_row(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot;
+}
+
 type Access = unsafe extern "C-unwind" fn(*mut pg_sys::ScanState) -> *mut TupleTableSlot;
 
-/// `ExecScan`: the node's next row, projected from what `access` puts in its scan slot.
+/// `ExecScan`: the node's next row, projected from what `R` puts in its scan slot.
 ///
 /// # Safety
-/// The node is running. An error jumps out of this, so the caller holds nothing to drop.
-pub unsafe fn scan_with(node: *mut CustomScanState, access: Access) -> *mut TupleTableSlot {
+/// The node is running, and its table, if it has one, is in no `FOR UPDATE` and is not the target of the statement.
+/// An error jumps out of this, so the caller holds nothing to drop.
+pub unsafe fn scan_with<R: Rows>(node: *mut CustomScanState) -> *mut TupleTableSlot {
     unsafe extern "C-unwind" {
         fn ExecScan(_: *mut pg_sys::ScanState, _: Access, _: pg_sys::ExecScanRecheckMtd) -> *mut TupleTableSlot;
     }
-    /// What is aggregated has no row to lock, so none is ever rechecked.
-    unsafe extern "C-unwind" fn recheck(_: *mut pg_sys::ScanState, _: *mut TupleTableSlot) -> bool {
+    /// While EvalPlanQual runs a plan again, `ExecScan` takes a node without a table for a join that was pushed
+    /// down, and asks this for its row in place of the access method. No row that is locked comes from here, so it gets the
+    /// next one as usual. For a node with a table, only a locked row is rechecked.
+    unsafe extern "C-unwind" fn recheck<R: Rows>(node: *mut pg_sys::ScanState, _: *mut TupleTableSlot) -> bool {
+        // SAFETY: the node is running. At the end, its slot is left empty.
+        unsafe { R::next_row(node) };
         true
     }
     // SAFETY: the caller's promise.
-    unsafe { ExecScan(node.cast(), access, Some(recheck)) }
+    unsafe { ExecScan(node.cast(), R::next_row, Some(recheck::<R>)) }
 }

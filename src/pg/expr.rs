@@ -18,6 +18,19 @@ pub unsafe fn items<'a, T>(list: *mut List) -> &'a [*mut T] {
     unsafe { list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements.cast(), list.length as usize)) }
 }
 
+/// The numbers in a list.
+///
+/// # Safety
+/// The list is null or holds integers.
+pub unsafe fn integers(list: *mut List) -> Vec<i32> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let cells =
+            list.as_ref().map_or(&[][..], |list| std::slice::from_raw_parts(list.elements, list.length as usize));
+        cells.iter().map(|cell| cell.int_value).collect()
+    }
+}
+
 /// A list of pointers in the current memory context.
 pub fn list<T>(pointers: impl IntoIterator<Item = *mut T>) -> *mut List {
     // SAFETY: `lappend` only stores the pointer.
@@ -130,7 +143,7 @@ impl<'a> Expr<'a> {
         // SAFETY: each cast follows the node's tag.
         unsafe {
             match self.tag() {
-                NodeTag::T_RelabelType => Self::new((*self.node::<pg_sys::RelabelType>()).arg).syntax(),
+                NodeTag::T_RelabelType => self.unlabelled().syntax(),
                 NodeTag::T_Var => match *self.node::<pg_sys::Var>() {
                     var if var.varattno > 0 && var.varlevelsup == 0 => Syntax::Column(var.varattno),
                     _ => Syntax::Other,
@@ -217,6 +230,15 @@ impl<'a> Expr<'a> {
         }
     }
 
+    /// What is under any relabelling.
+    fn unlabelled(mut self) -> Self {
+        while self.tag() == NodeTag::T_RelabelType {
+            // SAFETY: the cast follows the node's tag.
+            self = unsafe { Self::new((*self.node::<pg_sys::RelabelType>()).arg) };
+        }
+        self
+    }
+
     /// The collation that a function or an operator compares its arguments under.
     pub fn input_collation(self) -> Oid {
         // SAFETY: it is an expression.
@@ -276,6 +298,7 @@ impl<'a> Expr<'a> {
         unsafe { ValueType { oid: pg!(exprType(self.0)), collation: pg!(exprCollation(self.0)) } }
     }
 
+    /// In a query that is being planned, this does not look into subqueries.
     pub fn is_volatile(self) -> bool {
         // SAFETY: it is an expression.
         unsafe { pg!(contain_volatile_functions(self.0)) }

@@ -36,9 +36,9 @@ impl Budget {
         used > self.usable() || used + growth > self.limit
     }
 
-    /// The rows in a batch where there are keys. Each may grow a state of each aggregate by 8 kB.
-    pub fn batch_rows(self, aggregates: usize) -> usize {
-        ((self.limit - self.usable()) / (aggregates.max(1) << 13)).clamp(1, MOST_ROWS)
+    /// The rows in a batch, where each may grow the states by so many bytes.
+    pub fn batch_rows(self, growth: usize) -> usize {
+        (self.limit - self.usable()).checked_div(growth).map_or(MOST_ROWS, |rows| rows.clamp(1, MOST_ROWS))
     }
 
     /// The files that rows are dealt into, a power of two. With too little memory for several, there are none.

@@ -7,9 +7,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use pgrx::pg_sys::{self, CustomScanState, List, NodeTag, TupleTableSlot};
 
+use super::read::Conditions;
 use super::run::Run;
 use crate::error::Result;
-use crate::pg::executor::{Methods, begin_children, clear, end_children, rescan_children, scan_with};
+use crate::pg::executor::{Methods, Rows, begin_children, clear, end_children, rescan_children, scan_with};
 use crate::pg::expr::{Expr, items, list};
 use crate::pg::guard::guard;
 use crate::pg::value::Layout;
@@ -22,7 +23,7 @@ pub struct Request<'q> {
     /// The node's columns. The first `keys` are the keys.
     pub outputs: Vec<Expr<'q>>,
     pub keys: usize,
-    pub conditions: Vec<Expr<'q>>,
+    pub conditions: Conditions<'q>,
 }
 
 impl Request<'_> {
@@ -39,8 +40,12 @@ impl Request<'_> {
                 return (*items::<pg_sys::Integer>(plan.custom_private)[position]).ival as usize;
             };
             let mut outputs = Expr::targets(plan.custom_scan_tlist);
-            let conditions = outputs.split_off(count(1));
-            Self { outputs, keys: count(0), conditions }
+            let mut last_conditions = || {
+                let all = outputs.pop().expect("the conditions follow the outputs");
+                Expr::all(pg!(make_ands_implicit(all.node())))
+            };
+            let (filter, recheck) = (last_conditions(), last_conditions());
+            Self { outputs, keys: count(0), conditions: Conditions { recheck, filter, are_volatile: count(1) != 0 } }
         }
     }
 }
@@ -186,35 +191,37 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, state: *mut pg_sys
 
 unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut TupleTableSlot {
     // SAFETY: this frame holds nothing to drop, so an error may jump over it.
-    unsafe { scan_with(node, next_row) }
+    unsafe { scan_with::<ScanNode>(node) }
 }
 
-unsafe extern "C-unwind" fn next_row(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot {
-    // SAFETY: the slot is virtual, with a column for each output and then for each condition. The values stay in
-    // place until the run is next used.
-    unsafe {
-        with(node.cast(), |_, Running { run, layouts }| {
-            let slot = (*node).ss_ScanTupleSlot;
-            clear(slot);
-            let len = (*(*slot).tts_tupleDescriptor).natts as usize;
-            let nulls = std::slice::from_raw_parts_mut((*slot).tts_isnull, len);
-            nulls.fill(true);
-            let datums = std::slice::from_raw_parts_mut((*slot).tts_values, len);
-            // `ExecScan` frees this memory when it is asked for the row after.
-            let outer = pg_sys::MemoryContextSwitchTo((*(*node).ps.ps_ExprContext).ecxt_per_tuple_memory);
-            let found = run.next_row(|column, value| {
-                if let Some(value) = value {
-                    assert!(value.layout().is_stored_as(layouts[column]), "the column has another type");
-                    (datums[column], nulls[column]) = (value.datum(), false);
+impl Rows for ScanNode {
+    unsafe extern "C-unwind" fn next_row(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot {
+        // SAFETY: the slot is virtual, with a column for each output and then two for the conditions. The values stay in
+        // place until the run is next used.
+        unsafe {
+            with(node.cast(), |_, Running { run, layouts }| {
+                let slot = (*node).ss_ScanTupleSlot;
+                clear(slot);
+                let len = (*(*slot).tts_tupleDescriptor).natts as usize;
+                let nulls = std::slice::from_raw_parts_mut((*slot).tts_isnull, len);
+                nulls.fill(true);
+                let datums = std::slice::from_raw_parts_mut((*slot).tts_values, len);
+                // `ExecScan` frees this memory when it is asked for the row after.
+                let outer = pg_sys::MemoryContextSwitchTo((*(*node).ps.ps_ExprContext).ecxt_per_tuple_memory);
+                let found = run.next_row(|column, value| {
+                    if let Some(value) = value {
+                        assert!(value.layout().is_stored_as(layouts[column]), "the column has another type");
+                        (datums[column], nulls[column]) = (value.datum(), false);
+                    }
+                })?;
+                pg_sys::MemoryContextSwitchTo(outer);
+                if !found {
+                    report_peak(node.cast(), run);
+                    return Ok(slot);
                 }
-            })?;
-            pg_sys::MemoryContextSwitchTo(outer);
-            if !found {
-                report_peak(node.cast(), run);
-                return Ok(slot);
-            }
-            Ok(pg!(ExecStoreVirtualTuple(slot)))
-        })
+                Ok(pg!(ExecStoreVirtualTuple(slot)))
+            })
+        }
     }
 }
 
@@ -335,10 +342,13 @@ unsafe extern "C-unwind" fn explain(
                     output,
                 ));
             }
-            if !conditions.is_empty() {
+            for (label, conditions) in [(c"Recheck Cond", conditions.recheck), (c"Filter", conditions.filter)] {
+                if conditions.is_empty() {
+                    continue;
+                }
                 let all =
                     pg!(make_ands_explicit(list(conditions.iter().map(|condition| condition.node::<pg_sys::Node>()))));
-                pg!(ExplainPropertyText(c"Filter".as_ptr(), text(all.cast()), output));
+                pg!(ExplainPropertyText(label.as_ptr(), text(all.cast()), output));
             }
             if let Some(counters) =
                 (*node).ss.ps.instrument.as_ref().filter(|counters| (*output).analyze && counters.nloops > 0.0)

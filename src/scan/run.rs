@@ -3,7 +3,7 @@
 //! When its groups fill the memory of a hash aggregate, it returns them and starts afresh. If they had hardly any
 //! rows each, that gained nothing. It then deals the rest of the table into files by key, and groups each in turn.
 
-use super::aggregate::{self, Hazard, Measure};
+use super::aggregate::{self, Measure};
 use super::budget::{Budget, few_rows};
 use super::group::{Fingerprints, Groups, Spill};
 use super::node::{Executor, Request};
@@ -60,11 +60,8 @@ impl<'q> Run<'q> {
             measures.push(Measure::new(aggregator, call.filter, &mut wanted, &measures));
         }
         let layouts: Vec<_> = wanted.iter().map(|wanted| Layout::of(wanted.expr.value_type().oid)).collect();
-        // Aggregates take a batch in turn. Where two steps may fail, a batch is one row, so the right error is first.
-        let fallible = measures.iter().filter(|measure| measure.aggregator.hazard() == Hazard::Anytime).count();
-        let most = if request.keys == 0 { MOST_ROWS } else { budget.batch_rows(measures.len()) };
-        let batch_rows =
-            BatchRows { usual: if fallible > 1 { 1 } else { most }, interpreted: if fallible > 0 { 1 } else { most } };
+        let aggregators = measures.iter().map(|measure| &*measure.aggregator);
+        let batch_rows = aggregate::batch_rows(aggregators, request.keys > 0, budget);
         Ok(Self {
             reader: Reader::new(executor, &request.conditions, &wanted),
             groups: Groups::new(&layouts[..kept], request.keys),

@@ -36,6 +36,10 @@ impl<'q> Aggregator<'q> for Count<'q> {
         0.2
     }
 
+    fn row_growth(&self) -> usize {
+        0
+    }
+
     fn begin(&mut self, _: Executor<'q>, _limit: usize) {}
 
     fn add(&mut self, feed: &Feed<'_>) -> Result<()> {

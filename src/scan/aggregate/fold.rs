@@ -72,6 +72,10 @@ impl<'q> Aggregator<'q> for Fold<'q> {
         0.4
     }
 
+    fn row_growth(&self) -> usize {
+        0
+    }
+
     fn begin(&mut self, _: Executor<'q>, _limit: usize) {}
 
     fn add(&mut self, feed: &Feed<'_>) -> Result<()> {

@@ -113,6 +113,10 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
         1.0
     }
 
+    fn reads_settings(&self) -> bool {
+        self.hash_parameters.is_some()
+    }
+
     fn begin(&mut self, executor: Executor<'q>, limit: usize) {
         self.inlined.into_iter().for_each(|call| executor.authorize(call));
         (self.limit, self.lanes) = (limit, Lanes::within(limit));

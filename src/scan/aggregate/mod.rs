@@ -10,13 +10,17 @@ mod lanes;
 mod theta;
 mod transition;
 
+use super::budget::Budget;
 use super::group::Found;
 use super::node::Executor;
-use super::read::{self, Batch, Earlier, Role, Summand, Wanted};
+use super::read::{self, Batch, BatchRows, Earlier, Role, Summand, Wanted};
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::expr::{AggregateCall, Expr};
 use crate::pg::value::{Gathered, Values};
+
+/// What one row may add to a state that grows, as when a table of hashes doubles.
+const LARGE_GROWTH: usize = 8 << 10;
 
 /// One call of an aggregate, and its state for each group.
 pub trait Aggregator<'q> {
@@ -37,8 +41,18 @@ pub trait Aggregator<'q> {
     /// The work of adding one row, where that for an `hll` is 1.
     fn row_cost(&self) -> f64;
 
+    /// The most bytes that one row may add to its group's state.
+    fn row_growth(&self) -> usize {
+        LARGE_GROWTH
+    }
+
     fn hazard(&self) -> Hazard {
         Hazard::Never
+    }
+
+    /// Whether a state depends on the settings in force at its first row.
+    fn reads_settings(&self) -> bool {
+        false
     }
 
     /// Gets ready to run, within about `limit` bytes. The planner asks only the methods above.
@@ -76,6 +90,23 @@ pub fn recognize<'q>(call: &AggregateCall<'q>) -> Option<Box<dyn Aggregator<'q> 
     let native = count::Count::of(call).map(boxed).or_else(|| hll::AddValues::of(call).map(boxed));
     let native = native.or_else(|| theta::AddMembers::of(call).map(boxed));
     native.or_else(|| fold::Fold::of(call).map(boxed)).or_else(|| transition::Transition::of(call).map(boxed))
+}
+
+/// How many rows these aggregates may take at once.
+pub fn batch_rows<'a, 'q: 'a>(
+    aggregators: impl Iterator<Item = &'a (dyn Aggregator<'q> + 'q)> + Clone,
+    has_keys: bool,
+    budget: Budget,
+) -> BatchRows {
+    // Without keys there is one state for each, which cannot be made any smaller.
+    let growth = if has_keys { aggregators.clone().map(|each| each.row_growth()).sum() } else { 0 };
+    let most = budget.batch_rows(growth);
+    // Aggregates take a batch in turn. Where two steps may fail, a batch is one row, so the right error is first.
+    match aggregators.filter(|each| each.hazard() == Hazard::Anytime).count() {
+        0 => BatchRows { usual: most, interpreted: most },
+        1 => BatchRows { usual: most, interpreted: 1 },
+        _ => BatchRows { usual: 1, interpreted: 1 },
+    }
 }
 
 /// The rows of a batch that pass an aggregate's `FILTER`.

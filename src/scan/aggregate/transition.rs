@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::calls::Calls;
-use super::{Aggregator, Executor, Feed, Hazard};
+use super::{Aggregator, Executor, Feed, Hazard, LARGE_GROWTH};
 use crate::error::Result;
 use crate::pg::catalog::{self, Support};
 use crate::pg::expr::{AggregateCall, Expr};
@@ -36,6 +36,10 @@ impl<'q> Transition<'q> {
         };
         (support.combine != none && travels && is_safe).then(|| Self { call: call.clone(), support, calls: None })
     }
+
+    fn has_word_state(&self) -> bool {
+        Layout::of(self.call.state_type).is_word() && self.call.state_type != pg_sys::INTERNALOID
+    }
 }
 
 impl<'q> Aggregator<'q> for Transition<'q> {
@@ -46,7 +50,7 @@ impl<'q> Aggregator<'q> for Transition<'q> {
     fn group_bytes(&self, rows: f64) -> f64 {
         // A state that says it is large is taken to grow with its rows.
         let most = match self.support.space {
-            0 if Layout::of(self.call.state_type).is_word() && self.call.state_type != pg_sys::INTERNALOID => 0.0,
+            0 if self.has_word_state() => 0.0,
             0 => 128.0,
             space => f64::from(space),
         };
@@ -59,6 +63,12 @@ impl<'q> Aggregator<'q> for Transition<'q> {
 
     fn row_cost(&self) -> f64 {
         declared_cost(self.support.transition)
+    }
+
+    fn row_growth(&self) -> usize {
+        // PostgreSQL's own sums and flags have states of a small size, and the rest may keep whole values.
+        let is_small = self.hazard() == Hazard::Overflow || self.has_word_state();
+        if is_small { 128 } else { LARGE_GROWTH }
     }
 
     fn hazard(&self) -> Hazard {

@@ -1,11 +1,17 @@
 //! All that the node is known to do as the ordinary plan would. Whatever is not listed here keeps that plan.
 
+use std::cell::LazyCell;
+
 use pgrx::pg_sys::{self, NodeTag};
 
 use super::planner::{self, Grouping, PlanPath, Table};
 use crate::pg::catalog::{self, Support};
 use crate::pg::expr::{AggregateCall, Expr, Syntax};
+use crate::pg::value::check_stack_depth;
 use crate::scan::aggregate::{self, Aggregator};
+
+/// The most columns that a row can have. A query may have more aggregates than that, as in one `ARRAY[]`.
+const MOST_COLUMNS: usize = pg_sys::MaxTupleAttributeNumber as usize;
 
 /// An aggregate's filter, and what computes it.
 pub type Admitted<'a> = (Option<Expr<'a>>, Box<dyn Aggregator<'a> + 'a>);
@@ -20,16 +26,22 @@ pub fn aggregates<'a>(grouping: &Grouping<'a>, table: Table<'a>) -> Option<Vec<A
             _ => return None,
         }
     }
-    let has_sketch = calls.iter().any(builds_a_sketch);
-    if !has_sketch || !table.keys().into_iter().all(|key| is_repeatable(key) && is_comparable(key)) {
+    if !calls.iter().any(builds_a_sketch) || table.keys().len() + table.others().len() > MOST_COLUMNS {
         return None;
     }
-    if grouping.has_sets() && !can_pass_on(&table.keys(), &grouping.results()) {
+    // Each of these must give one value for a row, however the rows are ordered.
+    let is_repeatable = |expr| is_known(expr) && !grouping.is_volatile(expr);
+    if !table.keys().into_iter().all(|key| is_repeatable(key) && is_comparable(key)) {
         return None;
     }
+    if grouping.has_sets() && !can_pass_on(grouping, &table.keys()) {
+        return None;
+    }
+    let settings_may_change = LazyCell::new(|| table.conditions().into_iter().any(|each| grouping.is_volatile(each)));
     let admit = |call: &AggregateCall<'a>| {
         let aggregator = aggregate::recognize(call)?;
-        let is_safe = call.arguments.iter().chain(&call.filter).all(|&expr| is_repeatable(expr));
+        let is_safe = call.arguments.iter().chain(&call.filter).all(|&expr| is_repeatable(expr))
+            && !(aggregator.reads_settings() && *settings_may_change);
         (is_safe && (!grouping.has_sets() || shares_its_state(call))).then_some((call.filter, aggregator))
     };
     calls.iter().map(admit).collect()
@@ -37,10 +49,11 @@ pub fn aggregates<'a>(grouping: &Grouping<'a>, table: Table<'a>) -> Option<Vec<A
 
 /// Whether the rows of grouping sets can be passed on by one more node. The planner finds a column there by its
 /// expression, so equal ones must have equal values, and it takes a constant for itself where a set made it NULL.
-fn can_pass_on(keys: &[Expr<'_>], results: &[Expr<'_>]) -> bool {
+fn can_pass_on(grouping: &Grouping<'_>, keys: &[Expr<'_>]) -> bool {
     let is_distinct =
         |(position, key): (usize, &Expr<'_>)| !key.variables().is_empty() && !keys[..position].contains(key);
-    keys.iter().enumerate().all(is_distinct) && !results.iter().any(|result| result.is_volatile())
+    keys.iter().enumerate().all(is_distinct)
+        && !grouping.results().into_iter().any(|result| grouping.is_volatile(result))
 }
 
 /// Whether it adds values to a sketch. Uniting stored sketches is not the executor's work, and gains nothing.
@@ -100,13 +113,9 @@ fn tables_read(path: PlanPath<'_>) -> Option<Vec<u32>> {
     Some(tables)
 }
 
-/// Whether it gives one value for a row, however the rows are ordered.
-fn is_repeatable(expr: Expr<'_>) -> bool {
-    is_known(expr) && !expr.is_volatile()
-}
-
 /// Whether any two keys compare without an error. The node compares none, so it would not raise that error.
 fn is_comparable(key: Expr<'_>) -> bool {
+    check_stack_depth();
     let value_type = key.value_type();
     match (value_type.oid, key.syntax()) {
         (pg_sys::RECORDOID, Syntax::Row(fields)) => {

@@ -5,32 +5,41 @@
 
 use super::admit::Admitted;
 use super::estimate::GroupCount;
-use super::planner::{Cost, Costs, Grouping, Route, TableScan};
+use super::planner::{Cost, Costs, Grouping, Route, Table, TableScan};
 use crate::pg::expr::{Expr, Syntax};
-use crate::scan::aggregate::Hazard;
+use crate::scan::aggregate;
 use crate::scan::budget::{Budget, few_rows};
+use crate::scan::read::{MOST_PAGES, MOST_ROWS};
 use crate::scan::shortcut;
 
 /// Reading a tuple into a batch, in tuple costs.
 const READ: f64 = 0.2;
+/// Stepping over one more attribute of a tuple, in operator costs.
+const DEFORM: f64 = 0.25;
 /// Handing a row to the interpreter, in tuple costs.
 const INTERPRET: f64 = 0.3;
-/// An expression that has a shortcut, in operator costs.
+/// Each comparison of a shortcut, in operator costs.
 const SHORTCUT: f64 = 0.3;
 /// A key or a sketch, for one row of a batch, in operator costs.
 const BATCHED: f64 = 1.0;
-/// Taking a row through the node in a batch of its own, in operator costs.
-const ALONE: f64 = 24.0;
+/// Taking a batch through the node, however few its rows, in operator costs.
+const BATCH: f64 = 12.0;
+/// What each aggregate adds to that, in operator costs.
+const FEEDING: f64 = 6.0;
 /// What the ordinary plan spends more than the node on finding a row's group, in operator costs.
 const GROUPING: f64 = 8.0;
+/// What it spends more on offering a row to one aggregate, in operator costs.
+const OFFERING: f64 = 0.4;
 /// Making a group and having `Finalize Aggregate` find it again, in operator costs.
 const GROUP: f64 = 30.0;
 /// Taking a row through a file, in tuple costs. PostgreSQL charges a hash aggregate as much.
 const SPILL: f64 = 2.0;
+/// Looking into one node of an expression, as the query is planned and as it starts, in operator costs.
+const COMPILE: f64 = 100.0;
 
 /// The cost of some expressions.
 #[derive(Clone, Copy, Default)]
-pub struct Evaluation {
+struct Evaluation {
     once: f64,
     per_row: f64,
     is_interpreted: bool,
@@ -43,8 +52,9 @@ impl Evaluation {
         if let Syntax::Column(_) = expr.syntax() {
             return;
         }
-        if shortcut::find(expr, is_condition, &mut |_| 0).is_some() {
-            self.per_row += SHORTCUT * costs.per_operator;
+        if let Some(shortcut) = shortcut::find(expr, is_condition, &mut |_| 0) {
+            // It never takes longer than the interpreter.
+            self.per_row += per_row.min(SHORTCUT * shortcut.size() as f64 * costs.per_operator);
         } else {
             self.per_row += per_row + if self.is_interpreted { 0.0 } else { INTERPRET * costs.per_tuple };
             self.is_interpreted = true;
@@ -52,10 +62,39 @@ impl Evaluation {
     }
 }
 
-pub fn of_conditions(grouping: &Grouping<'_>, costs: &Costs, conditions: &[Expr<'_>]) -> Evaluation {
-    let mut all = Evaluation::default();
-    conditions.iter().for_each(|&condition| all.add(grouping, costs, condition, true));
-    all
+/// What the scan does for each tuple of a table, to find those that pass the `WHERE` clause.
+#[derive(Clone, Copy)]
+pub struct Filter {
+    evaluation: Evaluation,
+    /// The attributes beyond those that the conditions read. The ordinary plan gets to them only in a row that passes.
+    early_attributes: f64,
+}
+
+impl Filter {
+    pub fn new(grouping: &Grouping<'_>, costs: &Costs, table: Table<'_>) -> Self {
+        let (conditions, mut evaluation) = (table.conditions(), Evaluation::default());
+        conditions.iter().for_each(|&condition| evaluation.add(grouping, costs, condition, true));
+        let last_read = last_attribute(&table.keys()).max(last_attribute(&table.others()));
+        Self { evaluation, early_attributes: (last_read - last_attribute(&conditions)).max(0).into() }
+    }
+}
+
+fn last_attribute(exprs: &[Expr<'_>]) -> i16 {
+    let variables = exprs.iter().flat_map(|expr| expr.variables());
+    variables.map(|variable| if let Syntax::Column(number) = variable.syntax() { number } else { 0 }).max().unwrap_or(0)
+}
+
+/// What the size of a query's expressions adds to the cost of planning and starting the node on one table.
+pub fn of_compiling(costs: &Costs, table: Table<'_>) -> f64 {
+    let exprs = [table.keys(), table.others(), table.conditions()].concat();
+    let nodes: usize = exprs.into_iter().map(|expr| expr.parts().len()).sum();
+    nodes as f64 * COMPILE * costs.per_operator
+}
+
+/// The most that [`Work::gain`] can be along any of these routes.
+pub fn most_gain(costs: &Costs, routes: &[Route<'_>], aggregates: usize) -> f64 {
+    let tuples = routes.iter().map(|route| route.tuples).fold(0.0, f64::max);
+    tuples * ((1.0 - READ) * costs.per_tuple + (GROUPING + OFFERING * aggregates as f64) * costs.per_operator)
 }
 
 /// The cost of starting the node and its `Finalize Aggregate`: about that of scanning 250 rows.
@@ -72,8 +111,8 @@ pub struct Work<'a> {
 }
 
 impl<'a> Work<'a> {
-    pub fn new(grouping: &Grouping<'_>, costs: &'a Costs, keys: &[Expr<'_>], aggregates: Vec<Admitted<'a>>) -> Self {
-        let mut evaluation = Evaluation::default();
+    pub fn new(grouping: &Grouping<'_>, costs: &'a Costs, table: Table<'_>, aggregates: Vec<Admitted<'a>>) -> Self {
+        let (keys, mut evaluation) = (table.keys(), Evaluation::default());
         keys.iter().for_each(|&key| evaluation.add(grouping, costs, key, false));
         for (filter, aggregator) in &aggregates {
             filter.iter().for_each(|&filter| evaluation.add(grouping, costs, filter, true));
@@ -93,8 +132,8 @@ impl<'a> Work<'a> {
     }
 
     /// A scan along a route, in which so many rows pass the conditions and fall into these groups.
-    pub fn scan(&self, conditions: Evaluation, route: Route<'_>, rows: f64, groups: GroupCount, workers: i32) -> Cost {
-        let (costs, budget) = (self.costs, Budget::current());
+    pub fn scan(&self, filter: Filter, route: Route<'_>, rows: f64, groups: GroupCount, workers: i32) -> Cost {
+        let (costs, budget, conditions) = (self.costs, Budget::current(), filter.evaluation);
         // The leader spends 30% of its time on each worker, as PostgreSQL assumes.
         let leader =
             if costs.leader_participates || workers == 0 { (1.0 - 0.3 * f64::from(workers)).max(0.0) } else { 0.0 };
@@ -112,10 +151,7 @@ impl<'a> Work<'a> {
             returned = files * self.returned_rows(budget, in_one_file, rows / files);
             per_row += SPILL * costs.per_tuple;
         }
-        let fallible = self.aggregates.iter().filter(|(_, each)| each.hazard() == Hazard::Anytime).count();
-        if fallible + usize::from(conditions.is_interpreted || self.evaluation.is_interpreted) > 1 {
-            per_row += ALONE * costs.per_operator;
-        }
+        per_row += self.per_batch() / self.batch_rows(filter, route, rows * processes);
         let once = setup(costs) + conditions.once + self.evaluation.once + route.cost;
         let startup = once + tuples * (READ * costs.per_tuple + conditions.per_row) + rows * per_row;
         Cost {
@@ -125,14 +161,38 @@ impl<'a> Work<'a> {
         }
     }
 
-    /// What a serial scan saves on its rows, less what it spends on its groups.
+    fn per_batch(&self) -> f64 {
+        (BATCH + FEEDING * self.aggregates.len() as f64) * self.costs.per_operator
+    }
+
+    /// The rows in a usual batch, where so many pass the conditions.
+    fn batch_rows(&self, filter: Filter, route: Route<'_>, rows: f64) -> f64 {
+        let aggregators = self.aggregates.iter().map(|(_, each)| &**each);
+        let allowed = aggregate::batch_rows(aggregators, self.keys > 0, Budget::current());
+        let is_interpreted = filter.evaluation.is_interpreted || self.evaluation.is_interpreted;
+        let allowed = if is_interpreted { allowed.interpreted } else { allowed.usual };
+        let reads = (route.tuples / MOST_ROWS as f64).max(route.pages / MOST_PAGES as f64).max(1.0);
+        (rows / reads).clamp(1.0, allowed as f64)
+    }
+
+    /// What a serial scan saves on its rows, less what it spends on its batches and groups.
     ///
     /// The planner's own comparison cannot tell. It charges too little for groups, and expects other numbers of them.
-    pub fn gain(&self, scan: &TableScan<'_>) -> f64 {
+    /// It also charges a bitmap for conditions that it does not test. And how many rows pass may be a guess, so this is
+    /// the lesser of the gain for that many and the gain for all.
+    pub fn gain(&self, filter: Filter, scan: &TableScan<'_>) -> f64 {
         let Costs { per_tuple, per_operator, .. } = *self.costs;
-        let grouping = if self.keys == 0 { 0.0 } else { scan.table.rows() * GROUPING * per_operator };
-        scan.route.tuples * (1.0 - READ) * per_tuple + grouping
-            - scan.cost.rows * (GROUP + self.states_cost()) * per_operator
+        let tuples = scan.route.tuples;
+        let reading = 1.0 - READ - if filter.evaluation.is_interpreted { INTERPRET } else { 0.0 };
+        let grouping = if self.keys == 0 { 0.0 } else { GROUPING };
+        let per_row = (grouping + OFFERING * self.aggregates.len() as f64) * per_operator;
+        let on_rows = |rows: f64| {
+            let batches = rows / self.batch_rows(filter, scan.route, rows);
+            let wasted = (tuples - rows).max(0.0) * filter.early_attributes * DEFORM * per_operator;
+            rows * per_row - batches * self.per_batch() - wasted
+        };
+        let on_groups = scan.cost.rows * (GROUP + self.states_cost()) * per_operator;
+        tuples * reading * per_tuple + on_rows(scan.table.rows()).min(on_rows(tuples)) - on_groups
     }
 
     /// What it costs that so many rows and groups come from several tables, which have `parts` groups in all.

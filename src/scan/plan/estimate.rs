@@ -29,8 +29,22 @@ pub fn groups(grouping: &Grouping<'_>, keys: &[Expr<'_>], rows: f64) -> GroupCou
         let values = most.map_or(distinct, |most| most.min(distinct));
         runs = runs.max(values / (1.0 + (values - 1.0) * (1.0 - grouping.statistics(column).correlation.powi(2))));
     }
-    let count = (count * grouping.distinct(&others, rows)).min(rows).max(1.0).round();
+    let count = (count * combinations(grouping, &others, rows)).min(rows).max(1.0).round();
     GroupCount { count, at_once: count / runs }
+}
+
+/// The distinct combinations of some keys among so many rows.
+///
+/// PostgreSQL stops at a tenth of the rows, on the guess that the columns are related. That is still worth the node,
+/// which would then lose if they are not. So an estimate that gets this far takes them to be independent.
+fn combinations(grouping: &Grouping<'_>, keys: &[Expr<'_>], rows: f64) -> f64 {
+    let estimate = grouping.distinct(keys, rows);
+    if keys.len() < 2 || estimate < (rows / 10.0).floor() {
+        return estimate;
+    }
+    let possible: f64 = keys.iter().map(|&key| grouping.distinct(&[key], rows)).product();
+    // So many are hit if each row falls on one of them at random.
+    estimate.max(possible * -(-rows / possible).exp_m1())
 }
 
 /// A bound on the values of a remainder, a choice among constants, or a column that is cut into buckets.

@@ -6,9 +6,9 @@ mod estimate;
 #[allow(unsafe_code)]
 mod planner;
 
-use self::cost::Work;
+use self::cost::{Filter, Work};
 pub use self::planner::install;
-use self::planner::{Costs, Grouping, Route, TableScan};
+use self::planner::{Costs, Grouping, TableScan};
 use super::budget::Budget;
 
 /// Fewer rows than this are not worth planning for, if an index finds them.
@@ -27,20 +27,22 @@ fn add_paths(grouping: &Grouping<'_>) {
     let whole = grouping.table();
     let Some(aggregates) = admit::aggregates(grouping, whole) else { return };
     let Some(heaps) = admit::heaps(grouping, whole) else { return };
-    let work = Work::new(grouping, &costs, &whole.keys(), aggregates);
+    let routes: Vec<_> = heaps.iter().map(|&table| grouping.routes(table, &costs)).collect();
+    // So is one whose expressions would take longer to look into than its rows take to read.
+    let compiling = cost::of_compiling(&costs, whole) * heaps.len() as f64;
+    let most_gain: f64 = routes.iter().map(|routes| cost::most_gain(&costs, routes, aggregates.len())).sum();
+    if most_gain <= compiling {
+        return;
+    }
+    let work = Work::new(grouping, &costs, whole, aggregates);
     let groups = estimate::groups(grouping, &whole.keys(), grouping.rows()).count;
     let is_large = groups * work.group_bytes(grouping.rows() / groups) > Budget::current().limit as f64;
 
     // Each table's cheapest serial scan, and its cheapest parallel one if it has any.
     let (mut serial, mut parallel, mut gain, mut parts) = (Vec::new(), Vec::new(), 0.0, 0.0);
-    for table in heaps {
+    for (table, routes) in heaps.into_iter().zip(routes) {
         let groups = estimate::groups(grouping, &table.keys(), table.rows());
-        let filter = cost::of_conditions(grouping, &costs, &table.conditions());
-        let all_pages = Route { bitmap: None, cost: table.read_cost(), pages: table.pages(), tuples: table.tuples() };
-        let mut routes = Vec::from_iter(costs.allows_sequential_scans.then_some(all_pages));
-        if costs.allows_bitmap_scans {
-            routes.extend(grouping.index_routes(table));
-        }
+        let filter = Filter::new(grouping, &costs, table);
         let scan = |route, workers| TableScan {
             table,
             route,
@@ -48,16 +50,17 @@ fn add_paths(grouping: &Grouping<'_>) {
             cost: work.scan(filter, route, table.rows(), groups, workers),
         };
         let Some(alone) = cheapest(routes.iter().map(|&route| scan(route, 0))) else { return };
-        (gain, parts) = (gain + work.gain(&alone), parts + groups.count);
+        (gain, parts) = (gain + work.gain(filter, &alone), parts + groups.count);
         serial.push(alone);
         let shared = routes.iter().map(|&route| scan(route, grouping.workers(table, route.pages)));
         parallel.push(cheapest(shared.filter(|scan| scan.workers > 0)));
     }
-    if gain <= work.splitting(grouping.rows(), groups, parts) {
+    if gain <= compiling + work.splitting(grouping.rows(), groups, parts) {
         return;
     }
     // Offering a path may free those that it beats, so all is read from them first.
     let divisions = grouping.divisions();
+    grouping.keep_fast_starts();
     for scans in [Some(serial), parallel.into_iter().collect()].into_iter().flatten() {
         let partial = grouping.scan(whole, &scans);
         match grouping.has_sets() {

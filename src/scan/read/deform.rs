@@ -84,6 +84,11 @@ impl<'q> Tuples<'q> {
         self.positions.len()
     }
 
+    /// Whether they come from a bitmap that is not sure of them.
+    pub fn need_recheck(&self) -> bool {
+        self.pages.need_recheck()
+    }
+
     #[inline(always)]
     pub fn columns(&self) -> &[Column] {
         &self.columns

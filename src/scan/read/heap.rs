@@ -16,7 +16,7 @@ use crate::pg::pg;
 use crate::scan::node::Executor;
 
 /// The most pages that are pinned at once. While one is being found, the tuples of the others come from memory.
-const MOST_PAGES: usize = 8;
+pub const MOST_PAGES: usize = 8;
 
 /// Where there are few buffers, a scan pins no more of them than PostgreSQL's does.
 const BUFFERS_PER_PIN: usize = 512;
@@ -29,6 +29,8 @@ struct Page {
     /// Its first visible tuple, and that one's position among those of all the pages.
     first: HeapTupleData,
     position: usize,
+    /// Whether a bitmap found it, and is lossy there or has an index that is not sure of its rows.
+    needs_recheck: bool,
 }
 
 /// It has no `Drop`: on an error, the transaction releases its scan and its pins.
@@ -42,6 +44,8 @@ pub struct Pages<'q> {
     pause: usize,
     slot: *mut TupleTableSlot,
     pinned: Vec<Page>,
+    /// Whether the last of those is not current yet. The current pages all need a recheck, or none does.
+    is_last_held_over: bool,
     tuples: Vec<HeapTupleHeader>,
     lines: Vec<pg_sys::OffsetNumber>,
 }
@@ -64,6 +68,7 @@ impl<'q> Pages<'q> {
             pause: 0,
             slot,
             pinned: Vec::new(),
+            is_last_held_over: false,
             tuples: Vec::new(),
             lines: Vec::new(),
         }
@@ -71,15 +76,22 @@ impl<'q> Pages<'q> {
 
     /// The tuples of the current pages, which stay in place until `self` is next changed.
     pub fn tuples(&self) -> &[HeapTupleHeader] {
-        &self.tuples
+        match self.pinned.last() {
+            Some(last) if self.is_last_held_over => &self.tuples[..last.position],
+            _ => &self.tuples,
+        }
+    }
+
+    pub fn need_recheck(&self) -> bool {
+        self.pinned.first().is_some_and(|page| page.needs_recheck)
     }
 
     /// Moves on to the next pages, and asks the processor for the first `width` bytes of each tuple. At the end of
     /// the table there are none.
     pub fn advance(&mut self, width: usize) {
-        self.unpin();
+        self.unpin_current();
         // Another page is taken while one more like the last would fit in a batch.
-        let mut last = 0;
+        let mut last = self.tuples.len();
         while !self.is_at_end && self.pinned.len() < self.most_pages && self.tuples.len() + last <= MOST_ROWS {
             check_interrupts();
             let position = self.tuples.len();
@@ -87,6 +99,10 @@ impl<'q> Pages<'q> {
             self.look_ahead();
             prefetch_starts(&self.tuples[position..], width);
             last = self.tuples.len() - position;
+            if self.pinned.last().is_some_and(|page| page.needs_recheck != self.need_recheck()) {
+                self.is_last_held_over = true;
+                break;
+            }
         }
     }
 
@@ -117,7 +133,7 @@ impl<'q> Pages<'q> {
                 }
                 let scan = &mut *(*bitmap).ss_currentScanDesc.cast::<HeapScanDescData>();
                 assert!(scan.rs_cindex == 1, "the bitmap scan is within a page");
-                self.take(scan, &scan.rs_vistuples[..scan.rs_ntuples as usize]);
+                self.take(scan, &scan.rs_vistuples[..scan.rs_ntuples as usize], needs_recheck(bitmap.cast()));
                 scan.rs_cindex = scan.rs_ntuples;
                 self.count(0, scan.rs_ntuples as i64 - 1);
                 (*bitmap)
@@ -139,10 +155,10 @@ impl<'q> Pages<'q> {
             lengthen_runs(scan);
             // A snapshot that is not MVCC is tested tuple by tuple.
             if scan.rs_base.rs_flags & ScanOptions::SO_ALLOW_PAGEMODE == 0 {
-                self.take(scan, &[scan.rs_ctup.t_self.ip_posid]);
+                self.take(scan, &[scan.rs_ctup.t_self.ip_posid], false);
                 return true;
             }
-            self.take(scan, &scan.rs_vistuples[..scan.rs_ntuples as usize]);
+            self.take(scan, &scan.rs_vistuples[..scan.rs_ntuples as usize], false);
             scan.rs_cindex = scan.rs_ntuples - 1;
             self.count(scan.rs_ntuples as i64 - 1, 0);
         }
@@ -153,11 +169,16 @@ impl<'q> Pages<'q> {
     ///
     /// # Safety
     /// The scan has just returned a tuple, and its page has these lines.
-    unsafe fn take(&mut self, scan: &HeapScanDescData, lines: &[pg_sys::OffsetNumber]) {
+    unsafe fn take(&mut self, scan: &HeapScanDescData, lines: &[pg_sys::OffsetNumber], needs_recheck: bool) {
         // SAFETY: the caller's promise.
         unsafe {
             pg!(IncrBufferRefCount(scan.rs_cbuf));
-            self.pinned.push(Page { buffer: scan.rs_cbuf, first: scan.rs_ctup, position: self.tuples.len() });
+            self.pinned.push(Page {
+                buffer: scan.rs_cbuf,
+                first: scan.rs_ctup,
+                position: self.tuples.len(),
+                needs_recheck,
+            });
             let page = pg_sys::BufferGetBlock(scan.rs_cbuf).cast::<u8>();
             self.lines.extend_from_slice(lines);
             self.tuples.extend(lines.iter().map(|&line| page.add(line_pointer(page, line).0).cast()));
@@ -204,16 +225,22 @@ impl<'q> Pages<'q> {
         }
     }
 
-    fn unpin(&mut self) {
-        self.tuples.clear();
-        self.lines.clear();
+    /// Lets go of the current pages. One that was held over becomes the first of the next.
+    fn unpin_current(&mut self) {
+        let current_tuples = self.tuples().len();
+        self.tuples.drain(..current_tuples);
+        self.lines.drain(..current_tuples);
+        let held_over = self.pinned.pop_if(|_| self.is_last_held_over);
+        self.is_last_held_over = false;
         // SAFETY: each was pinned once for this list.
         self.pinned.drain(..).for_each(|page| unsafe { pg!(ReleaseBuffer(page.buffer)) });
+        self.pinned.extend(held_over.map(|page| Page { position: 0, ..page }));
     }
 
     /// Ends the scan. The next pages are the first of another.
     pub fn rewind(&mut self) {
-        self.unpin();
+        self.is_last_held_over = false;
+        self.unpin_current();
         (self.tuples, self.lines, self.is_at_end) = (Vec::new(), Vec::new(), false);
         let scan = std::mem::replace(&mut self.scan, null_mut());
         if !scan.is_null() {
@@ -223,6 +250,20 @@ impl<'q> Pages<'q> {
                 pg!(heap_endscan(scan.cast()));
             }
         }
+    }
+}
+
+/// Whether a `Bitmap Heap Scan` would test its indexes' conditions on the rows of its page.
+///
+/// # Safety
+/// It has just returned a tuple.
+unsafe fn needs_recheck(scan: *mut pg_sys::BitmapHeapScanState) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        return (*(*scan).tbmres).recheck;
+        #[cfg(feature = "pg18")]
+        return (*scan).recheck;
     }
 }
 

@@ -26,13 +26,25 @@ const MOST_COPIED: usize = 32 << 10;
 /// One expression, compiled.
 pub struct Step<'q> {
     program: *mut ExprState,
-    guard: Option<Place>,
+    /// It reads none but the first so many of the interpreter's attributes.
+    attributes: usize,
+    pub guard: Option<Place>,
     pub shortcut: Option<Box<dyn Shortcut<'q> + 'q>>,
+    /// The size of the shortcut, or 0.
+    pub size: usize,
     /// Whether the shortcut has given `results` for all the current tuples.
     pub is_done: bool,
     /// Otherwise these are its values in the rows of the last batch, unless it is a condition.
     pub results: Column,
     pub after: Earlier,
+}
+
+impl<'q> Step<'q> {
+    /// Has its shortcut compute it for the wanted tuples, if it has one that can.
+    pub fn take_shortcut(&mut self, tuples: &Tuples<'q>, wanted: &[bool]) -> bool {
+        let rows = Window { columns: tuples.columns(), len: tuples.len() };
+        self.shortcut.as_mut().is_some_and(|shortcut| shortcut.compute(rows, wanted, &mut self.results))
+    }
 }
 
 /// The aggregates that take a row before a step is evaluated for it, in the ordinary plan.
@@ -42,6 +54,13 @@ pub struct Earlier {
     pub may_fail: bool,
     /// How many of the watched sums are theirs.
     pub sums: usize,
+}
+
+/// The rows from `start` on, until `most` of them have passed the conditions.
+#[derive(Clone, Copy)]
+pub struct Stretch {
+    pub start: usize,
+    pub most: usize,
 }
 
 /// Where the interpreter stopped.
@@ -61,8 +80,8 @@ pub struct Interpreter<'q> {
     /// Null unless an expression reads a system column or the whole row, which only the tuple itself can give.
     tuple_slot: *mut TupleTableSlot,
     tuple: pg_sys::HeapTupleData,
-    /// Whether the current row is in a slot.
-    is_loaded: bool,
+    /// How many of those attributes the slot has of the current row, or `None` while it has another row.
+    loaded: Option<usize>,
 }
 
 impl<'q> Interpreter<'q> {
@@ -74,7 +93,7 @@ impl<'q> Interpreter<'q> {
             attributes: Vec::new(),
             tuple_slot: null_mut(),
             tuple: Default::default(),
-            is_loaded: false,
+            loaded: None,
         }
     }
 
@@ -109,14 +128,24 @@ impl<'q> Interpreter<'q> {
             program
         };
         let results = Column::new(Layout::of(expr.value_type().oid));
-        Step { program, guard, shortcut, is_done: false, results, after: Earlier::default() }
+        let size = shortcut.as_ref().map_or(0, |shortcut| shortcut.size());
+        Step {
+            program,
+            attributes: self.attributes.len(),
+            guard,
+            shortcut,
+            size,
+            is_done: false,
+            results,
+            after: Earlier::default(),
+        }
     }
 
-    /// Has a step's shortcut compute it for all the tuples, if it has one that can.
-    pub fn take_shortcut(&mut self, step: &mut Step<'q>, tuples: &Tuples<'q>) -> bool {
-        let rows = Window { columns: tuples.columns(), len: tuples.len() };
-        let mut evaluate = |operand| self.evaluate_once(operand);
-        step.shortcut.as_mut().is_some_and(|shortcut| shortcut.compute(rows, &mut evaluate, &mut step.results))
+    /// Evaluates what a step's shortcut asks for before a batch.
+    pub fn prepare(&mut self, step: &mut Step<'q>) {
+        if let Some(shortcut) = &mut step.shortcut {
+            shortcut.prepare(&mut |operand| self.evaluate_once(operand));
+        }
     }
 
     fn evaluate_once(&mut self, expr: Expr<'q>) -> Column {
@@ -142,7 +171,7 @@ impl<'q> Interpreter<'q> {
     pub fn run(
         &mut self,
         tuples: &Tuples<'q>,
-        rows: Range<usize>,
+        Stretch { start, most }: Stretch,
         conditions: &mut [Step<'q>],
         computed: &mut [Step<'q>],
         strain: &mut Strain,
@@ -154,15 +183,15 @@ impl<'q> Interpreter<'q> {
         // SAFETY: the node is running, and the steps were compiled for these slots. No frame here holds anything to drop.
         unsafe {
             self.evaluating(|this, memory| {
-                for row in rows.clone() {
+                for row in start..tuples.len() {
                     check_interrupts();
                     tidy(memory);
-                    this.is_loaded = false;
+                    this.loaded = None;
                     if !conditions.iter_mut().all(|step| this.with_value(step, tuples, row, |_, value| is_true(value)))
                     {
                         continue;
                     }
-                    let (nth, mut summed, mut is_full) = (passed.len(), 0, false);
+                    let (nth, mut summed, mut is_full) = (passed.len(), 0, passed.len() + 1 == most);
                     passed.push(row as u16);
                     for index in 0..computed.len() {
                         let Step { is_done: false, after: Earlier { may_fail, sums }, .. } = computed[index] else {
@@ -180,7 +209,7 @@ impl<'q> Interpreter<'q> {
                         return Stop { next_row: row + 1, deferred: None };
                     }
                 }
-                Stop { next_row: rows.end, deferred: None }
+                Stop { next_row: tuples.len(), deferred: None }
             })
         }
     }
@@ -194,7 +223,7 @@ impl<'q> Interpreter<'q> {
         computed: &mut [Step<'q>],
         steps: Range<usize>,
     ) {
-        self.is_loaded = false;
+        self.loaded = None;
         // SAFETY: as in `run`.
         unsafe {
             self.evaluating(|this, _| {
@@ -244,12 +273,13 @@ impl<'q> Interpreter<'q> {
         }
     }
 
-    /// Makes a row the one that expressions read.
+    /// Makes a row the one that expressions read, as far as its first so many attributes. The others wait, since the
+    /// row may not pass the conditions.
     ///
     /// # Safety
     /// The tuples and `self` stay as they are until the next row is loaded, or the tuple's slot is cleared.
     #[inline(always)]
-    unsafe fn load(&mut self, tuples: &Tuples<'q>, row: usize) {
+    unsafe fn load(&mut self, tuples: &Tuples<'q>, row: usize, attributes: usize) {
         // SAFETY: the slots have the table's attributes, and the columns their types.
         unsafe {
             if !self.tuple_slot.is_null() {
@@ -257,10 +287,12 @@ impl<'q> Interpreter<'q> {
                 (self.tuple, buffer) = tuples.whole(row);
                 (*self.context).ecxt_scantuple =
                     pg!(ExecStoreBufferHeapTuple(&mut self.tuple, self.tuple_slot, buffer));
+                self.loaded = Some(self.attributes.len());
                 return;
             }
             (*self.context).ecxt_scantuple = self.row_slot;
-            for &(index, column) in &self.attributes {
+            let loaded = self.loaded.replace(attributes).unwrap_or(0);
+            for &(index, column) in &self.attributes[loaded..attributes] {
                 let value = tuples.columns()[column].values().get(row);
                 *(*self.row_slot).tts_values.add(index) = value.map_or(pg_sys::Datum::null(), Value::datum);
                 *(*self.row_slot).tts_isnull.add(index) = value.is_none();
@@ -287,8 +319,8 @@ impl<'q> Interpreter<'q> {
         let mut is_null = false;
         // SAFETY: the caller's promise. The result has the expression's type.
         let value = unsafe {
-            if !std::mem::replace(&mut self.is_loaded, true) {
-                self.load(tuples, row);
+            if self.loaded.is_none_or(|loaded| loaded < step.attributes) {
+                self.load(tuples, row, step.attributes);
             }
             let datum = (*step.program).evalfunc.unwrap_unchecked()(step.program, self.context, &mut is_null);
             (!is_null).then(|| Value::new(datum, step.results.values().layout()))
@@ -307,6 +339,6 @@ impl<'q> Interpreter<'q> {
 }
 
 #[inline(always)]
-fn is_true(flag: Option<Value<'_>>) -> bool {
+pub fn is_true(flag: Option<Value<'_>>) -> bool {
     flag.is_some_and(|flag| flag.word() != 0)
 }

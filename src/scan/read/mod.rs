@@ -11,8 +11,9 @@ mod strain;
 use std::ops::Range;
 
 use self::deform::Tuples;
+pub use self::heap::MOST_PAGES;
 pub use self::interpreter::Earlier;
-use self::interpreter::{Interpreter, Step};
+use self::interpreter::{Interpreter, Step, Stretch, is_true};
 use self::strain::Strain;
 pub use self::strain::Summand;
 use super::node::Executor;
@@ -25,10 +26,24 @@ use crate::pg::value::Values;
 /// The most rows in a batch.
 pub const MOST_ROWS: usize = 256;
 
+/// Shortcuts of this size in all may run on rows that the interpreter is yet to drop. That costs a row less than the
+/// node saves on reading it.
+const SIZE_AHEAD: usize = 4;
+
 /// Some rows, at least one. They borrow from what gave them, which keeps their page pinned or owns a copy.
 pub struct Batch<'a> {
     pub rows: usize,
     pub columns: Vec<Values<'a>>,
+}
+
+/// What a row must pass.
+pub struct Conditions<'q> {
+    /// Those that a bitmap's indexes have searched by. They are tested first, and only on a page where the bitmap is
+    /// not sure of its rows.
+    pub recheck: Vec<Expr<'q>>,
+    pub filter: Vec<Expr<'q>>,
+    /// Whether one may call a volatile function, also in a subquery.
+    pub are_volatile: bool,
 }
 
 /// A column that each batch is to have.
@@ -58,6 +73,14 @@ enum Place {
 }
 
 impl Place {
+    /// Its values in all the tuples, unless they are left to the interpreter.
+    fn in_all_tuples<'a>(self, tuples: &'a Tuples<'_>, computed: &'a [Step<'_>]) -> Option<Values<'a>> {
+        match self {
+            Self::Stored(column) => Some(tuples.columns()[column].values()),
+            Self::Computed(step) => computed[step].is_done.then(|| computed[step].results.values()),
+        }
+    }
+
     /// Its value in a row of the tuples, which is row `passed` of those that the interpreter has computed.
     #[inline(always)]
     fn value<'a>(
@@ -81,12 +104,16 @@ pub struct Reader<'q> {
     tuples: Tuples<'q>,
     interpreter: Interpreter<'q>,
     conditions: Vec<Step<'q>>,
+    /// So many of the first conditions are a bitmap's.
+    rechecks: usize,
     computed: Vec<Step<'q>>,
     places: Vec<Place>,
     strain: Strain,
     /// How many of the current tuples have been in a batch, or have failed a condition.
     taken: usize,
     passed: Vec<u16>,
+    /// For each tuple, whether the step at hand is evaluated for it.
+    wanted: Vec<bool>,
     /// Where the current batch lies among the tuples.
     current: Range<usize>,
     /// The first step that its last row still lacks.
@@ -101,15 +128,17 @@ pub struct BatchRows {
 }
 
 impl<'q> Reader<'q> {
-    pub fn new(executor: Executor<'q>, conditions: &[Expr<'q>], wanted: &[Wanted<'q>]) -> Self {
+    pub fn new(executor: Executor<'q>, conditions: &Conditions<'q>, wanted: &[Wanted<'q>]) -> Self {
         let (mut tuples, mut interpreter) = (Tuples::new(executor), Interpreter::new(executor));
         // A volatile condition could change the time zone, or a setting that an operand reads.
-        let is_steady = !conditions.iter().any(|condition| condition.is_volatile());
+        let is_steady = !conditions.are_volatile;
         let mut compile = |expr, guard, is_condition, tuples: &mut Tuples<'q>| {
             let shortcut = is_steady.then(|| shortcut::find(expr, is_condition, &mut |column| tuples.want(column)));
             interpreter.compile(expr, guard, shortcut.flatten(), tuples)
         };
-        let conditions = conditions.iter().map(|&expr| compile(expr, None, true, &mut tuples)).collect();
+        let rechecks = conditions.recheck.len();
+        let conditions = conditions.recheck.iter().chain(&conditions.filter);
+        let conditions = conditions.map(|&expr| compile(expr, None, true, &mut tuples)).collect();
         let (mut computed, mut places) = (Vec::new(), Vec::<Place>::new());
         for &Wanted { expr, guard, role, after } in wanted {
             places.push(if let Syntax::Column(_) = expr.syntax() {
@@ -131,11 +160,13 @@ impl<'q> Reader<'q> {
             tuples,
             interpreter,
             conditions,
+            rechecks,
             computed,
             places,
             strain,
             taken: 0,
             passed: Vec::new(),
+            wanted: Vec::new(),
             current: 0..0,
             deferred: None,
         }
@@ -156,8 +187,7 @@ impl<'q> Reader<'q> {
                 continue;
             }
             let (start, is_done) = (self.taken, self.conditions.iter().chain(&self.computed).all(|step| step.is_done));
-            self.taken = self.tuples.len().min(start + if is_done { most.usual } else { most.interpreted });
-            let rows = if is_done { self.end_at_strain(start) } else { self.interpret(start) };
+            let rows = if is_done { self.take_computed(most.usual) } else { self.interpret(most.interpreted) };
             self.executor.count_rows(self.taken - start, rows);
             if rows > 0 {
                 self.current = start..start + rows;
@@ -195,29 +225,62 @@ impl<'q> Reader<'q> {
         Batch { rows, columns: columns.collect() }
     }
 
-    /// Does for all the new tuples what the shortcuts can. A condition is tested only after all those before it,
-    /// since they may fail on a row that it would drop.
+    /// Does for all the new tuples what the shortcuts can. What is left, they may still do for one row at a time.
     fn take_shortcuts(&mut self) {
-        let Self { tuples, interpreter, conditions, computed, passed, .. } = self;
+        let is_filtered = self.filter_by_shortcuts();
+        if self.tuples.len() == 0 {
+            return;
+        }
+        let Self { tuples, interpreter, computed, wanted, .. } = self;
+        let mut size_ahead = 0;
+        for index in 0..computed.len() {
+            wanted.clear();
+            let guard = computed[index].guard.map(|guard| guard.in_all_tuples(tuples, computed));
+            match guard {
+                Some(Some(flags)) => wanted.extend(flags.iter().take(tuples.len()).map(is_true)),
+                _ => wanted.resize(tuples.len(), true),
+            }
+            let knows_its_rows = is_filtered && !matches!(guard, Some(None));
+            let step = &mut computed[index];
+            interpreter.prepare(step);
+            if !knows_its_rows {
+                size_ahead += step.size;
+            }
+            step.is_done = (knows_its_rows || size_ahead <= SIZE_AHEAD) && step.take_shortcut(tuples, wanted);
+        }
+    }
+
+    /// Drops the tuples that fail the first conditions, and gives whether those were all. A condition is tested only
+    /// after all those before it, since they may fail on a row that it would drop.
+    fn filter_by_shortcuts(&mut self) -> bool {
+        let Self { tuples, interpreter, conditions, passed, wanted, .. } = self;
+        let met = if tuples.need_recheck() { 0 } else { self.rechecks };
+        conditions[..met].iter_mut().for_each(|condition| condition.is_done = true);
         let mut may_go_on = true;
-        for condition in conditions {
-            condition.is_done = may_go_on && interpreter.take_shortcut(condition, tuples);
+        for condition in &mut conditions[met..] {
+            wanted.clear();
+            wanted.resize(tuples.len(), true);
+            interpreter.prepare(condition);
+            condition.is_done = may_go_on && condition.take_shortcut(tuples, wanted);
             may_go_on = condition.is_done;
             if condition.is_done {
                 true_rows(condition.results.values(), passed);
                 self.executor.count_rows(tuples.len() - passed.len(), 0);
                 tuples.keep(passed);
                 if passed.is_empty() {
-                    return;
+                    break;
                 }
             }
         }
-        computed.iter_mut().for_each(|step| step.is_done = interpreter.take_shortcut(step, tuples));
+        may_go_on
     }
 
-    /// Ends the rows from `start` to `taken` early, so that one on which a sum may overflow is alone. Gives how many are left.
-    fn end_at_strain(&mut self, start: usize) -> usize {
+    /// Takes up to so many of the next rows, for which all is computed. One on which a sum may overflow is taken
+    /// alone. Gives how many it took.
+    fn take_computed(&mut self, most: usize) -> usize {
         let Self { tuples, computed, strain, .. } = self;
+        let start = self.taken;
+        self.taken = tuples.len().min(start + most);
         let rows = if strain.watched.is_empty() { 0..0 } else { start..self.taken };
         let is_strained =
             |&row: &usize| strain.add(0..strain.watched.len(), |place| place.value(tuples, computed, row, row));
@@ -226,10 +289,11 @@ impl<'q> Reader<'q> {
         self.taken - start
     }
 
-    /// Has the interpreter do the rest for the rows from `start` to `taken`, or fewer. Gives how many passed.
-    fn interpret(&mut self, start: usize) -> usize {
+    /// Has the interpreter do the rest for the next rows, until so many have passed. Gives how many did.
+    fn interpret(&mut self, most: usize) -> usize {
         let Self { tuples, conditions, computed, strain, passed, .. } = self;
-        let stop = self.interpreter.run(tuples, start..self.taken, conditions, computed, strain, passed);
+        let start = self.taken;
+        let stop = self.interpreter.run(tuples, Stretch { start, most }, conditions, computed, strain, passed);
         (self.taken, self.deferred) = (stop.next_row, stop.deferred);
         if passed.len() < self.taken - start {
             tuples.move_up(start, passed);
@@ -240,7 +304,8 @@ impl<'q> Reader<'q> {
 
     /// Ends the scan, and frees what it held. The next batch starts another.
     pub fn rewind(&mut self) {
-        (self.taken, self.strain.total, self.passed) = (0, 0.0, Vec::new());
+        (self.taken, self.strain.total) = (0, 0.0);
+        (self.passed, self.wanted) = Default::default();
         self.interpreter.release();
         for step in self.conditions.iter_mut().chain(&mut self.computed) {
             step.results.release();

@@ -3,7 +3,7 @@
 
 use sketch::memory::{self, Global};
 
-use super::{Evaluate, Grain, Shortcut, Want, Window};
+use super::{Grain, Shortcut, Want, Window};
 use crate::pg::Value;
 use crate::pg::expr::Expr;
 use crate::pg::value::{Column, Layout};
@@ -70,7 +70,7 @@ impl<'q> Buckets<'q> {
 
     #[inline(always)]
     fn time(&self, rows: Window<'_>, row: usize) -> Option<i64> {
-        rows.columns[self.column].values().get(row).map(|time| time.signed(self.unused_bits))
+        rows.value(self.column, row).map(|time| time.signed(self.unused_bits))
     }
 
     #[inline(always)]
@@ -104,21 +104,29 @@ impl<'q> Buckets<'q> {
 }
 
 impl<'q> Shortcut<'q> for Buckets<'q> {
-    fn compute(&mut self, rows: Window<'_>, _: Evaluate<'_, 'q>, results: &mut Column) -> bool {
+    fn size(&self) -> usize {
+        1
+    }
+
+    fn compute(&mut self, rows: Window<'_>, _wanted: &[bool], results: &mut Column) -> bool {
         let (times, latest, shift) = (rows.column(self.column), self.latest, self.unused_bits);
-        self.credit += rows.len;
         if times.nulls().is_empty() && times.words().all(|word| latest.holds((word << shift) as i64 >> shift)) {
             results.fill(self.results.values().get(latest.result - 1), rows.len);
+            self.credit += rows.len;
             return true;
         }
         results.clear();
         let known = self.results.values();
-        times.iter().all(|time| {
-            self.look_up(time.map(|time| time.signed(shift))).map(|place| results.push(known.get(place))).is_some()
-        })
+        for time in times.iter() {
+            let Some(place) = self.look_up(time.map(|time| time.signed(shift))) else { return false };
+            results.push(known.get(place));
+        }
+        self.credit += rows.len;
+        true
     }
 
-    fn recall(&mut self, rows: Window<'_>, row: usize) -> Option<Option<Value<'_>>> {
+    fn recall<'a>(&'a mut self, rows: Window<'a>, row: usize) -> Option<Option<Value<'a>>> {
+        self.credit += 1;
         self.look_up(self.time(rows, row)).map(|place| self.results.values().get(place))
     }
 

@@ -1,10 +1,13 @@
 //! A `CASE` that chooses among columns and constants.
 
-use super::condition::Condition;
-use super::{Evaluate, Shortcut, Want, Window};
+use super::test::{Test, first_that_finds_each, first_with_outcome};
+use super::{Evaluate, Readiness, Shortcut, Want, Window};
 use crate::pg::Value;
 use crate::pg::expr::{Expr, Syntax};
 use crate::pg::value::{Column, Layout};
+
+/// Copying a row's result takes about as long as so many comparisons.
+const CHOOSING: usize = 4;
 
 #[derive(Clone, Copy)]
 enum Choice<'q> {
@@ -13,10 +16,10 @@ enum Choice<'q> {
 }
 
 pub struct Case<'q> {
-    conditions: Vec<Condition<'q>>,
-    /// One for each condition, and then the `ELSE`.
+    tests: Vec<Test<'q>>,
+    /// One for each test, and then the `ELSE`.
     choices: Vec<Choice<'q>>,
-    chosen: Vec<usize>,
+    readiness: Readiness,
 }
 
 impl<'q> Case<'q> {
@@ -34,36 +37,58 @@ impl<'q> Case<'q> {
         if subject.is_some_and(|subject| !matches!(subject.syntax(), Syntax::Column(_))) {
             return None;
         }
-        let conditions =
-            arms.iter().map(|&(when, _)| Condition::of(when, subject, want).filter(Condition::needs_no_proof));
-        Some(Self { conditions: conditions.collect::<Option<_>>()?, choices, chosen: Vec::new() })
+        let tests = arms.iter().map(|&(when, _)| Test::of(when, subject, want).filter(Test::cannot_fail));
+        Some(Self { tests: tests.collect::<Option<_>>()?, choices, readiness: Readiness::Unprepared })
+    }
+}
+
+impl<'q> Choice<'q> {
+    #[inline(always)]
+    fn value<'a>(self, rows: Window<'a>, row: usize) -> Option<Value<'a>>
+    where
+        'q: 'a,
+    {
+        match self {
+            Self::Column(column) => rows.value(column, row),
+            Self::Constant(value) => value,
+        }
     }
 }
 
 impl<'q> Shortcut<'q> for Case<'q> {
-    fn compute(&mut self, rows: Window<'_>, evaluate: Evaluate<'_, 'q>, results: &mut Column) -> bool {
-        self.chosen.clear();
-        self.chosen.resize(rows.len, self.conditions.len());
-        // The first that holds is the last to be written.
-        for (number, condition) in self.conditions.iter_mut().enumerate().rev() {
-            if !condition.find(rows, evaluate) {
-                return false;
-            }
-            let each = self.chosen.iter_mut().zip(&condition.found);
-            each.for_each(|(chosen, &holds)| *chosen = std::hint::select_unpredictable(holds, number, *chosen));
+    fn size(&self) -> usize {
+        self.tests.iter().map(Test::size).sum::<usize>() + CHOOSING
+    }
+
+    fn prepare(&mut self, evaluate: Evaluate<'_, 'q>) {
+        if self.readiness == Readiness::Unprepared {
+            let is_fit = self.tests.iter_mut().all(|test| test.prepare(evaluate));
+            self.readiness = if is_fit { Readiness::Ready } else { Readiness::Unfit };
         }
+    }
+
+    fn compute(&mut self, rows: Window<'_>, wanted: &[bool], results: &mut Column) -> bool {
+        if self.readiness != Readiness::Ready {
+            return false;
+        }
+        let Some(arms) = first_that_finds_each(&self.tests, rows, wanted) else { return false };
         results.clear();
-        for (row, &chosen) in self.chosen.iter().enumerate() {
-            results.push(match self.choices[chosen] {
-                Choice::Column(column) => rows.columns[column].values().get(row),
-                Choice::Constant(value) => value,
-            });
+        for (row, arm) in arms.into_iter().enumerate() {
+            results.push(self.choices[arm as usize].value(rows, row));
         }
         true
     }
 
+    fn recall<'a>(&'a mut self, rows: Window<'a>, row: usize) -> Option<Option<Value<'a>>> {
+        if self.readiness != Readiness::Ready {
+            return None;
+        }
+        let arm = first_with_outcome(&self.tests, true, rows, row)?;
+        Some(self.choices[arm].value(rows, row))
+    }
+
     fn forget(&mut self) {
-        self.chosen = Vec::new();
-        self.conditions.iter_mut().for_each(Shortcut::forget);
+        self.readiness = Readiness::Unprepared;
+        self.tests.iter_mut().for_each(Test::forget);
     }
 }

@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::members::{Strings, Words};
 use super::{Evaluate, Want, Window};
 use crate::pg::expr::{Expr, Syntax};
 use crate::pg::time::{self, DAY, ORDINARY_TIMES};
@@ -41,13 +42,13 @@ enum Matcher {
         is_inside: bool,
     },
     Numbers {
-        sorted: Vec<i64>,
+        members: Words,
         is_inside: bool,
     },
     /// Each string, and how those under eight bytes are stored.
     Strings {
-        sorted: Vec<Vec<u8>>,
-        images: Vec<u64>,
+        members: Strings,
+        images: Words,
         is_inside: bool,
     },
 }
@@ -59,9 +60,8 @@ pub struct Comparison<'q> {
     accepts: Accepts,
     /// Whether the operand is an array, in which the value is to be or not to be.
     is_list: bool,
-    /// `Some(None)` for an operand that is left to the interpreter.
-    matcher: Option<Option<Matcher>>,
-    images: Vec<u64>,
+    /// `None` until it is prepared.
+    matcher: Option<Matcher>,
 }
 
 impl<'q> Comparison<'q> {
@@ -101,7 +101,6 @@ impl<'q> Comparison<'q> {
             accepts,
             is_list: is_any.is_some(),
             matcher: None,
-            images: Vec::new(),
         })
     }
 
@@ -109,46 +108,87 @@ impl<'q> Comparison<'q> {
         matches!(self.operand.syntax(), Syntax::Constant(_) | Syntax::Parameter)
     }
 
-    pub fn forget(&mut self) {
-        (self.matcher, self.images) = (None, Vec::new());
+    /// The work for one row, in comparisons of two numbers.
+    pub fn size(&self) -> usize {
+        let searching = if self.is_list { 4 } else { 1 };
+        if let Domain::Bytes | Domain::Padded = self.domain { searching + 2 } else { searching }
     }
 
-    /// `None` where a value is TOASTed, or the operand is out of the ordinary.
-    pub fn find(&mut self, rows: Window<'_>, evaluate: Evaluate<'_, 'q>, found: &mut [bool]) -> Option<()> {
+    /// Evaluates the operand. Gives `false` if it is out of the ordinary.
+    pub fn prepare(&mut self, evaluate: Evaluate<'_, 'q>) -> bool {
         if self.matcher.is_none() {
-            self.matcher = Some(self.matcher_for(evaluate(self.operand).values().get(0)));
+            self.matcher = match self.operand.syntax() {
+                Syntax::Constant(operand) => self.matcher_for(operand),
+                _ => self.matcher_for(evaluate(self.operand).values().get(0)),
+            };
         }
+        self.matcher.is_some()
+    }
+
+    /// A constant's matcher serves every scan, as PostgreSQL's own hash table of a list does. One for another type
+    /// of time depends on the session's zone.
+    pub fn forget(&mut self) {
+        let is_constant = matches!(self.operand.syntax(), Syntax::Constant(_));
+        if !is_constant || matches!(self.domain, Domain::Time { .. }) {
+            self.matcher = None;
+        }
+    }
+
+    /// Whether it finds one row. `None` where the value is TOASTed.
+    #[inline(always)]
+    pub fn holds(&self, rows: Window<'_>, row: usize) -> Option<bool> {
+        let number = |value: Value<'_>| self.domain.number(value.word(), value.layout().fixed_len().unwrap_or(8));
+        Some(match (self.matcher.as_ref()?, rows.value(self.column, row)) {
+            (&Matcher::Always(outcome), _) => outcome,
+            (_, None) => false,
+            (&Matcher::Range { lowest, highest, is_inside }, Some(value)) => {
+                is_between(number(value), lowest, highest) == is_inside
+            }
+            (Matcher::Numbers { members, is_inside }, Some(value)) => {
+                members.contains(number(value) as u64) == *is_inside
+            }
+            (Matcher::Strings { members, is_inside, .. }, Some(value)) => {
+                members.contains(self.domain.string(value)?) == *is_inside
+            }
+        })
+    }
+
+    /// Clears the flag of each row that it does not find. `None` where a value is TOASTed.
+    pub fn narrow(&self, rows: Window<'_>, flags: &mut [bool]) -> Option<()> {
         let (values, domain) = (rows.column(self.column), self.domain);
-        match *self.matcher.as_ref()?.as_ref()? {
-            Matcher::Always(outcome) => {
-                found.fill(outcome);
-                return Some(());
-            }
-            Matcher::Range { lowest, highest, is_inside } => {
-                let span = highest.wrapping_sub(lowest) as u64;
-                domain.test_numbers(values, found, |number| (number.wrapping_sub(lowest) as u64 <= span) == is_inside);
-            }
-            Matcher::Numbers { ref sorted, is_inside } => {
-                domain.test_numbers(values, found, |number| sorted.binary_search(&number).is_ok() == is_inside)
-            }
-            Matcher::Strings { ref sorted, ref images, is_inside } => {
-                let has_long = if domain == Domain::Bytes && values.layout().is_varlena() {
-                    values.short_images(&mut self.images)
-                } else {
-                    self.images.clear();
-                    self.images.resize(values.len(), LONG_IMAGE);
-                    true
-                };
-                test_members(images, is_inside, found, self.images.iter().copied());
-                for row in (0..if has_long { values.len() } else { 0 }).filter(|&row| self.images[row] == LONG_IMAGE) {
-                    let Some(value) = values.get(row) else { continue };
-                    let string = domain.string(value)?;
-                    let place = sorted.binary_search_by(|other| (other.len(), &other[..]).cmp(&(string.len(), string)));
-                    found[row] = place.is_ok() == is_inside;
-                }
-            }
+        let matcher = self.matcher.as_ref()?;
+        if !matches!(matcher, Matcher::Always(_)) {
+            flags.iter_mut().zip(values.nulls()).for_each(|(flag, &is_null)| *flag &= !is_null);
         }
-        found.iter_mut().zip(values.nulls()).for_each(|(each, &is_null)| *each &= !is_null);
+        match *matcher {
+            Matcher::Always(true) => {}
+            Matcher::Always(false) => flags.fill(false),
+            Matcher::Range { lowest, highest, is_inside } => {
+                domain.narrow(values, flags, |flag, number| flag & (is_between(number, lowest, highest) == is_inside))
+            }
+            Matcher::Numbers { ref members, is_inside } => {
+                domain.narrow(values, flags, |flag, number| flag && members.contains(number as u64) == is_inside)
+            }
+            Matcher::Strings { ref images, is_inside, .. } => self.narrow_strings(rows, images, is_inside, flags)?,
+        }
+        Some(())
+    }
+
+    /// Short strings are compared as numbers, by the images that they are stored as.
+    fn narrow_strings(&self, rows: Window<'_>, members: &Words, is_inside: bool, flags: &mut [bool]) -> Option<()> {
+        let (values, mut images) = (rows.column(self.column), Vec::new());
+        let has_images = self.domain == Domain::Bytes && values.layout().is_varlena();
+        let has_long = !has_images || values.short_images(&mut images);
+        if !has_long {
+            members.narrow(is_inside, flags, images.into_iter());
+            return Some(());
+        }
+        for (row, flag) in flags.iter_mut().enumerate().filter(|(_, flag)| **flag) {
+            *flag = match images.get(row) {
+                None | Some(&LONG_IMAGE) => self.holds(rows, row)?,
+                Some(&image) => members.contains(image) == is_inside,
+            };
+        }
         Some(())
     }
 
@@ -168,28 +208,28 @@ impl<'q> Comparison<'q> {
             }
         }
         if let Domain::Bytes | Domain::Padded = self.domain {
-            let mut sorted: Vec<Vec<u8>> =
+            let strings: Vec<Vec<u8>> =
                 members.into_iter().map(|each| Some(self.domain.string(each)?.to_vec())).collect::<Option<_>>()?;
-            sorted.sort_unstable_by(|one, other| (one.len(), one).cmp(&(other.len(), other)));
             let image = |string: &Vec<u8>| {
                 string.iter().rev().fold(0, |image, &byte| image << 8 | u64::from(byte)) << 8
                     | (2 * string.len() as u64 + 3)
             };
-            let mut images: Vec<u64> = sorted.iter().filter(|string| string.len() < 8).map(image).collect();
-            images.sort_unstable();
-            return Some(Matcher::Strings { sorted, images, is_inside: equal });
+            let images = Words::new(strings.iter().filter(|string| string.len() < 8).map(image).collect());
+            return Some(Matcher::Strings { members: Strings::new(strings), images, is_inside: equal });
         }
-        let mut sorted: Vec<i64> =
+        let numbers: Vec<i64> =
             members.into_iter().map(|each| self.domain.operand_number(each)).collect::<Option<_>>()?;
-        sorted.sort_unstable();
-        Some(match sorted[..] {
+        Some(match numbers[..] {
             // Where it does not accept what is equal, it accepts the outside of the opposite range.
             [only] => {
                 let (lowest, highest) =
                     (if less == equal { i64::MIN } else { only }, if greater == equal { i64::MAX } else { only });
                 Matcher::Range { lowest, highest, is_inside: equal }
             }
-            _ => Matcher::Numbers { sorted, is_inside: equal },
+            _ => {
+                let members = Words::new(numbers.into_iter().map(|number| number as u64).collect());
+                Matcher::Numbers { members, is_inside: equal }
+            }
         })
     }
 }
@@ -197,15 +237,9 @@ impl<'q> Comparison<'q> {
 /// A longer list is left to the interpreter, which needs no copy of it.
 const MOST_MEMBERS: usize = 1 << 14;
 
-/// Finds the items that are in a sorted list, or those that are not.
 #[inline(always)]
-fn test_members(sorted: &[u64], is_inside: bool, found: &mut [bool], items: impl Iterator<Item = u64>) {
-    let rows = found.iter_mut().zip(items);
-    match *sorted {
-        [only] => rows.for_each(|(each, item)| *each = (item == only) == is_inside),
-        [first, second] => rows.for_each(|(each, item)| *each = ((item == first) | (item == second)) == is_inside),
-        _ => rows.for_each(|(each, item)| *each = sorted.binary_search(&item).is_ok() == is_inside),
-    }
+fn is_between(number: i64, lowest: i64, highest: i64) -> bool {
+    number.wrapping_sub(lowest) as u64 <= highest.wrapping_sub(lowest) as u64
 }
 
 impl Accepts {
@@ -279,12 +313,13 @@ impl Domain {
         }
     }
 
+    /// Replaces each row's flag with what `test` makes of it and the row's number.
     #[inline(always)]
-    fn test_numbers(self, values: Values<'_>, found: &mut [bool], test: impl Fn(i64) -> bool) {
-        let (rows, len) = (found.iter_mut().zip(values.words()), values.layout().fixed_len().unwrap_or(8));
+    fn narrow(self, values: Values<'_>, flags: &mut [bool], test: impl Fn(bool, i64) -> bool) {
+        let (rows, len) = (flags.iter_mut().zip(values.words()), values.layout().fixed_len().unwrap_or(8));
         match self {
-            Self::Float => rows.for_each(|(each, word)| *each = test(Self::Float.number(word, len))),
-            _ => rows.for_each(|(each, word)| *each = test(Self::Integer.number(word, len))),
+            Self::Float => rows.for_each(|(flag, word)| *flag = test(*flag, Self::Float.number(word, len))),
+            _ => rows.for_each(|(flag, word)| *flag = test(*flag, Self::Integer.number(word, len))),
         }
     }
 

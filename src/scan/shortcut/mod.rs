@@ -8,6 +8,8 @@ mod case;
 mod comparison;
 mod condition;
 mod grain;
+mod members;
+mod test;
 
 pub use self::grain::Grain;
 use crate::pg::Value;
@@ -26,6 +28,11 @@ impl<'a> Window<'a> {
     fn column(self, column: usize) -> Values<'a> {
         self.columns[column].values().slice(0..self.len)
     }
+
+    #[inline(always)]
+    fn value(self, column: usize, row: usize) -> Option<Value<'a>> {
+        self.columns[column].values().get(row)
+    }
 }
 
 /// Gives the place in [`Window`] of an expression that is a plain column.
@@ -34,15 +41,28 @@ pub type Want<'a, 'q> = &'a mut dyn FnMut(Expr<'q>) -> usize;
 /// Gives the one value of an expression that reads no column.
 pub type Evaluate<'a, 'q> = &'a mut dyn FnMut(Expr<'q>) -> Column;
 
+/// Whether a shortcut has the values of its operands.
+#[derive(Clone, Copy, PartialEq)]
+enum Readiness {
+    Unprepared,
+    Ready,
+    /// One is out of the ordinary, so this scan is left to the interpreter.
+    Unfit,
+}
+
 pub trait Shortcut<'q> {
+    /// The most work that it does for a row, in comparisons of two numbers.
+    fn size(&self) -> usize;
+
+    /// Evaluates what is the same for every row, once it safely can. It is called before each batch.
+    fn prepare(&mut self, _evaluate: Evaluate<'_, 'q>) {}
+
     /// Replaces `results` with the expression's value in each row, or gives `false`. A condition may give false
-    /// for NULL.
-    fn compute(&mut self, rows: Window<'_>, evaluate: Evaluate<'_, 'q>, results: &mut Column) -> bool;
+    /// for NULL. The result for a row that is not `wanted` means nothing.
+    fn compute(&mut self, rows: Window<'_>, wanted: &[bool], results: &mut Column) -> bool;
 
     /// The value in one row, if it is known.
-    fn recall(&mut self, _rows: Window<'_>, _row: usize) -> Option<Option<Value<'_>>> {
-        None
-    }
+    fn recall<'a>(&'a mut self, rows: Window<'a>, row: usize) -> Option<Option<Value<'a>>>;
 
     /// Notes what the interpreter gave for a row.
     fn learn(&mut self, _rows: Window<'_>, _row: usize, _result: Option<Value<'_>>) {}
@@ -59,6 +79,6 @@ pub fn find<'q>(expr: Expr<'q>, is_condition: bool, want: Want<'_, 'q>) -> Optio
     if !expr.is_pure() {
         return None;
     }
-    let condition = is_condition.then(|| condition::Condition::of(expr, None, want)).flatten().map(boxed);
+    let condition = is_condition.then(|| condition::Condition::of(expr, want)).flatten().map(boxed);
     condition.or_else(|| case::Case::of(expr, want).map(boxed)).or_else(|| bucket::Buckets::of(expr, want).map(boxed))
 }

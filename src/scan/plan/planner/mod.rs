@@ -3,6 +3,8 @@
 mod paths;
 mod routes;
 mod sets;
+mod startup;
+mod subplans;
 
 use std::marker::PhantomData;
 use std::ptr::null_mut;
@@ -135,18 +137,46 @@ impl<'a> Grouping<'a> {
                 }
             }
             others.push(self.extra.havingQual);
-            let flags =
-                pg_sys::PVC_INCLUDE_AGGREGATES | pg_sys::PVC_RECURSE_WINDOWFUNCS | pg_sys::PVC_INCLUDE_PLACEHOLDERS;
-            let needed = pg!(pull_var_clause(list(others).cast(), flags as i32));
-            // `GROUPING()` reads only which set a row belongs to.
-            let needed = items::<pg_sys::Node>(self.before_grouping(copy(needed))).iter().copied();
-            let needed = list(needed.filter(|&node| (*node).type_ != NodeTag::T_GroupingFunc));
+            let needed = self.columns_and_aggregates(others, (*target).exprs);
             for &node in items::<pg_sys::Node>(needed).iter().filter(|&&node| (*node).type_ == NodeTag::T_Aggref) {
                 pg!(mark_partial_aggref(node.cast(), pg_sys::AggSplit::AGGSPLIT_INITIAL_SERIAL));
             }
             pg!(add_new_columns_to_pathtarget(target, needed));
             Table { rel: self.input, target: pg!(set_pathtarget_cost_width(self.root, target)), query: PhantomData }
         }
+    }
+
+    /// Copies of the columns and aggregates that the step above needs to compute these from the keys.
+    ///
+    /// # Safety
+    /// They are expressions or lists of this query, and so are the keys.
+    unsafe fn columns_and_aggregates(&self, exprs: Vec<*mut pg_sys::Node>, keys: *mut List) -> *mut List {
+        let flags = pg_sys::PVC_INCLUDE_AGGREGATES | pg_sys::PVC_RECURSE_WINDOWFUNCS | pg_sys::PVC_INCLUDE_PLACEHOLDERS;
+        // SAFETY: the caller's promise. Each cast follows the node's tag.
+        unsafe {
+            let pull = |node: *mut pg_sys::Node| items::<pg_sys::Node>(pg!(pull_var_clause(node, flags as i32)));
+            let mut needed = Vec::new();
+            for &node in pull(self.before_grouping(copy(list(exprs))).cast()) {
+                if (*node).type_ != NodeTag::T_GroupingFunc {
+                    needed.push(node);
+                    continue;
+                }
+                // `GROUPING()` never evaluates its arguments, but the plan must still be able to name them. One that
+                // has a subquery is not equal to its key, since each of the two was planned apart.
+                for &argument in items::<pg_sys::Node>((*node.cast::<pg_sys::GroupingFunc>()).args) {
+                    if !pg!(list_member(keys, argument.cast())) {
+                        needed.extend(pull(argument));
+                    }
+                }
+            }
+            list(needed)
+        }
+    }
+
+    /// Whether evaluating one of this query's expressions may call a volatile function, also in a subquery.
+    pub fn is_volatile(&self, expr: Expr<'a>) -> bool {
+        // SAFETY: the expression belongs to this query.
+        unsafe { subplans::is_volatile(self.root, expr) }
     }
 
     /// An expression as it is below the grouping step. From PostgreSQL 18, one above it notes that grouping sets may

@@ -7,9 +7,10 @@ use std::sync::OnceLock;
 use pgrx::pg_sys::{self, AggSplit, AggStrategy, List, NodeTag, PathTarget, PlannerInfo, RelOptInfo};
 
 use super::routes::{Route, take_over};
+use super::subplans::is_volatile;
 use super::{Grouping, PlanPath, Table, label};
 use crate::pg::executor::Methods;
-use crate::pg::expr::{copy, items, list};
+use crate::pg::expr::{Expr, copy, items, list};
 use crate::pg::guard::guard;
 use crate::pg::{Context, pg};
 use crate::scan::node::{NAME, SCAN_METHODS};
@@ -216,12 +217,13 @@ impl<'a> Grouping<'a> {
     }
 }
 
-/// Makes the plan node. Its scan target list holds the outputs and then the conditions.
+/// Makes the plan node. Its scan target list holds the outputs, then the conditions of any index, and then the
+/// other conditions.
 ///
 /// Anywhere else in the node, the planner would rewrite a condition to read the node's own outputs. There it
 /// stays an expression over the table's columns.
 unsafe extern "C-unwind" fn plan(
-    _root: *mut PlannerInfo,
+    root: *mut PlannerInfo,
     rel: *mut RelOptInfo,
     path: *mut pg_sys::CustomPath,
     targetlist: *mut List,
@@ -234,22 +236,26 @@ unsafe extern "C-unwind" fn plan(
             let target: *mut PathTarget = (*path).path.pathtarget;
             let outputs = items::<pg_sys::Expr>((*target).exprs);
             let bitmap = items(children).first().map(|&child| take_over(child));
-            let conditions =
-                bitmap.map_or_else(|| pg!(extract_actual_clauses(clauses, false)), |(_, conditions)| conditions);
+            let (recheck, filter) = match &bitmap {
+                Some(bitmap) => (bitmap.recheck, bitmap.filter),
+                None => (null_mut(), pg!(extract_actual_clauses(clauses, false))),
+            };
+            let conditions = [recheck, filter].map(|conditions| pg!(make_ands_explicit(conditions)));
+            let are_volatile = conditions.iter().any(|&all| is_volatile(root, Expr::new(all)));
             let entries = outputs
                 .iter()
-                .chain(items(conditions))
+                .chain(&conditions)
                 .zip(1..)
                 .map(|(&expr, number)| pg!(makeTargetEntry(copy(expr), number, null_mut(), false)));
             let keys = (0..outputs.len()).filter(|&position| label(target, position) != 0).count();
             let plan = pg_sys::Plan { type_: NodeTag::T_CustomScan, targetlist, ..Default::default() };
             let scan = pg_sys::CustomScan {
                 scan: pg_sys::Scan { plan, scanrelid: (*rel).relid },
-                custom_plans: list(bitmap.map(|(scan, _)| scan)),
+                custom_plans: list(bitmap.map(|bitmap| bitmap.scan)),
                 custom_scan_tlist: list(entries),
                 // The planner looks here for the parameters whose change calls for a rescan.
-                custom_exprs: conditions,
-                custom_private: list([keys, outputs.len()].map(|count| pg!(makeInteger(count as _)))),
+                custom_exprs: list(conditions),
+                custom_private: list([keys, usize::from(are_volatile)].map(|number| pg!(makeInteger(number as _)))),
                 methods: &SCAN_METHODS.0,
                 ..Default::default()
             };

@@ -4,7 +4,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, NodeTag};
 
-use super::{Grouping, PlanPath, Table};
+use super::{Costs, Grouping, PlanPath, Table};
 use crate::pg::expr::{Expr, items, list};
 use crate::pg::pg;
 
@@ -20,12 +20,21 @@ pub struct Route<'a> {
 }
 
 impl<'a> Grouping<'a> {
-    /// A bitmap route for each path of the table that searches an index.
-    pub fn index_routes(&self, table: Table<'a>) -> Vec<Route<'a>> {
-        let (mut routes, mut paths) = (Vec::new(), table.paths());
-        while let Some(path) = paths.pop() {
-            paths.extend(path.inputs().unwrap_or_default());
-            routes.extend(self.index_route(table, path));
+    /// The ways that the node may take to a table's tuples.
+    ///
+    /// Where PostgreSQL would search an index, the node searches the same one. Costs tell only roughly what an index
+    /// saves, and the node's cheaper rows must not tip the choice toward reading far more of them.
+    pub fn routes(&self, table: Table<'a>, costs: &Costs) -> Vec<Route<'a>> {
+        let mut scans = table.serial_scans();
+        let cheapest = scans.iter().copied().min_by(|one, other| one.total_cost().total_cmp(&other.total_cost()));
+        let mut routes = Vec::new();
+        if let Some(search) = cheapest.filter(|scan| !scan.reads_all_rows()) {
+            scans = vec![search];
+        } else if costs.allows_sequential_scans {
+            routes.push(Route { bitmap: None, cost: table.read_cost(), pages: table.pages(), tuples: table.tuples() });
+        }
+        if costs.allows_bitmap_scans {
+            routes.extend(scans.into_iter().filter_map(|scan| self.index_route(table, scan)));
         }
         routes
     }
@@ -35,11 +44,10 @@ impl<'a> Grouping<'a> {
         unsafe {
             let (root, rel, model) = (self.root, table.rel, &*path.0);
             let bitmap = match model.type_ {
-                _ if !model.param_info.is_null() || model.parallel_aware => return None,
                 NodeTag::T_BitmapHeapPath => (*path.0.cast::<pg_sys::BitmapHeapPath>()).bitmapqual,
                 NodeTag::T_IndexPath => {
                     let scan = &*path.0.cast::<pg_sys::IndexPath>();
-                    let searches = !scan.indexclauses.is_null() && scan.indexorderbys.is_null();
+                    let searches = !path.reads_all_rows() && scan.indexorderbys.is_null();
                     (searches && (*scan.indexinfo).amhasgetbitmap).then_some(path.0)?
                 }
                 _ => return None,
@@ -70,32 +78,77 @@ impl<'a> Grouping<'a> {
     }
 }
 
-/// Whether a bitmap searches a partial index on an expression. The node tests an index's conditions again on each
-/// row, and that expression may fail on a row that another index found.
+impl<'a> Table<'a> {
+    /// The scans in its paths that one process can run without another table's values.
+    fn serial_scans(self) -> Vec<PlanPath<'a>> {
+        let (mut scans, mut paths) = (Vec::new(), self.paths());
+        while let Some(path) = paths.pop() {
+            match path.inputs() {
+                Some(inputs) => paths.extend(inputs),
+                // SAFETY: the path is live.
+                None if unsafe { (*path.0).param_info.is_null() && !(*path.0).parallel_aware } => scans.push(path),
+                None => {}
+            }
+        }
+        scans
+    }
+}
+
+impl PlanPath<'_> {
+    fn total_cost(self) -> f64 {
+        // SAFETY: the path is live.
+        unsafe { (*self.0).total_cost }
+    }
+
+    /// Whether it is a sequential scan, or goes through an index only for its order or its columns.
+    fn reads_all_rows(self) -> bool {
+        // SAFETY: the cast follows the node's tag.
+        unsafe {
+            if (*self.0).type_ != NodeTag::T_IndexPath {
+                return self.step() == NodeTag::T_SeqScan;
+            }
+            let scan = &*self.0.cast::<pg_sys::IndexPath>();
+            scan.indexclauses.is_null() && (*scan.indexinfo).indpred.is_null()
+        }
+    }
+}
+
+/// Whether a bitmap searches a partial index on an expression. On a lossy page the node tests an index's conditions
+/// on each row, and that expression may fail on a row that the index leaves out.
 ///
 /// # Safety
 /// The path is an index path, or a tree of them.
 unsafe fn has_guarded_expression(bitmap: *mut pg_sys::Path) -> bool {
-    // SAFETY: each cast follows the node's tag.
-    unsafe {
-        let parts = match (*bitmap).type_ {
-            NodeTag::T_BitmapAndPath => (*bitmap.cast::<pg_sys::BitmapAndPath>()).bitmapquals,
-            NodeTag::T_BitmapOrPath => (*bitmap.cast::<pg_sys::BitmapOrPath>()).bitmapquals,
-            NodeTag::T_IndexPath => {
-                let index = &*(*bitmap.cast::<pg_sys::IndexPath>()).indexinfo;
-                return !index.indexprs.is_null() && !index.indpred.is_null();
+    let mut paths = vec![bitmap];
+    while let Some(path) = paths.pop() {
+        // SAFETY: each cast follows the node's tag.
+        unsafe {
+            match (*path).type_ {
+                NodeTag::T_BitmapAndPath => paths.extend(items((*path.cast::<pg_sys::BitmapAndPath>()).bitmapquals)),
+                NodeTag::T_BitmapOrPath => paths.extend(items((*path.cast::<pg_sys::BitmapOrPath>()).bitmapquals)),
+                NodeTag::T_IndexPath => {
+                    let index = &*(*path.cast::<pg_sys::IndexPath>()).indexinfo;
+                    if !index.indexprs.is_null() && !index.indpred.is_null() {
+                        return true;
+                    }
+                }
+                _ => return true,
             }
-            _ => return true,
-        };
-        items(parts).iter().any(|&part| has_guarded_expression(part))
+        }
     }
+    false
 }
 
-/// Leaves a `Bitmap Heap Scan` nothing to do but find pages. Gives it, and its conditions in its own order.
-///
+/// A `Bitmap Heap Scan` that has nothing to do but find pages, and the conditions that it had, in its own order.
+pub(super) struct TakenOver {
+    pub scan: *mut pg_sys::BitmapHeapScan,
+    pub recheck: *mut List,
+    pub filter: *mut List,
+}
+
 /// # Safety
 /// The plan is that of a bitmap heap path.
-pub(super) unsafe fn take_over(mut plan: *mut pg_sys::Plan) -> (*mut pg_sys::BitmapHeapScan, *mut List) {
+pub(super) unsafe fn take_over(mut plan: *mut pg_sys::Plan) -> TakenOver {
     // SAFETY: the caller's promise.
     unsafe {
         // Conditions that read no column are also tested above the node.
@@ -104,11 +157,12 @@ pub(super) unsafe fn take_over(mut plan: *mut pg_sys::Plan) -> (*mut pg_sys::Bit
         }
         assert!((*plan).type_ == NodeTag::T_BitmapHeapScan, "the bitmap has another plan");
         let scan = &mut *plan.cast::<pg_sys::BitmapHeapScan>();
-        let own = [&mut scan.bitmapqualorig, &mut scan.scan.plan.qual].map(|list| std::mem::replace(list, null_mut()));
+        let recheck = std::mem::replace(&mut scan.bitmapqualorig, null_mut());
+        let filter = std::mem::replace(&mut scan.scan.plan.qual, null_mut());
         // With no column to return, it might not fetch the pages at all.
         let (table, number) = (scan.scan.scanrelid as _, pg_sys::SelfItemPointerAttributeNumber as _);
         let ctid = pg!(makeVar(table, number, pg_sys::TIDOID, -1, pg_sys::InvalidOid, 0));
         scan.scan.plan.targetlist = list([pg!(makeTargetEntry(ctid.cast(), 1, null_mut(), false))]);
-        (scan, pg!(list_concat(own[0], own[1])))
+        TakenOver { scan, recheck, filter }
     }
 }

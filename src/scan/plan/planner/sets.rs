@@ -10,7 +10,7 @@ use std::marker::PhantomData;
 use pgrx::pg_sys::{self, AggSplit, CustomScanState, List, NodeTag, TupleTableSlot};
 
 use super::{Grouping, PlanPath};
-use crate::pg::executor::{self, Methods};
+use crate::pg::executor::{self, Methods, Rows};
 use crate::pg::expr::{copy, items, list};
 use crate::pg::guard::{guard, protect};
 use crate::pg::{Context, pg};
@@ -136,20 +136,24 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, _: *mut pg_sys::ES
 
 unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut TupleTableSlot {
     // SAFETY: this frame holds nothing to drop, so an error may jump over it.
-    unsafe { executor::scan_with(node, next_row) }
+    unsafe { executor::scan_with::<ChildRows>(node) }
 }
 
-unsafe extern "C-unwind" fn next_row(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot {
-    // SAFETY: the node has one child, whose rows have the columns of its scan slot.
-    unsafe {
-        guard(|| {
-            let slot = (*node).ss_ScanTupleSlot;
-            executor::clear(slot);
-            if let Some(row) = executor::next_of(items((*node.cast::<CustomScanState>()).custom_ps)[0]) {
-                protect(|| (*(*slot).tts_ops).copyslot.unwrap_unchecked()(slot, row));
-            }
-            Ok(slot)
-        })
+struct ChildRows;
+
+impl Rows for ChildRows {
+    unsafe extern "C-unwind" fn next_row(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot {
+        // SAFETY: the node has one child, whose rows have the columns of its scan slot.
+        unsafe {
+            guard(|| {
+                let slot = (*node).ss_ScanTupleSlot;
+                executor::clear(slot);
+                if let Some(row) = executor::next_of(items((*node.cast::<CustomScanState>()).custom_ps)[0]) {
+                    protect(|| (*(*slot).tts_ops).copyslot.unwrap_unchecked()(slot, row));
+                }
+                Ok(slot)
+            })
+        }
     }
 }
 
