@@ -6,7 +6,19 @@ from contextlib import ExitStack
 
 from runner import ROOT
 
-from . import chart, compact, comparisons, costs, kernels, memory, others, rollups, sets, statements
+from . import (
+    chart,
+    compact,
+    comparisons,
+    costs,
+    generated,
+    kernels,
+    memory,
+    others,
+    rollups,
+    sets,
+    statements,
+)
 from .floors import FloorFile
 from .lab import Lab
 from .run import Run
@@ -14,6 +26,7 @@ from .run import Run
 FLOORS = FloorFile(ROOT / "bench/floors.toml", "make bench ARGS=--record", share=0.8)
 SECTIONS = [
     statements.sections,
+    generated.sections,
     comparisons.sections,
     sets.sections,
     memory.sections,

@@ -42,6 +42,8 @@ class Line:
     """Whether it depends on the clock, so that another measurement may come out otherwise."""
     noise_below: float = 0
     """A cost below this tells nothing, and is recorded as if it were this."""
+    is_promised: bool = False
+    """Whether its target is its floor too, whatever it measures."""
 
     @property
     def misses_target(self) -> bool:
@@ -67,7 +69,10 @@ class Floor(NamedTuple):
 
 def floor_of(measurements: Sequence[Line], share: float) -> Floor:
     """This share of a gain, or a cost over it. It is taken of the median, or the worse of two."""
-    direction = measurements[0].direction
+    first = measurements[0]
+    direction = first.direction
+    if first.is_promised and first.target is not None:
+        return Floor(direction, first.target)
     values = (line.significant_value for line in measurements)
     best_first = sorted(values, reverse=direction is GAIN)
     typical = decimal.Decimal(str(best_first[len(best_first) // 2]))

@@ -9,15 +9,15 @@ from runner import Connection, Database, Server, Tree
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    parser.addoption("--pg", metavar="MAJOR", help="test on this version of PostgreSQL")
+    parser.addoption("--pg", metavar="VERSION", help="test on this version of PostgreSQL")
     parser.addoption(
         "--accept", action="store_true", help="write what tests/sql prints to tests/expected"
     )
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    if major := config.getoption("--pg"):
-        os.environ["HLL_PG"] = major
+    if version := config.getoption("--pg"):
+        os.environ["HLL_PG"] = version
 
 
 @pytest.hookimpl(wrapper=True)

@@ -9,7 +9,7 @@ extension in it, and runs any number of `Server`s. All of it is gone when the pr
 `Database.connect` needs more than the standard library.
 """
 
-from .postgres import MAJORS, Postgres
+from .postgres import MAJORS, OLDEST_MINOR, Postgres
 from .process import ROOT, RunnerError, redis_server
 from .scratch import scratch_directory
 from .server import Connection, Database, Server
@@ -17,6 +17,7 @@ from .tree import Tree
 
 __all__ = [
     "MAJORS",
+    "OLDEST_MINOR",
     "ROOT",
     "Connection",
     "Database",

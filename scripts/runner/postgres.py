@@ -10,6 +10,8 @@ from typing import Self
 from .process import run, script
 
 MAJORS = range(13, 19)
+# Fixes in minor releases can hide a fault of ours. This is the first 15 that conda-forge installs.
+OLDEST_MINOR = "15.1"
 
 
 @dataclass(frozen=True)
@@ -22,17 +24,17 @@ class Postgres:
         return cls(os.environ.get("PG_CONFIG") or "pg_config")
 
     @classmethod
-    def of_major(cls, major: int) -> Self:
-        """That major version, fetched from conda-forge if the machine lacks it."""
-        if cls.system().major == major:
+    def of_version(cls, version: int | str) -> Self:
+        """A major such as 18, or a release such as "15.1", fetched if the machine lacks it."""
+        if str(cls.system().major) == str(version):
             return cls.system()
-        return cls(script("fetch", "postgres", str(major), stderr=None))
+        return cls(script("fetch", "postgres", str(version), stderr=None))
 
     @classmethod
     def selected(cls) -> Self:
-        """The major version that HLL_PG names, or else the system's."""
-        major = os.environ.get("HLL_PG")
-        return cls.of_major(int(major)) if major else cls.system()
+        """The version that HLL_PG names, or else the system's."""
+        version = os.environ.get("HLL_PG")
+        return cls.of_version(version) if version else cls.system()
 
     @property
     def major(self) -> int:

@@ -4,7 +4,17 @@ import sys
 
 import pytest
 
-from runner import MAJORS, ROOT, Database, Postgres, RunnerError, Server, Tree, regress
+from runner import (
+    MAJORS,
+    OLDEST_MINOR,
+    ROOT,
+    Database,
+    Postgres,
+    RunnerError,
+    Server,
+    Tree,
+    regress,
+)
 from runner.process import run
 from support import rollups
 from support.plans import rows, value
@@ -18,6 +28,7 @@ ON_EVERY_VERSION = [
     "tests/scan/test_fused_scan.py",
     "tests/scan/test_everyday_statements.py",
     "tests/scan/test_scan_faults.py",
+    "tests/scan/test_scan_work.py",
     "tests/scan/test_generated.py",
     "tests/rollups",
     "--deselect=tests/scan/test_generated.py::test_valgrind_finds_no_bad_access",
@@ -34,10 +45,10 @@ EVERY_KIND = f"""
     FROM {SIZES} {VALUES}"""
 
 
-@pytest.mark.parametrize("major", MAJORS)
-def test_the_suite_passes(major: int) -> None:
+@pytest.mark.parametrize("version", [*MAJORS, OLDEST_MINOR])
+def test_the_suite_passes(version: int | str) -> None:
     assert "pinned_hashes" in regress.names()
-    run(sys.executable, "-m", "pytest", "--quiet", f"--pg={major}", *ON_EVERY_VERSION, cwd=ROOT)
+    run(sys.executable, "-m", "pytest", "--quiet", f"--pg={version}", *ON_EVERY_VERSION, cwd=ROOT)
 
 
 def upgrade(old: Server, new: Server) -> Database:
@@ -74,8 +85,8 @@ def test_pg_upgrade_from_15_to_18_keeps_every_sketch() -> None:
         SELECT (cms_top(counts)).* FROM everyone;
     """
     with (
-        Tree.ours(Postgres.of_major(15)).server() as old,
-        Tree.ours(Postgres.of_major(18)).server(start=False) as new,
+        Tree.ours(Postgres.of_version(15)).server() as old,
+        Tree.ours(Postgres.of_version(18)).server(start=False) as new,
     ):
         before = old.create_database("rollups")
         before.psql(f"""
@@ -99,8 +110,8 @@ def test_pg_upgrade_from_15_to_18_keeps_every_sketch() -> None:
 
 def test_pg_upgrade_from_15_to_18_keeps_rollups() -> None:
     with (
-        Tree.ours(Postgres.of_major(15)).server() as old,
-        Tree.ours(Postgres.of_major(18)).server(start=False) as new,
+        Tree.ours(Postgres.of_version(15)).server() as old,
+        Tree.ours(Postgres.of_version(18)).server(start=False) as new,
     ):
         with old.create_database("rollups").connect() as db:
             rollups.partitioned_table(db)
@@ -118,7 +129,7 @@ def test_pg_upgrade_from_15_to_18_keeps_rollups() -> None:
 
 def test_pg_upgrade_carries_postgresql_hll_over_to_this_extension(peer_tree: Tree) -> None:
     read = "SELECT *, #hashed FROM sketches ORDER BY n"
-    with peer_tree.server() as old, Tree.ours(Postgres.of_major(18)).server(start=False) as new:
+    with peer_tree.server() as old, Tree.ours(Postgres.of_version(18)).server(start=False) as new:
         before = old.create_database("rollups")
         before.psql(f"CREATE TABLE sketches AS {VERSION_1}")
         expected = before.psql(read)

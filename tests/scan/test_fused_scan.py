@@ -148,7 +148,7 @@ def test_each_key_is_fused_and_keeps_its_first_spelling(t: Connection, key: str)
 
 @pytest.mark.parametrize("condition", [*CONDITIONS, "random() < 2"])
 def test_any_where_clause_is_fused(t: Connection, condition: str) -> None:
-    with settings(t, {"cpu_tuple_cost": "1000"}):
+    with settings(t, {"cpu_tuple_cost": "1000", "enable_tidscan": "off"}):
         same(t, f"SELECT hll_add_agg(id), count(*) FROM t WHERE {condition}")
 
 
@@ -220,7 +220,9 @@ def test_more_groups_than_expected_stay_within_the_limit(
            ANALYZE events;
            UPDATE events SET g = id % 20000"""
     )
-    with settings(db, {**SERIAL, "work_mem": f"{kilobytes}kB", "hash_mem_multiplier": "1"}):
+    memory = {"work_mem": f"{kilobytes}kB", "hash_mem_multiplier": "1"}
+    # So little memory makes the batches small, and the node is worth it only where tuples are dear.
+    with settings(db, {**SERIAL, **memory, "cpu_tuple_cost": "1"}):
         [scan] = same(db, f"SELECT {key}, hll_add_agg(id), count(*) FROM events GROUP BY 1")
     assert scan["Peak Memory Usage"] <= kilobytes
     if kilobytes == 64 or key != "g % 40":
@@ -501,7 +503,8 @@ def test_an_error_in_a_condition_arrives_whole(events: Connection) -> None:
 
 
 def test_expressions_may_be_compiled(t: Connection) -> None:
-    with settings(t, {"jit": "on", "jit_above_cost": "0", "jit_inline_above_cost": "-1"}):
+    compiled = {"jit": "on", "jit_above_cost": "0", "jit_inline_above_cost": "-1"}
+    with settings(t, {**compiled, "enable_tidscan": "off"}):
         same(t, "SELECT medium % 7, hll_add_agg(id) FROM t WHERE later <> label GROUP BY 1")
         same(t, "SELECT hll_add_agg(id) FROM t WHERE ctid > '(2,1)' AND unset IS NULL")
 

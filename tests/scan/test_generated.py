@@ -29,6 +29,7 @@ MINIMUM_SHARES = {
     "memory": 0.6,
     "mixed": 0.4,
     "ranges": 0.2,
+    "sizes": 0.5,
 }
 
 

@@ -9,7 +9,8 @@ query and its settings, whatever ran before it.
 | Job | Files |
 | --- | --- |
 | The data | `datatypes`, `tables`, `prelude.sql` |
-| The parts of a query | `grammar`, `expressions`, `aggregates`, `buckets`, `conditions` |
+| The parts of a query | `grammar`, `expressions`, `aggregates`, `buckets`, `conditions`, `sizes` |
 | Whole queries | `draft`, `families`, `modes` |
 | The comparison | `session`, `judge`, `memcheck`, `campaign` |
+| The comparison of times | `large_tables`, `plans`, `work` |
 """

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from random import Random
+from typing import Self
 
 from .datatypes import TYPES, Type
 from .tables import Column, Table
@@ -40,6 +41,13 @@ class Query:
     # Pairs of a kind of node and its position.
     nodes: frozenset[tuple[str, str]]
 
+    @classmethod
+    def plain(cls, number: int, family: str, sql: str) -> Self:
+        """One with no parameters and no settings, which raises nothing."""
+        return cls(
+            number, family, sql, [], [], {}, [], frozenset(), False, frozenset(), frozenset()
+        )
+
 
 @dataclass
 class Draft:
@@ -73,6 +81,7 @@ class Draft:
     def read(self, *names: str) -> None:
         """Chooses one of these tables, or else any of the general ones."""
         special = ("sliced", "clock", "ages", "sparse")
+        names = tuple(name for name in names if name in self.tables)
         names = names or tuple(name for name in self.tables if name not in special)
         self.table = self.tables[self.dice.choice(names)]
 

@@ -10,6 +10,7 @@ from .conditions import comparison, condition, index_range
 from .datatypes import TYPES
 from .draft import Draft, Expression, Output, Query
 from .expressions import Writer, borrowed, bulky, traps
+from .sizes import large_condition, long_case, selective
 from .tables import Table
 
 _INT = TYPES["int"]
@@ -299,6 +300,28 @@ def cases(draft: Draft) -> None:
     _complete(draft, 0, 0, 1)
 
 
+def sizes(draft: Draft) -> None:
+    """Large expressions and many aggregates, often where few rows get to them."""
+    draft.read()
+    ids = Output("hll_add_agg(t.id)")
+    draft.outputs.append(ids)
+    draft.where += [selective(draft)] * draft.chance(0.4)
+    match draft.dice.choice(["WHERE", "FILTER", "key", "argument", "aggregates"]):
+        case "WHERE":
+            draft.where.append(large_condition(draft))
+        case "FILTER":
+            draft.outputs.append(filtered(ids, large_condition(draft)))
+        case "key":
+            draft.keys.append(long_case(draft))
+        case "argument":
+            call = sketch(draft, long_case(draft))
+            draft.outputs.append(filtered(call, selective(draft)) if draft.chance(0.6) else call)
+        case "aggregates":
+            call = draft.dice.choice([aggregates.count(draft), ids])
+            draft.outputs += [filtered(call, comparison(draft)) for _ in draft.times(12, 70)]
+    _complete(draft, 0, 0, 1)
+
+
 def ranges(draft: Draft) -> None:
     draft.read("btree", "btree", "brin", "brin", "sparse", "sparse", "parted", "guarded")
     tests = [index_range(draft) for _ in draft.times(1, 1, 1, 2)]
@@ -341,6 +364,9 @@ def grouping_sets(draft: Draft) -> None:
     _complete(draft, 1, 2, 2, 3)
     if draft.table.of_type("tstz") and draft.chance(0.3):
         draft.keys[0] = _bucket(draft)
+    if draft.chance(0.1):
+        # The planner makes a plan of its own for each place where this is written.
+        draft.keys.append(Expression("(t.g > (SELECT 3))", TYPES["bool"]))
     draft.outputs += [companion(draft) for _ in draft.times(0, 0, 1, 2)]
     # An empty set has its row even where no row passes.
     draft.where += ["t.id % 2 = 2"] * draft.chance(0.05)
@@ -371,7 +397,7 @@ _ROTA: list[Callable[[Draft], None]] = [
     *[expressions, columns, buckets, companions, failures, expressions, conditions, arguments],
     *[ranges, expressions, grouping_sets, carried, buckets, failing_arguments, expressions],
     *[conditions, companions, cases, mixed, expressions, memory, borrowed_keys],
-    borrowed_arguments,
+    *[borrowed_arguments, sizes],
 ]
 FAMILIES = sorted({family.__name__ for family in _ROTA})
 
@@ -384,7 +410,18 @@ def generate(seed: int, number: int, version: int, tables: dict[str, Table]) -> 
     rounds, place = divmod(number, len(_ROTA))
     family = _ROTA[place]
     turn = rounds * _ROTA.count(family) + _ROTA[:place].count(family)
-    draft = Draft(Random(f"query {seed} {number}"), version, tables, turn)
+    return write(family, Random(f"query {seed} {number}"), number, turn, version, tables)
+
+
+def write(
+    family: Callable[[Draft], None],
+    dice: Random,
+    number: int,
+    turn: int,
+    version: int,
+    tables: dict[str, Table],
+) -> Query:
+    draft = Draft(dice, version, tables, turn)
     family(draft)
     draft.settings = modes.choose(draft)
     return draft.finish(number, family.__name__)

@@ -62,11 +62,13 @@ def _column(dice: Random, name: str, kind: str) -> Column:
     return Column(name, datatype, value, required=not nulls and dice.random() < 0.5)
 
 
-def _table(dice: Random, name: str, rows: int, kinds: list[str], others: int) -> Table:
+def new(dice: Random, name: str, rows: int, kinds: list[str], others: int) -> Table:
     kinds = kinds + dice.sample(sorted(_EVERY_TYPE), others)
     columns = [_column(dice, f"{kind}_{n}", kind) for n, kind in enumerate(kinds)]
     columns.append(Column("id", TYPES["int"], "i", required=True))
-    columns.append(Column("g", TYPES["int"], dice.choice(["i % 7", "i / 50 % 9", "i * i % 11"])))
+    columns.append(
+        Column("g", TYPES["int"], dice.choice(["i % 7", "i / 50 % 9", "i % 11 * i % 11"]))
+    )
     dice.shuffle(columns)
     return Table(name, rows, columns)
 
@@ -91,7 +93,7 @@ def _insert(name: str, columns: list[Column], first: int, last: int) -> str:
     )
 
 
-def _heap(dice: Random, table: Table, added: int) -> Table:
+def heap(dice: Random, table: Table, added: int) -> Table:
     """Its first rows were written before some columns were dropped and others added."""
     optional = [c for c in table.columns if c.name not in ("id", "g") and c.type.name in TYPES]
     late = dice.sample(optional, added)
@@ -114,7 +116,7 @@ def _heap(dice: Random, table: Table, added: int) -> Table:
     return table
 
 
-def _partitioned(dice: Random, table: Table) -> Table:
+def partitioned(dice: Random, table: Table) -> Table:
     name, third = table.name, table.rows // 3
     table.script += _create(dice, name, table.columns, "PARTITION BY RANGE (id)")
     parts = [
@@ -142,7 +144,7 @@ def _inherited(dice: Random, table: Table) -> Table:
     return table
 
 
-def _sliced(dice: Random, table: Table, slices: int) -> Table:
+def sliced(dice: Random, table: Table, slices: int) -> Table:
     name, size = table.name, table.rows // slices
     table.script += _create(dice, name, table.columns, "PARTITION BY RANGE (id)")
     table.script += [
@@ -156,7 +158,7 @@ def _sliced(dice: Random, table: Table, slices: int) -> Table:
 
 def _clock(dice: Random, name: str, extreme: bool) -> Table:
     """Times around clock changes and the edges of buckets: mostly in order, with some strays."""
-    table = _table(dice, name, 600, ["int8", "text"], 0)
+    table = new(dice, name, 600, ["int8", "text"], 0)
     times = {"tstz": "at", "ts": "local", "date": "day"}
     table.columns += [Column(f"{kind}_t", TYPES[kind], value) for kind, value in times.items()]
     table.extreme = extreme
@@ -197,7 +199,7 @@ def _understate(table: Table) -> None:
     table.script += [f"ALTER TABLE {name} {changes}" for name in created]
 
 
-def _index(table: Table, method: str, *kinds: str) -> None:
+def index(table: Table, method: str, *kinds: str) -> None:
     options = " WITH (pages_per_range = 2)" * (method == "brin")
     for kind in kinds:
         name = kind if kind in ("id", "g") else table.of_type(kind)[0].name
@@ -213,18 +215,18 @@ def generate(seed: int) -> dict[str, Table]:
     tables = {
         table.name: table
         for table in [
-            _heap(dice, _table(dice, "narrow", 1200, ["int8"], 1), 0),
-            _heap(dice, _table(dice, "fixed", 900, fixed, 0), 1),
-            _heap(dice, _table(dice, "wide", 850, [*_EVERY_TYPE, *fixed], 22), 6),
-            _heap(dice, _table(dice, "keyed", 1200, ["big", "big", "text", "ints", "num"], 6), 1),
-            _heap(dice, _table(dice, "guarded", 900, [*usual, "ci", "bool"], 6), 2),
-            _heap(dice, _table(dice, "btree", 1200, [*usual, "f8", "date", "varchar"], 4), 1),
-            _heap(dice, _table(dice, "brin", 1200, [*usual, "ts", "ci", "sketch"], 4), 1),
-            _heap(dice, _table(dice, "stale", 2500, [*usual, "uuid", "num"], 2), 0),
-            _heap(dice, _table(dice, "sparse", 1500, usual, 2), 0),
-            _partitioned(dice, _table(dice, "parted", 2100, [*usual, "big"], 8)),
-            _inherited(dice, _table(dice, "parent", 1800, [*usual, "ci"], 8)),
-            _sliced(dice, _table(dice, "sliced", 16000, ["int8", "text", "int"], 0), 40),
+            heap(dice, new(dice, "narrow", 1200, ["int8"], 1), 0),
+            heap(dice, new(dice, "fixed", 900, fixed, 0), 1),
+            heap(dice, new(dice, "wide", 850, [*_EVERY_TYPE, *fixed], 22), 6),
+            heap(dice, new(dice, "keyed", 1200, ["big", "big", "text", "ints", "num"], 6), 1),
+            heap(dice, new(dice, "guarded", 900, [*usual, "ci", "bool"], 6), 2),
+            heap(dice, new(dice, "btree", 1200, [*usual, "f8", "date", "varchar"], 4), 1),
+            heap(dice, new(dice, "brin", 1200, [*usual, "ts", "ci", "sketch"], 4), 1),
+            heap(dice, new(dice, "stale", 2500, [*usual, "uuid", "num"], 2), 0),
+            heap(dice, new(dice, "sparse", 1500, usual, 2), 0),
+            partitioned(dice, new(dice, "parted", 2100, [*usual, "big"], 8)),
+            _inherited(dice, new(dice, "parent", 1800, [*usual, "ci"], 8)),
+            sliced(dice, new(dice, "sliced", 16000, ["int8", "text", "int"], 0), 40),
             _clock(dice, "clock", extreme=False),
             _clock(dice, "ages", extreme=True),
         ]
@@ -234,13 +236,13 @@ def generate(seed: int) -> dict[str, Table]:
     sparse.script.insert(1, "ALTER TABLE sparse SET (fillfactor = 10)")
     sparse.script.insert(1, "ALTER TABLE sparse ADD filler text DEFAULT repeat('f', 500)")
 
-    _index(tables["btree"], "btree", "tstz", "int8", "f8", "date", "text", "g")
-    _index(tables["brin"], "brin", "tstz", "ts", "id")
-    _index(sparse, "btree", "tstz", "id")
-    _index(tables["parted"], "btree", "tstz")
-    _index(tables["parted"], "brin", "id")
-    _index(tables["guarded"], "btree", "tstz")
-    _index(tables["clock"], "btree", "tstz")
+    index(tables["btree"], "btree", "tstz", "int8", "f8", "date", "text", "g")
+    index(tables["brin"], "brin", "tstz", "ts", "id")
+    index(sparse, "btree", "tstz", "id")
+    index(tables["parted"], "btree", "tstz")
+    index(tables["parted"], "brin", "id")
+    index(tables["guarded"], "btree", "tstz")
+    index(tables["clock"], "btree", "tstz")
     for name in ["keyed", "wide"]:
         tables[name].primary_key = True
         tables[name].script.append(f"ALTER TABLE {name} ADD PRIMARY KEY (id)")

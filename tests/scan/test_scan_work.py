@@ -1,0 +1,101 @@
+"""The node does no work that the ordinary plan is spared. Calls and rows are counted, not times."""
+
+import pytest
+
+from runner import Connection
+from support.plans import SERIAL, UNFUSED, explain, nodes, rows, same, settings, value
+
+BITMAP = {**SERIAL, "enable_seqscan": "off", "enable_indexscan": "off", "cpu_tuple_cost": "1"}
+
+
+def calls(db: Connection, query: str) -> int:
+    """How often the query calls `counted`."""
+    counter = "SELECT coalesce(pg_stat_get_xact_function_calls('counted'::regproc), 0)"
+    with settings(db, {"track_functions": "all"}), db.transaction():
+        before = value(db, counter)
+        db.execute(query)
+        return int(value(db, counter) - before)
+
+
+@pytest.mark.parametrize(("work_mem", "is_lossy"), [("4MB", False), ("64kB", True)])
+def test_an_index_condition_is_rechecked_only_where_postgresql_would(
+    db: Connection, work_mem: str, is_lossy: bool
+) -> None:
+    db.execute(
+        """CREATE FUNCTION counted(id int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+               AS 'BEGIN RETURN id % 3; END';
+           CREATE TABLE ev (id int, filler text) WITH (fillfactor = 10);
+           INSERT INTO ev SELECT i, repeat('f', 100) FROM generate_series(1, 9000) i;
+           CREATE INDEX ON ev (counted(id));
+           ANALYZE ev"""
+    )
+    query = "SELECT count(*), hll_add_agg(id) FROM ev WHERE counted(id) = 1 AND id % 2 = 0"
+    with settings(db, {**BITMAP, "work_mem": work_mem}):
+        [scan] = same(db, query)
+        assert (scan["Recheck Cond"], scan["Filter"]) == ("(counted(id) = 1)", "((id % 2) = 0)")
+        [bitmap] = scan["Plans"]
+        assert bitmap["Exact Heap Blocks"] > 0
+        assert (bitmap["Lossy Heap Blocks"] > 0) == is_lossy
+        assert rows(db, query)[0][0] == 1500
+        fused = calls(db, query)
+        with settings(db, UNFUSED):
+            assert fused == calls(db, query)
+    assert (fused > 0) == is_lossy
+
+
+def rows_read(db: Connection, query: str) -> int:
+    """A bitmap scan under the node has the same rows, which count once."""
+    scans = [node for node in nodes(db, query) if node.get("Relation Name") == "ev"]
+    scans = [scan for scan in scans if not ("Rows Read" in scan and "Plans" in scan)]
+    return sum(scan.get("Rows Read", scan["Actual Rows"]) for scan in scans)
+
+
+@pytest.mark.parametrize("view", ["daily", "in_order", "running", "twice"])
+def test_the_first_groups_of_a_view_need_only_their_own_rows(db: Connection, view: str) -> None:
+    db.execute(
+        """CREATE TABLE ev AS SELECT i / 500 AS day, i % 400 AS u FROM generate_series(0, 99999) i;
+           CREATE INDEX ON ev (day);
+           ANALYZE ev;
+           CREATE VIEW daily AS SELECT day, approx_count_distinct(u) AS users FROM ev GROUP BY day;
+           CREATE VIEW in_order AS TABLE daily ORDER BY day;
+           CREATE VIEW running AS SELECT day, max(users) OVER (ORDER BY day) AS users FROM daily;
+           CREATE VIEW twice AS TABLE daily UNION ALL TABLE daily"""
+    )
+    with settings(db, SERIAL):
+        first = f"SELECT * FROM {view} ORDER BY day LIMIT 7"
+        assert [users for _, users in rows(db, first)] == [400] * 7
+        assert rows_read(db, first) < 10 * 500
+        # Where all groups are needed, the node is still the cheapest.
+        assert "SketchScan" in explain(db, f"SELECT * FROM {view} ORDER BY users LIMIT 7")
+
+
+def test_a_long_or_goes_by_the_index_that_serves_it(db: Connection) -> None:
+    db.execute(
+        """CREATE TABLE ev AS SELECT i % 1000 AS a, i / 1000 AS b, i AS u
+           FROM generate_series(0, 99999) i;
+           CREATE INDEX ON ev (a, b);
+           ANALYZE ev"""
+    )
+    pairs = " OR ".join(f"(a = {2 * n} AND b = {n % 100})" for n in range(500))
+    query = f"SELECT approx_count_distinct(u) FROM ev WHERE {pairs}"
+    with settings(db, {**SERIAL, "jit": "off"}):
+        assert value(db, query) == 500
+        assert rows_read(db, query) == 500
+
+
+def test_the_node_steps_aside_where_its_batches_would_be_single_rows(db: Connection) -> None:
+    db.execute(
+        "CREATE TABLE ev AS SELECT i % 3 AS g, i % 70 AS site, i AS u"
+        " FROM generate_series(1, 50000) i; ANALYZE ev"
+    )
+
+    def pivot(call: str) -> str:
+        columns = ", ".join(f"{call} FILTER (WHERE site = {n})" for n in range(70))
+        return f"SELECT g, approx_count_distinct(u), {columns} FROM ev GROUP BY g"
+
+    with settings(db, {**SERIAL, "jit": "off"}):
+        # A count does not grow, so many of them leave a batch as large as it was.
+        same(db, pivot("count(*)"))
+        assert "SketchScan" not in explain(db, pivot("approx_count_distinct(u)"))
+        with settings(db, {"work_mem": "256MB"}):
+            same(db, pivot("approx_count_distinct(u)"))
