@@ -46,7 +46,7 @@ fn estimate(call: &AggregateCall<'_>) -> Option<Substitute> {
         return Some(Substitute::Direct { aggregate, error: ERROR.get() });
     }
     // This form evaluates the value and the filter twice.
-    if value.is_volatile() || call.filter.is_some_and(Expr::is_volatile) {
+    if value.contains_volatile_functions() || call.filter.is_some_and(Expr::contains_volatile_functions) {
         return None;
     }
     Some(Substitute::FromSketch {

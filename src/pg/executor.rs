@@ -100,8 +100,8 @@ pub unsafe fn scan_with<R: Rows>(node: *mut CustomScanState) -> *mut TupleTableS
         fn ExecScan(_: *mut pg_sys::ScanState, _: Access, _: pg_sys::ExecScanRecheckMtd) -> *mut TupleTableSlot;
     }
     /// While EvalPlanQual runs a plan again, `ExecScan` takes a node without a table for a join that was pushed
-    /// down, and asks this for its row in place of the access method. No row that is locked comes from here, so it gets the
-    /// next one as usual. For a node with a table, only a locked row is rechecked.
+    /// down, and asks this for its row in place of the access method. No row that is locked comes from here, so it
+    /// gets the next one as usual. For a node with a table, only a locked row is rechecked.
     unsafe extern "C-unwind" fn recheck<R: Rows>(node: *mut pg_sys::ScanState, _: *mut TupleTableSlot) -> bool {
         // SAFETY: the node is running. At the end, its slot is left empty.
         unsafe { R::next_row(node) };

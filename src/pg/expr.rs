@@ -269,7 +269,7 @@ impl<'a> Expr<'a> {
                     | NodeTag::T_ArrayCoerceExpr
             ),
         };
-        self.parts().into_iter().all(is_own) && !self.is_volatile()
+        self.parts().into_iter().all(is_own) && !self.contains_volatile_functions()
     }
 
     /// The table's columns in it, each as often as it appears.
@@ -299,7 +299,7 @@ impl<'a> Expr<'a> {
     }
 
     /// In a query that is being planned, this does not look into subqueries.
-    pub fn is_volatile(self) -> bool {
+    pub fn contains_volatile_functions(self) -> bool {
         // SAFETY: it is an expression.
         unsafe { pg!(contain_volatile_functions(self.0)) }
     }

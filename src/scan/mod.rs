@@ -18,6 +18,8 @@ mod group;
 mod node;
 mod plan;
 mod read;
+#[allow(unsafe_code)]
+mod request;
 mod run;
 mod shortcut;
 

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use pgrx::pg_sys::{self, CustomScanState, List, NodeTag, TupleTableSlot};
 
-use super::read::Conditions;
+use super::request::Request;
 use super::run::Run;
 use crate::error::Result;
 use crate::pg::executor::{Methods, Rows, begin_children, clear, end_children, rescan_children, scan_with};
@@ -17,38 +17,6 @@ use crate::pg::value::Layout;
 use crate::pg::{Context, pg};
 
 pub const NAME: &CStr = c"SketchScan";
-
-/// What a `SketchScan`'s plan asks for.
-pub struct Request<'q> {
-    /// The node's columns. The first `keys` are the keys.
-    pub outputs: Vec<Expr<'q>>,
-    pub keys: usize,
-    pub conditions: Conditions<'q>,
-}
-
-impl Request<'_> {
-    /// # Safety
-    /// The node is a live `SketchScan`.
-    unsafe fn of(node: *mut CustomScanState) -> Self {
-        // SAFETY: `plan::paths` made the plan.
-        unsafe {
-            let plan = &*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>();
-            let count = |position: usize| {
-                #[cfg(any(feature = "pg13", feature = "pg14"))]
-                return (*items::<pg_sys::Value>(plan.custom_private)[position]).val.ival as usize;
-                #[cfg(not(any(feature = "pg13", feature = "pg14")))]
-                return (*items::<pg_sys::Integer>(plan.custom_private)[position]).ival as usize;
-            };
-            let mut outputs = Expr::targets(plan.custom_scan_tlist);
-            let mut last_conditions = || {
-                let all = outputs.pop().expect("the conditions follow the outputs");
-                Expr::all(pg!(make_ands_implicit(all.node())))
-            };
-            let (filter, recheck) = (last_conditions(), last_conditions());
-            Self { outputs, keys: count(0), conditions: Conditions { recheck, filter, are_volatile: count(1) != 0 } }
-        }
-    }
-}
 
 /// A node that has its table open, for as long as its query runs.
 #[derive(Clone, Copy)]
@@ -95,6 +63,17 @@ impl Executor<'_> {
             let outer = pg_sys::MemoryContextSwitchTo((*self.state()).es_query_cxt);
             let made = make();
             pg_sys::MemoryContextSwitchTo(outer);
+            made
+        }
+    }
+
+    /// Runs `make` with JIT off for the expressions that it compiles.
+    pub fn without_jit<T>(self, make: impl FnOnce() -> T) -> T {
+        // SAFETY: the executor's state is live. After an error, it is not used again.
+        unsafe {
+            let flags = std::mem::replace(&mut (*self.state()).es_jit_flags, 0);
+            let made = make();
+            (*self.state()).es_jit_flags = flags;
             made
         }
     }
@@ -158,6 +137,13 @@ pub fn register() {
     unsafe { pg!(RegisterCustomScanMethods(&SCAN_METHODS.0)) }
 }
 
+/// # Safety
+/// The node is a `SketchScan` that lives as long as the result.
+unsafe fn request_of<'q>(node: *mut CustomScanState) -> Request<'q> {
+    // SAFETY: the caller's promise.
+    unsafe { Request::read_from(&*(*node).ss.ps.plan.cast()) }
+}
+
 /// Runs a callback's body on a node that has begun.
 ///
 /// # Safety
@@ -180,7 +166,7 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, state: *mut pg_sys
     unsafe {
         guard(|| {
             begin_children(node, flags);
-            let request = Request::of(node);
+            let request = request_of(node);
             let layouts = request.outputs.iter().map(|output| Layout::of(output.value_type().oid)).collect();
             let run = Run::new(Executor(node.cast(), PhantomData), &request)?;
             (*node.cast::<ScanNode>()).running = Context::new((*state).es_query_cxt).adopt(Running { run, layouts });
@@ -196,8 +182,8 @@ unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut TupleTab
 
 impl Rows for ScanNode {
     unsafe extern "C-unwind" fn next_row(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot {
-        // SAFETY: the slot is virtual, with a column for each output and then two for the conditions. The values stay in
-        // place until the run is next used.
+        // SAFETY: the slot is virtual, with a column for each output and then two for the conditions. The values
+        // stay in place until the run is next used.
         unsafe {
             with(node.cast(), |_, Running { run, layouts }| {
                 let slot = (*node).ss_ScanTupleSlot;
@@ -332,7 +318,7 @@ unsafe extern "C-unwind" fn explain(
     // SAFETY: PostgreSQL passes a `SketchScan` that has begun, and the state of its own output.
     unsafe {
         guard(|| {
-            let Request { outputs, keys, conditions } = Request::of(node);
+            let Request { outputs, keys, conditions, .. } = request_of(node);
             let context = pg!(set_deparse_context_plan((*output).deparse_cxt, (*node).ss.ps.plan, ancestors));
             let text = |expr: *mut pg_sys::Node| pg!(deparse_expression(expr, context, (*output).verbose, false));
             if keys > 0 {

@@ -6,8 +6,9 @@
 use super::aggregate::{self, Measure};
 use super::budget::{Budget, few_rows};
 use super::group::{Fingerprints, Groups, Spill};
-use super::node::{Executor, Request};
+use super::node::Executor;
 use super::read::{BatchRows, Earlier, MOST_ROWS, Reader, Role, Wanted};
+use super::request::Request;
 use crate::error::{Result, SqlError};
 use crate::pg::Value;
 use crate::pg::expr::Syntax;
@@ -63,7 +64,7 @@ impl<'q> Run<'q> {
         let aggregators = measures.iter().map(|measure| &*measure.aggregator);
         let batch_rows = aggregate::batch_rows(aggregators, request.keys > 0, budget);
         Ok(Self {
-            reader: Reader::new(executor, &request.conditions, &wanted),
+            reader: Reader::new(executor, &request.conditions, &wanted, request.is_one_of_many),
             groups: Groups::new(&layouts[..kept], request.keys),
             spill: Spill::new(executor, &layouts),
             batch_rows,

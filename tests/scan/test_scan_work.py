@@ -2,7 +2,7 @@
 
 import pytest
 
-from runner import Connection
+from runner import Connection, Database
 from support.plans import SERIAL, UNFUSED, explain, nodes, rows, same, settings, value
 
 BITMAP = {**SERIAL, "enable_seqscan": "off", "enable_indexscan": "off", "cpu_tuple_cost": "1"}
@@ -67,6 +67,50 @@ def test_the_first_groups_of_a_view_need_only_their_own_rows(db: Connection, vie
         assert rows_read(db, first) < 10 * 500
         # Where all groups are needed, the node is still the cheapest.
         assert "SketchScan" in explain(db, f"SELECT * FROM {view} ORDER BY users LIMIT 7")
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "SELECT * FROM (SELECT * FROM daily JOIN days USING (day) ORDER BY day) q"
+        " ORDER BY day LIMIT 7",
+        "(TABLE daily ORDER BY day) UNION ALL (TABLE daily ORDER BY day) LIMIT 7",
+        "WITH c AS MATERIALIZED (TABLE daily ORDER BY day) TABLE c LIMIT 7",
+        "SELECT * FROM (SELECT *, row_number() OVER (ORDER BY day) n FROM daily) q WHERE n <= 7",
+        "SELECT * FROM daily JOIN (SELECT * FROM days WHERE day < 7) week USING (day)",
+    ],
+)
+def test_a_reader_that_stops_early_reads_no_more_than_it_would(db: Connection, query: str) -> None:
+    db.execute(
+        """CREATE TABLE ev AS SELECT i / 50 AS day, i % 400 AS u FROM generate_series(0, 99999) i;
+           CREATE INDEX ON ev (day);
+           CREATE TABLE days AS SELECT generate_series(0, 499) AS day;
+           CREATE UNIQUE INDEX ON days (day);
+           ANALYZE;
+           CREATE VIEW daily AS SELECT day, approx_count_distinct(u) AS users FROM ev GROUP BY 1"""
+    )
+    # Without hashing, the ordinary plan goes through the index whatever is read of it.
+    with settings(db, {**SERIAL, "enable_hashagg": "off"}):
+        assert "SketchScan" in explain(db, "SELECT sum(users) FROM daily")
+        fused = rows_read(db, query)
+        with settings(db, UNFUSED):
+            assert fused <= rows_read(db, query)
+
+
+def test_a_long_list_is_not_copied_for_each_of_many_partitions(database: Database) -> None:
+    database.psql(
+        r"""CREATE TABLE ev (day int, u int) PARTITION BY LIST (day);
+            SELECT format('CREATE TABLE ev_%s PARTITION OF ev FOR VALUES IN (%1$s)', day)
+            FROM generate_series(0, 29) day \gexec
+            INSERT INTO ev SELECT i / 2000, i FROM generate_series(0, 59999) i;
+            ANALYZE"""
+    )
+    with database.connect() as db, settings(db, {**SERIAL, "cpu_tuple_cost": "100"}):
+        for length, has_node in [(100, True), (10000, False)]:
+            listed = ", ".join(map(str, range(length)))
+            query = f"SELECT count(*) FILTER (WHERE u IN ({listed})), hll_add_agg(day) FROM ev"
+            assert ("SketchScan" in explain(db, query)) == has_node
+            assert rows(db, query)[0][0] == length
 
 
 def test_a_long_or_goes_by_the_index_that_serves_it(db: Connection) -> None:

@@ -7,6 +7,8 @@ use super::admit::Admitted;
 use super::estimate::GroupCount;
 use super::planner::{Cost, Costs, Grouping, Route, Table, TableScan};
 use crate::pg::expr::{Expr, Syntax};
+use crate::pg::output;
+use crate::pg::value::Layout;
 use crate::scan::aggregate;
 use crate::scan::budget::{Budget, few_rows};
 use crate::scan::read::{MOST_PAGES, MOST_ROWS};
@@ -18,6 +20,10 @@ const READ: f64 = 0.2;
 const DEFORM: f64 = 0.25;
 /// Handing a row to the interpreter, in tuple costs.
 const INTERPRET: f64 = 0.3;
+/// Keeping the result of one expression that the interpreter has evaluated, in operator costs.
+const RESULT: f64 = 1.0;
+/// The same where the result has to be copied, in operator costs.
+const COPIED_RESULT: f64 = 4.0;
 /// Each comparison of a shortcut, in operator costs.
 const SHORTCUT: f64 = 0.3;
 /// A key or a sketch, for one row of a batch, in operator costs.
@@ -36,6 +42,8 @@ const GROUP: f64 = 30.0;
 const SPILL: f64 = 2.0;
 /// Looking into one node of an expression, as the query is planned and as it starts, in operator costs.
 const COMPILE: f64 = 100.0;
+/// Copying a byte of a constant into a table's node, and sending that to the workers, in operator costs.
+const CONSTANT_BYTE: f64 = 6.0;
 
 /// The cost of some expressions.
 #[derive(Clone, Copy, Default)]
@@ -43,6 +51,8 @@ struct Evaluation {
     once: f64,
     per_row: f64,
     is_interpreted: bool,
+    /// What it costs a row that the interpreter's results are kept for the batch. The ordinary plan keeps none.
+    keeping: f64,
 }
 
 impl Evaluation {
@@ -58,6 +68,8 @@ impl Evaluation {
         } else {
             self.per_row += per_row + if self.is_interpreted { 0.0 } else { INTERPRET * costs.per_tuple };
             self.is_interpreted = true;
+            let is_copied = !Layout::of(expr.value_type().oid).is_word();
+            self.keeping += costs.per_operator * if is_copied { COPIED_RESULT } else { RESULT };
         }
     }
 }
@@ -87,14 +99,31 @@ fn last_attribute(exprs: &[Expr<'_>]) -> i16 {
 /// What the size of a query's expressions adds to the cost of planning and starting the node on one table.
 pub fn of_compiling(costs: &Costs, table: Table<'_>) -> f64 {
     let exprs = [table.keys(), table.others(), table.conditions()].concat();
-    let nodes: usize = exprs.into_iter().map(|expr| expr.parts().len()).sum();
-    nodes as f64 * COMPILE * costs.per_operator
+    let nodes: usize = exprs.iter().map(|expr| expr.parts().len()).sum();
+    (nodes as f64 * COMPILE + constant_bytes(&exprs) as f64 * CONSTANT_BYTE) * costs.per_operator
+}
+
+/// The bytes of the constants that are passed by reference, such as the array of an `IN`.
+pub fn constant_bytes(exprs: &[Expr<'_>]) -> usize {
+    let constants = exprs.iter().flat_map(|expr| expr.parts()).filter_map(Expr::constant);
+    constants.map(output::unpacked_len).sum()
+}
+
+/// What the node saves on reading a tuple, at best.
+fn saved_per_tuple(costs: &Costs) -> f64 {
+    (1.0 - READ) * costs.per_tuple
+}
+
+/// What it saves on a row that passes the conditions, at best.
+fn saved_per_row(costs: &Costs, has_keys: bool, aggregates: usize) -> f64 {
+    let grouping = if has_keys { GROUPING } else { 0.0 };
+    (grouping + OFFERING * aggregates as f64) * costs.per_operator
 }
 
 /// The most that [`Work::gain`] can be along any of these routes.
 pub fn most_gain(costs: &Costs, routes: &[Route<'_>], aggregates: usize) -> f64 {
     let tuples = routes.iter().map(|route| route.tuples).fold(0.0, f64::max);
-    tuples * ((1.0 - READ) * costs.per_tuple + (GROUPING + OFFERING * aggregates as f64) * costs.per_operator)
+    tuples * (saved_per_tuple(costs) + saved_per_row(costs, true, aggregates))
 }
 
 /// The cost of starting the node and its `Finalize Aggregate`: about that of scanning 250 rows.
@@ -178,21 +207,22 @@ impl<'a> Work<'a> {
     /// What a serial scan saves on its rows, less what it spends on its batches and groups.
     ///
     /// The planner's own comparison cannot tell. It charges too little for groups, and expects other numbers of them.
-    /// It also charges a bitmap for conditions that it does not test. And how many rows pass may be a guess, so this is
-    /// the lesser of the gain for that many and the gain for all.
+    /// It also charges a bitmap for conditions that it does not test. And how many rows pass may be a guess, so this
+    /// is the lesser of the gain for that many and the gain for all. It is a mere guess for a condition that has no
+    /// shortcut, and then none may pass too.
     pub fn gain(&self, filter: Filter, scan: &TableScan<'_>) -> f64 {
         let Costs { per_tuple, per_operator, .. } = *self.costs;
-        let tuples = scan.route.tuples;
-        let reading = 1.0 - READ - if filter.evaluation.is_interpreted { INTERPRET } else { 0.0 };
-        let grouping = if self.keys == 0 { 0.0 } else { GROUPING };
-        let per_row = (grouping + OFFERING * self.aggregates.len() as f64) * per_operator;
+        let (tuples, is_interpreted) = (scan.route.tuples, filter.evaluation.is_interpreted);
+        let on_a_tuple = saved_per_tuple(self.costs) - if is_interpreted { INTERPRET * per_tuple } else { 0.0 };
+        let on_a_row = saved_per_row(self.costs, self.keys > 0, self.aggregates.len()) - self.evaluation.keeping;
         let on_rows = |rows: f64| {
             let batches = rows / self.batch_rows(filter, scan.route, rows);
             let wasted = (tuples - rows).max(0.0) * filter.early_attributes * DEFORM * per_operator;
-            rows * per_row - batches * self.per_batch() - wasted
+            rows * on_a_row - batches * self.per_batch() - wasted
         };
         let on_groups = scan.cost.rows * (GROUP + self.states_cost()) * per_operator;
-        tuples * reading * per_tuple + on_rows(scan.table.rows()).min(on_rows(tuples)) - on_groups
+        let expected = on_rows(scan.table.rows()).min(on_rows(tuples)) - on_groups;
+        tuples * on_a_tuple + if is_interpreted { expected.min(on_rows(0.0)) } else { expected }
     }
 
     /// What it costs that so many rows and groups come from several tables, which have `parts` groups in all.

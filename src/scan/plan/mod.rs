@@ -14,6 +14,9 @@ use super::budget::Budget;
 /// Fewer rows than this are not worth planning for, if an index finds them.
 const FEW_FOUND: f64 = 250.0;
 
+/// The memory that a list takes while a query runs, with PostgreSQL's hash table of it, for each of its bytes.
+const CONSTANT_OVERHEAD: usize = 8;
+
 fn add_paths(grouping: &Grouping<'_>) {
     let costs = Costs::current();
     if !super::ENABLED.get() || !grouping.splits_over_one_table() {
@@ -24,11 +27,19 @@ fn add_paths(grouping: &Grouping<'_>) {
     if grouping.cheapest_cost() < least {
         return;
     }
+    if grouping.may_be_cut_short() {
+        return;
+    }
     let whole = grouping.table();
     let Some(aggregates) = admit::aggregates(grouping, whole) else { return };
     let Some(heaps) = admit::heaps(grouping, whole) else { return };
+    // The ordinary plan has the constants of the keys and aggregates once, and here each table's node has its own.
+    let copies = (heaps.len() - 1) * cost::constant_bytes(&[whole.keys(), whole.others()].concat());
+    if copies * CONSTANT_OVERHEAD > Budget::current().limit {
+        return;
+    }
     let routes: Vec<_> = heaps.iter().map(|&table| grouping.routes(table, &costs)).collect();
-    // So is one whose expressions would take longer to look into than its rows take to read.
+    // A query is spared the rest if its expressions would take longer to look into than its rows take to read.
     let compiling = cost::of_compiling(&costs, whole) * heaps.len() as f64;
     let most_gain: f64 = routes.iter().map(|routes| cost::most_gain(&costs, routes, aggregates.len())).sum();
     if most_gain <= compiling {

@@ -141,10 +141,10 @@ impl<'q> Interpreter<'q> {
         }
     }
 
-    /// Evaluates what a step's shortcut asks for before a batch.
-    pub fn prepare(&mut self, step: &mut Step<'q>) {
+    /// Evaluates what a step's shortcut asks for before a batch of so many rows.
+    pub fn prepare(&mut self, step: &mut Step<'q>, rows: usize) {
         if let Some(shortcut) = &mut step.shortcut {
-            shortcut.prepare(&mut |operand| self.evaluate_once(operand));
+            shortcut.prepare(rows, &mut |operand| self.evaluate_once(operand));
         }
     }
 

@@ -128,12 +128,18 @@ pub struct BatchRows {
 }
 
 impl<'q> Reader<'q> {
-    pub fn new(executor: Executor<'q>, conditions: &Conditions<'q>, wanted: &[Wanted<'q>]) -> Self {
+    pub fn new(
+        executor: Executor<'q>,
+        conditions: &Conditions<'q>,
+        wanted: &[Wanted<'q>],
+        is_one_of_many: bool,
+    ) -> Self {
         let (mut tuples, mut interpreter) = (Tuples::new(executor), Interpreter::new(executor));
         // A volatile condition could change the time zone, or a setting that an operand reads.
-        let is_steady = !conditions.are_volatile;
+        let takes_shortcuts = !conditions.are_volatile;
         let mut compile = |expr, guard, is_condition, tuples: &mut Tuples<'q>| {
-            let shortcut = is_steady.then(|| shortcut::find(expr, is_condition, &mut |column| tuples.want(column)));
+            let shortcut =
+                takes_shortcuts.then(|| shortcut::find(expr, is_condition, &mut |column| tuples.want(column)));
             interpreter.compile(expr, guard, shortcut.flatten(), tuples)
         };
         let rechecks = conditions.recheck.len();
@@ -145,7 +151,9 @@ impl<'q> Reader<'q> {
                 Place::Stored(tuples.want(expr))
             } else {
                 let guard = guard.map(|guard| places[guard]);
-                let mut step = compile(expr, guard, matches!(role, Role::Condition), &mut tuples);
+                let mut make = || compile(expr, guard, matches!(role, Role::Condition), &mut tuples);
+                // The ordinary plan has JIT compile this once, and here it would be once for each partition.
+                let mut step = if is_one_of_many { executor.without_jit(make) } else { make() };
                 step.after = after;
                 computed.push(step);
                 Place::Computed(computed.len() - 1)
@@ -242,7 +250,7 @@ impl<'q> Reader<'q> {
             }
             let knows_its_rows = is_filtered && !matches!(guard, Some(None));
             let step = &mut computed[index];
-            interpreter.prepare(step);
+            interpreter.prepare(step, tuples.len());
             if !knows_its_rows {
                 size_ahead += step.size;
             }
@@ -260,7 +268,7 @@ impl<'q> Reader<'q> {
         for condition in &mut conditions[met..] {
             wanted.clear();
             wanted.resize(tuples.len(), true);
-            interpreter.prepare(condition);
+            interpreter.prepare(condition, tuples.len());
             condition.is_done = may_go_on && condition.take_shortcut(tuples, wanted);
             may_go_on = condition.is_done;
             if condition.is_done {

@@ -1,6 +1,6 @@
 //! A `CASE` that chooses among columns and constants.
 
-use super::test::{Test, first_that_finds_each, first_with_outcome};
+use super::test::{Test, first_that_finds_each, first_with_outcome, prepare_all};
 use super::{Evaluate, Readiness, Shortcut, Want, Window};
 use crate::pg::Value;
 use crate::pg::expr::{Expr, Syntax};
@@ -60,10 +60,9 @@ impl<'q> Shortcut<'q> for Case<'q> {
         self.tests.iter().map(Test::size).sum::<usize>() + CHOOSING
     }
 
-    fn prepare(&mut self, evaluate: Evaluate<'_, 'q>) {
+    fn prepare(&mut self, rows: usize, evaluate: Evaluate<'_, 'q>) {
         if self.readiness == Readiness::Unprepared {
-            let is_fit = self.tests.iter_mut().all(|test| test.prepare(evaluate));
-            self.readiness = if is_fit { Readiness::Ready } else { Readiness::Unfit };
+            self.readiness = prepare_all(&mut self.tests, rows, evaluate);
         }
     }
 

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::members::{Strings, Words};
-use super::{Evaluate, Want, Window};
+use super::{Evaluate, Readiness, Want, Window};
 use crate::pg::expr::{Expr, Syntax};
 use crate::pg::time::{self, DAY, ORDINARY_TIMES};
 use crate::pg::value::{Array, LONG_IMAGE, Layout, Values};
@@ -62,6 +62,9 @@ pub struct Comparison<'q> {
     is_list: bool,
     /// `None` until it is prepared.
     matcher: Option<Matcher>,
+    /// The rows of this scan so far, and how many pay for making a set of the list.
+    rows_seen: usize,
+    rows_needed: usize,
 }
 
 impl<'q> Comparison<'q> {
@@ -101,6 +104,8 @@ impl<'q> Comparison<'q> {
             accepts,
             is_list: is_any.is_some(),
             matcher: None,
+            rows_seen: 0,
+            rows_needed: 0,
         })
     }
 
@@ -114,23 +119,38 @@ impl<'q> Comparison<'q> {
         if let Domain::Bytes | Domain::Padded = self.domain { searching + 2 } else { searching }
     }
 
-    /// Evaluates the operand. Gives `false` if it is out of the ordinary.
-    pub fn prepare(&mut self, evaluate: Evaluate<'_, 'q>) -> bool {
-        if self.matcher.is_none() {
-            self.matcher = match self.operand.syntax() {
-                Syntax::Constant(operand) => self.matcher_for(operand),
-                _ => self.matcher_for(evaluate(self.operand).values().get(0)),
-            };
+    /// Evaluates the operand, before so many more rows.
+    pub fn prepare(&mut self, rows: usize, evaluate: Evaluate<'_, 'q>) -> Readiness {
+        if self.matcher.is_some() {
+            return Readiness::Ready;
         }
-        self.matcher.is_some()
+        self.rows_seen += rows;
+        if self.rows_seen < self.rows_needed {
+            return Readiness::Unprepared;
+        }
+        let evaluated;
+        let operand = match self.operand.syntax() {
+            Syntax::Constant(operand) => operand,
+            _ => {
+                evaluated = evaluate(self.operand);
+                evaluated.values().get(0)
+            }
+        };
+        if let Some(list) = operand.filter(|_| self.is_list) {
+            self.rows_needed = ROWS_PER_MEMBER * Array::new(list).count();
+            if self.rows_seen < self.rows_needed {
+                return Readiness::Unprepared;
+            }
+        }
+        self.matcher = self.matcher_for(operand);
+        if self.matcher.is_some() { Readiness::Ready } else { Readiness::Unfit }
     }
 
-    /// A constant's matcher serves every scan, as PostgreSQL's own hash table of a list does. One for another type
-    /// of time depends on the session's zone.
+    /// A single constant serves every scan, unless it is another type of time, which depends on the session's zone.
     pub fn forget(&mut self) {
         let is_constant = matches!(self.operand.syntax(), Syntax::Constant(_));
-        if !is_constant || matches!(self.domain, Domain::Time { .. }) {
-            self.matcher = None;
+        if !is_constant || self.is_list || matches!(self.domain, Domain::Time { .. }) {
+            (self.matcher, self.rows_seen, self.rows_needed) = (None, 0, 0);
         }
     }
 
@@ -233,6 +253,10 @@ impl<'q> Comparison<'q> {
         })
     }
 }
+
+/// Putting a member into a set takes as long as the node saves on so many rows. A scan may be short, and may be
+/// repeated, so it leaves a list to the interpreter until it has had that many.
+const ROWS_PER_MEMBER: usize = 8;
 
 /// A longer list is left to the interpreter, which needs no copy of it.
 const MOST_MEMBERS: usize = 1 << 14;

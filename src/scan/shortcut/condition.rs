@@ -45,9 +45,9 @@ impl<'q> Shortcut<'q> for Condition<'q> {
         self.test.size()
     }
 
-    fn prepare(&mut self, evaluate: Evaluate<'_, 'q>) {
+    fn prepare(&mut self, rows: usize, evaluate: Evaluate<'_, 'q>) {
         if self.is_proven && self.readiness == Readiness::Unprepared {
-            self.readiness = if self.test.prepare(evaluate) { Readiness::Ready } else { Readiness::Unfit };
+            self.readiness = self.test.prepare(rows, evaluate);
         }
     }
 

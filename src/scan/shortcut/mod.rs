@@ -41,11 +41,12 @@ pub type Want<'a, 'q> = &'a mut dyn FnMut(Expr<'q>) -> usize;
 /// Gives the one value of an expression that reads no column.
 pub type Evaluate<'a, 'q> = &'a mut dyn FnMut(Expr<'q>) -> Column;
 
-/// Whether a shortcut has the values of its operands.
-#[derive(Clone, Copy, PartialEq)]
-enum Readiness {
-    Unprepared,
+/// Whether a shortcut has the values of its operands. A whole is as ready as the last of its parts in this order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Readiness {
     Ready,
+    /// Not yet, but it may at a later batch.
+    Unprepared,
     /// One is out of the ordinary, so this scan is left to the interpreter.
     Unfit,
 }
@@ -54,8 +55,8 @@ pub trait Shortcut<'q> {
     /// The most work that it does for a row, in comparisons of two numbers.
     fn size(&self) -> usize;
 
-    /// Evaluates what is the same for every row, once it safely can. It is called before each batch.
-    fn prepare(&mut self, _evaluate: Evaluate<'_, 'q>) {}
+    /// Evaluates what is the same for every row, once it safely can. It is called before each batch of rows.
+    fn prepare(&mut self, _rows: usize, _evaluate: Evaluate<'_, 'q>) {}
 
     /// Replaces `results` with the expression's value in each row, or gives `false`. A condition may give false
     /// for NULL. The result for a row that is not `wanted` means nothing.

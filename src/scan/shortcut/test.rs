@@ -7,7 +7,7 @@
 use std::hint::select_unpredictable;
 
 use super::comparison::Comparison;
-use super::{Evaluate, Want, Window};
+use super::{Evaluate, Readiness, Want, Window};
 use crate::pg::expr::{Expr, Syntax};
 
 /// A condition that nests deeper is left to the interpreter. That bounds every recursion here, and that of a drop.
@@ -82,13 +82,13 @@ impl<'q> Test<'q> {
         }
     }
 
-    /// Evaluates the operands. Gives `false` if one is out of the ordinary.
-    pub fn prepare(&mut self, evaluate: Evaluate<'_, 'q>) -> bool {
+    /// Evaluates the operands, before so many more rows.
+    pub fn prepare(&mut self, rows: usize, evaluate: Evaluate<'_, 'q>) -> Readiness {
         match self {
-            Self::All(tests) | Self::AnyOf(tests) => tests.iter_mut().all(|test| test.prepare(evaluate)),
-            Self::Except(test) => test.prepare(evaluate),
-            Self::IsNull(_) | Self::Flag(..) => true,
-            Self::Compare(comparison) => comparison.prepare(evaluate),
+            Self::All(tests) | Self::AnyOf(tests) => prepare_all(tests, rows, evaluate),
+            Self::Except(test) => test.prepare(rows, evaluate),
+            Self::IsNull(_) | Self::Flag(..) => Readiness::Ready,
+            Self::Compare(comparison) => comparison.prepare(rows, evaluate),
         }
     }
 
@@ -158,6 +158,10 @@ impl<'q> Test<'q> {
         }
         Some(())
     }
+}
+
+pub fn prepare_all<'q>(tests: &mut [Test<'q>], rows: usize, evaluate: Evaluate<'_, 'q>) -> Readiness {
+    tests.iter_mut().map(|test| test.prepare(rows, evaluate)).max().unwrap_or(Readiness::Ready)
 }
 
 /// The number of the first test that has this outcome for a row, or else how many tests there are.

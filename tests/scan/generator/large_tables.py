@@ -37,6 +37,13 @@ _EVENTS = f"""
     CREATE INDEX ON posts USING gin (to_tsvector('english', body));
     CREATE INDEX ON posts USING gin (tags);
 
+    -- Its groups are so small that PostgreSQL goes through the index even for all of them.
+    CREATE TABLE ticks AS SELECT i / 100 AS day, i % 50000 AS u FROM generate_series(0, 399999) i;
+    CREATE INDEX ON ticks (day);
+    CREATE TABLE days AS SELECT i AS day, 'day ' || i AS name FROM generate_series(0, 999) i;
+    CREATE UNIQUE INDEX ON days (day);
+    CREATE VIEW ticked AS SELECT day, approx_count_distinct(u) AS users FROM ticks GROUP BY day;
+
     CREATE VIEW daily AS SELECT day, approx_count_distinct(u) AS users FROM events GROUP BY day;
     CREATE VIEW daily_in_order AS TABLE daily ORDER BY day;
     CREATE VIEW running AS SELECT day, sum(users) OVER (ORDER BY day) AS users FROM daily;

@@ -73,6 +73,31 @@ def first_groups(dice: Random) -> str:
     return dice.choice(forms)
 
 
+def early_ends(dice: Random) -> str:
+    """A reader that stops early, often with no LIMIT that the planner could go by."""
+    ordered, count = "SELECT * FROM ticked ORDER BY day", dice.choice([1, 7, 100])
+    numbered = "SELECT *, row_number() OVER (ORDER BY day) AS n FROM ticked"
+    named = "SELECT * FROM ticked JOIN days USING (day) ORDER BY day"
+    forms = [
+        f"SELECT * FROM ({named}) q ORDER BY day LIMIT {count}",
+        f"({ordered}) UNION ALL ({ordered}) LIMIT {count}",
+        f"WITH c AS MATERIALIZED ({ordered}) SELECT * FROM c LIMIT {count}",
+        f"SELECT * FROM ({numbered}) q WHERE n <= {count}",
+        f"SELECT * FROM ticked JOIN (SELECT * FROM days WHERE day < {count}) few USING (day)",
+        "TABLE ticked",
+    ]
+    return dice.choice(forms)
+
+
+def partitions(dice: Random) -> str:
+    """What the ordinary plan sets up once, and the node once for each partition."""
+    listed = ", ".join(str(dice.randrange(10**6)) for _ in range(dice.choice([5, 1000, 10000])))
+    filters = dice.choice([[f"id IN ({listed})"], [f"id % 70 = {n}" for n in range(20)]])
+    calls = ", ".join(f"count(*) FILTER (WHERE {test}) AS c{n}" for n, test in enumerate(filters))
+    key = dice.choice(["GROUP BY g", ""])
+    return f"SELECT approx_count_distinct(id) AS users, {calls} FROM sliced {key}"
+
+
 def rescans(dice: Random) -> str:
     """A subquery that runs again for each row of another."""
     users = [str(dice.randrange(90000)) for _ in range(dice.choice([3, 100, 10000, 10000]))]
@@ -84,6 +109,7 @@ def rescans(dice: Random) -> str:
             f"u IN ({listed})",
             f"u NOT IN ({listed})",
             f"u = ANY ((SELECT ARRAY[{', '.join(users[:1000])}])::bigint[]) AND spread % 20 = 0",
+            "action = ANY (ARRAY['view', 'click', 'buy'] || ARRAY(SELECT name FROM days))",
             f"at > (SELECT {_day(dice)})",
         ]
     )
@@ -116,7 +142,7 @@ def classifications(dice: Random) -> str:
 FAMILIES: dict[str, Callable[[Random], str]] = {
     family.__name__: family
     for family in [
-        *[index_ranges, indexed_expressions, indexed_pairs, first_groups],
-        *[rescans, pivots, classifications],
+        *[index_ranges, indexed_expressions, indexed_pairs, first_groups, early_ends],
+        *[partitions, rescans, pivots, classifications],
     ]
 }

@@ -24,7 +24,7 @@ def long_or(draft: Draft) -> str:
 
 
 def long_list(draft: Draft) -> str:
-    column, length = Expression("t.id", TYPES["int"]), draft.dice.choice([8, 9, 200, 3000])
+    column, length = Expression("t.id", TYPES["int"]), draft.dice.choice([8, 9, 40, 3000])
     values = [str(_id(draft)) for _ in range(length)]
     if draft.table.of_type("text") and draft.chance(0.5):
         column = draft.column("text")

@@ -4,7 +4,8 @@
 
 Equal answers say nothing of a plan that is far slower. Here a statement fails if it takes over
 `MOST_RATIO` times the ordinary plan's time, unless by under `NEGLIGIBLE_SECONDS`. Its planning is
-part of its time. `make bench` runs this, since a clock has no place in a test.
+part of its time. The settings are PostgreSQL's own, but for `work_mem` and for having no workers.
+`make bench` runs this, since a clock has no place in a test.
 """
 
 import time
@@ -34,7 +35,6 @@ FAMILIES = [*plans.FAMILIES, *(family.__name__ for family in _BORROWED)]
 
 _SERVER = {
     "autovacuum": False,
-    "jit": False,
     "max_parallel_workers_per_gather": 0,
     "shared_buffers": "1GB",
     "maintenance_work_mem": "256MB",

@@ -10,10 +10,12 @@ use super::routes::{Route, take_over};
 use super::subplans::is_volatile;
 use super::{Grouping, PlanPath, Table, label};
 use crate::pg::executor::Methods;
-use crate::pg::expr::{Expr, copy, items, list};
+use crate::pg::expr::{Expr, items, list};
 use crate::pg::guard::guard;
 use crate::pg::{Context, pg};
 use crate::scan::node::{NAME, SCAN_METHODS};
+use crate::scan::read::Conditions;
+use crate::scan::request::Request;
 
 /// The hook that was there before ours, and the address of ours.
 static HOOKS: OnceLock<(pg_sys::create_upper_paths_hook_type, usize)> = OnceLock::new();
@@ -217,11 +219,7 @@ impl<'a> Grouping<'a> {
     }
 }
 
-/// Makes the plan node. Its scan target list holds the outputs, then the conditions of any index, and then the
-/// other conditions.
-///
-/// Anywhere else in the node, the planner would rewrite a condition to read the node's own outputs. There it
-/// stays an expression over the table's columns.
+/// Makes the plan node.
 unsafe extern "C-unwind" fn plan(
     root: *mut PlannerInfo,
     rel: *mut RelOptInfo,
@@ -234,31 +232,27 @@ unsafe extern "C-unwind" fn plan(
     unsafe {
         guard(|| {
             let target: *mut PathTarget = (*path).path.pathtarget;
-            let outputs = items::<pg_sys::Expr>((*target).exprs);
+            let outputs = Expr::all((*target).exprs);
             let bitmap = items(children).first().map(|&child| take_over(child));
             let (recheck, filter) = match &bitmap {
-                Some(bitmap) => (bitmap.recheck, bitmap.filter),
-                None => (null_mut(), pg!(extract_actual_clauses(clauses, false))),
+                Some(bitmap) => (Expr::all(bitmap.recheck), Expr::all(bitmap.filter)),
+                None => (Vec::new(), Expr::all(pg!(extract_actual_clauses(clauses, false)))),
             };
-            let conditions = [recheck, filter].map(|conditions| pg!(make_ands_explicit(conditions)));
-            let are_volatile = conditions.iter().any(|&all| is_volatile(root, Expr::new(all)));
-            let entries = outputs
-                .iter()
-                .chain(&conditions)
-                .zip(1..)
-                .map(|(&expr, number)| pg!(makeTargetEntry(copy(expr), number, null_mut(), false)));
-            let keys = (0..outputs.len()).filter(|&position| label(target, position) != 0).count();
+            let are_volatile = recheck.iter().chain(&filter).any(|&condition| is_volatile(root, condition));
+            let request = Request {
+                keys: (0..outputs.len()).filter(|&position| label(target, position) != 0).count(),
+                outputs,
+                conditions: Conditions { recheck, filter, are_volatile },
+                is_one_of_many: (*rel).reloptkind == pg_sys::RelOptKind::RELOPT_OTHER_MEMBER_REL,
+            };
             let plan = pg_sys::Plan { type_: NodeTag::T_CustomScan, targetlist, ..Default::default() };
-            let scan = pg_sys::CustomScan {
+            let mut scan = pg_sys::CustomScan {
                 scan: pg_sys::Scan { plan, scanrelid: (*rel).relid },
                 custom_plans: list(bitmap.map(|bitmap| bitmap.scan)),
-                custom_scan_tlist: list(entries),
-                // The planner looks here for the parameters whose change calls for a rescan.
-                custom_exprs: list(conditions),
-                custom_private: list([keys, usize::from(are_volatile)].map(|number| pg!(makeInteger(number as _)))),
                 methods: &SCAN_METHODS.0,
                 ..Default::default()
             };
+            request.write_to(&mut scan);
             Ok(Context::current().place(scan).cast())
         })
     }

@@ -3,6 +3,8 @@
 //! By the time of the grouping step, a subquery is a `SubPlan`, or the `Param` of an `InitPlan` that runs when that
 //! is first read. `contain_volatile_functions` looks into neither, but `(SELECT set_config(…))` changes a setting as
 //! surely as the bare call does.
+//!
+//! A domain's checks and an aggregate's support functions are taken to be immutable, as PostgreSQL's planner takes them.
 
 use std::iter::successors;
 
@@ -16,7 +18,7 @@ use crate::pg::pg;
 /// # Safety
 /// The expression belongs to the query of `root`, which is being planned.
 pub unsafe fn is_volatile(root: *mut PlannerInfo, expr: Expr<'_>) -> bool {
-    if expr.is_volatile() {
+    if expr.contains_volatile_functions() {
         return true;
     }
     // SAFETY: the caller's promise.

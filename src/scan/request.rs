@@ -1,0 +1,66 @@
+//! What the planner asks of a `SketchScan`, and how its plan node carries that to the executor.
+//!
+//! The scan target list holds the outputs, and then two entries for the conditions. Anywhere else in the node, the
+//! planner would rewrite a condition to read the node's own outputs. There it stays an expression over the table's
+//! columns. The rest is numbers in `custom_private`.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys;
+
+use super::read::Conditions;
+use crate::pg::expr::{Expr, copy, items, list};
+use crate::pg::pg;
+
+pub struct Request<'q> {
+    /// The node's columns. The first `keys` are the keys.
+    pub outputs: Vec<Expr<'q>>,
+    pub keys: usize,
+    pub conditions: Conditions<'q>,
+    /// Whether its table is a partition or a child, so that many nodes may have the same outputs.
+    pub is_one_of_many: bool,
+}
+
+impl Request<'_> {
+    /// Fills in a plan node, with copies in the current memory context.
+    pub fn write_to(&self, plan: &mut pg_sys::CustomScan) {
+        let Conditions { recheck, filter, are_volatile } = &self.conditions;
+        let numbers = [self.keys, usize::from(*are_volatile), usize::from(self.is_one_of_many)];
+        // SAFETY: these are expressions, which are copied.
+        unsafe {
+            let all_of =
+                |each: &[Expr<'_>]| pg!(make_ands_explicit(list(each.iter().map(|each| each.node::<pg_sys::Node>()))));
+            let conditions = [all_of(recheck), all_of(filter)];
+            let columns = self.outputs.iter().map(|output| output.node()).chain(conditions);
+            let entries =
+                columns.zip(1..).map(|(expr, number)| pg!(makeTargetEntry(copy(expr), number, null_mut(), false)));
+            plan.custom_scan_tlist = list(entries);
+            // The planner looks here for the parameters whose change calls for a rescan.
+            plan.custom_exprs = list(conditions);
+            plan.custom_private = list(numbers.map(|number| pg!(makeInteger(number as _))));
+        }
+    }
+
+    /// # Safety
+    /// [`Self::write_to`] filled in the plan, which lives as long as the result.
+    pub unsafe fn read_from(plan: &pg_sys::CustomScan) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let [keys, are_volatile, is_one_of_many] = std::array::from_fn(|position| {
+                #[cfg(any(feature = "pg13", feature = "pg14"))]
+                return (*items::<pg_sys::Value>(plan.custom_private)[position]).val.ival as usize;
+                #[cfg(not(any(feature = "pg13", feature = "pg14")))]
+                return (*items::<pg_sys::Integer>(plan.custom_private)[position]).ival as usize;
+            });
+            let columns = Expr::targets(plan.custom_scan_tlist);
+            let (outputs, conditions) = columns.split_last_chunk().expect("the conditions follow the outputs");
+            let [recheck, filter] = conditions.map(|all: Expr<'_>| Expr::all(pg!(make_ands_implicit(all.node()))));
+            Self {
+                outputs: outputs.into(),
+                keys,
+                conditions: Conditions { recheck, filter, are_volatile: are_volatile != 0 },
+                is_one_of_many: is_one_of_many != 0,
+            }
+        }
+    }
+}
