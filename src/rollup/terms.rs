@@ -136,9 +136,9 @@ impl<'a> Terms<'a> {
     }
 
     /// An intersection is NULL for no rows, which must not change the other parts, and for rows that are all NULL,
-    /// which must empty them. So the term puts the empty set that NULL stands for in its place.
+    /// which must empty them. So the term puts a sketch that stands for NULL in its place.
     fn intersection(&mut self, memory: Context<'a>, call: &AggregateCall<'a>, schema: &str) -> Result<String> {
-        let bytes: Vec<u8> = theta::Sketch::new(theta::Header::NEUTRAL, Global).encode()?;
+        let bytes: Vec<u8> = theta::Sketch::new(theta::Header::STAND_IN, Global).encode()?;
         let text = format!("\\x{}", const_hex::encode(bytes));
         let empty = Expr::literal(memory, Value::parse(memory, call.expr.value_type().oid, &text));
         let term = Expr::aggregate(memory, call.function, &[call.arguments[0].or_else(memory, empty)], call.filter);

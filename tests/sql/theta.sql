@@ -35,7 +35,8 @@ SELECT a || nothing = a AND nothing || a = a AND a - nothing = a AND a - empty =
        theta_count(nothing), theta_bounds(nothing) AS of_null, theta_bounds(sampled & empty) AS of_empty,
        theta_bounds(a, NULL) IS NULL AS no_confidence
 FROM sets;
-SELECT (SELECT theta_intersect_agg(s) FROM unnest(ARRAY[a, nothing, b]) AS s) = a & nothing & b AS as_the_operator,
+SELECT (SELECT theta_bounds(theta_intersect_agg(s)) FROM unnest(ARRAY[a, nothing, sampled]) AS s)
+           = theta_bounds(a & nothing & sampled) AS as_the_operator,
        (SELECT theta_intersect_agg(s) FROM unnest(ARRAY[nothing, nothing]) AS s) IS NULL AS only_nulls
 FROM sets;
 SELECT theta_count(exact || coarse), coarse || exact = exact AS unchanged,

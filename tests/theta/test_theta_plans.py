@@ -128,8 +128,9 @@ def test_the_intersection_of_exact_sets_and_nulls_is_that_of_the_operator(db: Co
         sketch = "(SELECT theta_add_agg(v, 0) FROM unnest(%s::int[] || NULL::int) AS v)"
         sketches = ", ".join("NULL::theta" if day is None else sketch for day in days)
         [(aggregated, operated, count)] = db.execute(
-            f"""SELECT together, a & b & c, theta_count(together)
+            f"""SELECT together || nothing, (a & b & c) || nothing, theta_count(together)
                 FROM (SELECT {sketches}) AS days (a, b, c),
+                     (SELECT theta_add_agg(NULL::int)) AS e (nothing),
                      LATERAL (SELECT theta_intersect_agg(s) FROM unnest(ARRAY[a, b, c]) AS s)
                          AS t (together)""",
             [day for day in days if day is not None],

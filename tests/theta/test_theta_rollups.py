@@ -1,5 +1,6 @@
 """A rollup's intersection tells a part of no rows from one of NULLs, as its query does."""
 
+import itertools
 import random
 import re
 
@@ -85,3 +86,43 @@ def test_a_view_that_relied_on_skipped_nulls_is_refused_until_it_is_written_anew
     assert rows(db, 'SELECT theta_count("In all") FROM daily') == [(5,)]
     options = value(db, "SELECT reloptions FROM pg_class WHERE relname = 'daily'")
     assert options == ["security_barrier=true"]
+
+
+@pytest.mark.parametrize("query", QUERIES)
+@pytest.mark.parametrize("history", [False, True])
+def test_null_leaves_the_true_empty_set_beside_a_sample(
+    db: Connection, query: str, history: bool
+) -> None:
+    db.execute(f"""{TABLE};
+        CREATE TABLE sets AS
+        SELECT theta_add_agg(i) AS sampled, theta_add_agg(i, 1, 16) AS exact
+        FROM generate_series(1, 60000) AS i""")
+    create(db, query, keep_history=history)
+    for parts in itertools.permutations(["sampled", "NULL", "exact, NULL"], 2):
+        for part in (*parts, "sampled"):
+            sketches = f"unnest(ARRAY[{part}]::theta[])"
+            db.execute(f"INSERT INTO days SELECT 0, true, {sketches} FROM sets")
+        check(db, query)
+        found = "SELECT theta_bounds(shared)::text, shared || exact = exact FROM daily, sets"
+        assert rows(db, found) == [("(0,0,0)", True)]
+        db.execute("SELECT hll_drop_rollup('daily'); TRUNCATE days")
+        create(db, query, keep_history=history)
+
+
+@pytest.mark.parametrize("query", QUERIES)
+def test_exact_sets_that_share_nothing_are_not_taken_for_null(db: Connection, query: str) -> None:
+    db.execute(TABLE)
+    create(db, query)
+    db.execute("""INSERT INTO days
+        SELECT 0, true, theta_add_agg(i) FROM generate_series(1, 2) AS i GROUP BY i""")
+    add(db, 0, True, 300, 5)
+    check(db, query)
+
+
+@pytest.mark.parametrize("query", QUERIES)
+def test_the_empty_sketch_of_the_highest_parameters_is_not_null(db: Connection, query: str) -> None:
+    db.execute(TABLE)
+    create(db, query)
+    db.execute("INSERT INTO days SELECT 0, true, theta_add_agg(NULL::int, 1, 24, 'spark')")
+    check(db, query)
+    assert value(db, "SELECT shared = s FROM daily, days")

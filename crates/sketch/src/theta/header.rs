@@ -100,6 +100,9 @@ impl Header {
     /// That of the empty set which NULL stands for. Each field is the highest, so it changes no header that it meets.
     pub const NEUTRAL: Self = Self { family: Family::DataSketches, kind: KeyKind::None, log2k: Log2k::MAX, theta: ALL };
 
+    /// That of the sketch which a rollup intersects in place of NULL. No values lead to so low a θ.
+    pub const STAND_IN: Self = Self { theta: 1, ..Self::NEUTRAL };
+
     /// That of a sketch which has dropped no hash.
     pub fn exact(family: Family, kind: KeyKind, log2k: Log2k) -> Self {
         Self { family, kind, log2k, theta: ALL }

@@ -1,7 +1,10 @@
 //! The members that many sketches share, with the sum of their tallies: the state of that aggregate.
 //!
-//! It keeps the lowest θ and log2k even beside the empty set. Otherwise the intersection of intersections, as in a
-//! rollup, would depend on which sketches met first. NULL is the empty set with [`Header::NEUTRAL`].
+//! It keeps the lowest θ and log2k even beside an empty sketch, which may be what two exact sets had in common.
+//! Otherwise the intersection of intersections, as in a rollup, would depend on which sketches met first.
+//!
+//! NULL leaves nothing of the others: the result is the empty set with [`Header::NEUTRAL`]. As an input, that sketch
+//! does the same, and so a rollup's part passes its NULL on.
 
 use super::{ALL, Error, Header, Member, Result, ThetaRef, format};
 use crate::host;
@@ -19,21 +22,24 @@ struct Inputs {
     other: bool,
     /// NULL, which is the empty set too. It is told apart because the result is NULL if nothing else came in.
     null: bool,
+    /// The sketch with [`Header::STAND_IN`]. It is as NULL, but is itself the result if nothing else came in.
+    stand_in: bool,
 }
 
 impl Inputs {
-    const NULL: Self = Self { empty: false, other: false, null: true };
+    const NULL: Self = Self { empty: false, other: false, null: true, stand_in: false };
+    const STAND_IN: Self = Self { null: false, stand_in: true, ..Self::NULL };
 
     fn and(self, more: Self) -> Self {
-        Self { empty: self.empty || more.empty, other: self.other || more.other, null: self.null || more.null }
+        Self::from_bits(self.to_bits() | more.to_bits())
     }
 
     fn to_bits(self) -> u8 {
-        u8::from(self.empty) | u8::from(self.other) << 1 | u8::from(self.null) << 2
+        u8::from(self.empty) | u8::from(self.other) << 1 | u8::from(self.null) << 2 | u8::from(self.stand_in) << 3
     }
 
     fn from_bits(bits: u8) -> Self {
-        Self { empty: bits & 1 != 0, other: bits & 2 != 0, null: bits & 4 != 0 }
+        Self { empty: bits & 1 != 0, other: bits & 2 != 0, null: bits & 4 != 0, stand_in: bits & 8 != 0 }
     }
 }
 
@@ -55,7 +61,12 @@ impl<A: Memory> Intersection<A> {
     }
 
     pub fn absorb(&mut self, stored: ThetaRef<'_>) -> Result<()> {
-        let inputs = Inputs { empty: stored.is_empty(), other: !stored.is_empty(), null: false };
+        if stored.header() == Header::STAND_IN && stored.layout().retained == 0 {
+            return self.narrow(Header::NEUTRAL, Inputs::STAND_IN, std::iter::empty());
+        }
+        let empty = stored.is_empty();
+        let inputs =
+            Inputs { empty, other: !empty, null: empty && stored.header() == Header::NEUTRAL, stand_in: false };
         let is_first = self.inputs == Inputs::default();
         let end = if is_first { ALL } else { self.members.last().map_or(0, |last| last.0 + 1) };
         self.narrow(stored.header(), inputs, stored.below(end.min(stored.header().theta)))
@@ -92,7 +103,12 @@ impl<A: Memory> Intersection<A> {
     }
 
     pub fn encode<B: Buffer>(&self) -> Result<B> {
-        format::encode(self.header, &self.members)
+        let header = match self.inputs {
+            Inputs::STAND_IN => Header::STAND_IN,
+            Inputs { null: true, .. } | Inputs { stand_in: true, .. } => Header::NEUTRAL,
+            _ => self.header,
+        };
+        format::encode(header, &self.members)
     }
 
     pub fn serialize<B: Buffer>(&self) -> B {
@@ -103,7 +119,7 @@ impl<A: Memory> Intersection<A> {
     pub fn deserialize(bytes: &[u8], memory: A) -> Result<Self> {
         let (tag, stored) = ThetaRef::parse_state(bytes)?;
         let inputs = Inputs::from_bits(tag);
-        let has_stray_members = (inputs.empty || inputs.null) && stored.layout().retained > 0;
+        let has_stray_members = (inputs.empty || inputs.null || inputs.stand_in) && stored.layout().retained > 0;
         if tag != STATE | inputs.to_bits() || inputs == Inputs::default() || has_stray_members {
             return Err(Error::StateVersion);
         }

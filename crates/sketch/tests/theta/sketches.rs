@@ -108,10 +108,13 @@ proptest! {
             prop_assert_eq!(sent.is_null(), row.is_none());
             parallel.combine(&sent)?;
         }
-        let emptied = Model { tallies: Default::default(), ..Model::intersection(&all) };
+        let emptied = Sketch::new(Header::NEUTRAL, Global).encode::<Vec<u8>>()?;
+        // As a rollup's part, the result empties the others too.
+        let again: Vec<_> = rows.iter().flatten().cloned().chain([emptied.clone()]).collect();
+        prop_assert_eq!(&intersected(&[&again])?, &emptied);
         for state in [serial, parallel] {
             prop_assert!(!state.is_null());
-            prop_assert_eq!(state.encode(), emptied.bytes());
+            prop_assert_eq!(&state.encode::<Vec<u8>>()?, &emptied);
         }
     }
 
