@@ -28,6 +28,193 @@ END
 $$;
 
 -- ---------------------------------------------------------------------------------------------------------------------
+-- What has stored the results that change
+-- ---------------------------------------------------------------------------------------------------------------------
+
+DO $$
+DECLARE
+    script_path CONSTANT pg_catalog.text := pg_catalog.current_setting('search_path');
+    -- Objects with a lower OID came with PostgreSQL.
+    first_user_oid CONSTANT pg_catalog.oid := 16384;
+    members pg_catalog.oid[];
+    keys pg_catalog.text;
+    stale pg_catalog.text[];
+    outdated pg_catalog.text[];
+    stale_parts pg_catalog.oid[];
+    holder pg_catalog.text;
+    feed record;
+BEGIN
+    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
+
+    -- If this same command made the type cms, it installs the extension or updates postgresql-hll. That has only
+    -- sketches of version 1, whose results stay as they are.
+    IF EXISTS (
+        SELECT FROM pg_extension e JOIN pg_type t ON t.typnamespace = e.extnamespace
+        WHERE e.extname = 'hll' AND t.typname = 'cms' AND t.xmin = e.xmin
+    ) THEN
+        PERFORM set_config('search_path', script_path, true);
+        RETURN;
+    END IF;
+
+    members := ARRAY(
+        SELECT d.objid FROM pg_depend d JOIN pg_extension e ON (d.refclassid, d.refobjid) = (e.tableoid, e.oid)
+        WHERE e.extname = 'hll' AND d.deptype = 'e' AND d.classid = 'pg_proc'::regclass);
+
+    WITH RECURSIVE
+    ours AS MATERIALIZED (SELECT oid, proname, prorettype FROM pg_proc WHERE oid = ANY (members)),
+    -- A rollup's guard names two views. The one that users read depends on the parts, and the other holds the query.
+    named AS MATERIALIZED (
+        SELECT g.tgrelid AS parts, r.ev_class, r.ev_action::text AS tree,
+            split_part(encode(g.tgargs, 'escape'), E'\\000', 2) = 'live' AS is_live,
+            EXISTS (
+                SELECT FROM pg_depend d
+                WHERE (d.classid, d.objid, d.refclassid, d.refobjid) = (r.tableoid, r.oid, n.refclassid, g.tgrelid)
+            ) AS reads_parts
+        FROM ours f JOIN pg_trigger g ON g.tgfoid = f.oid
+        JOIN pg_depend n ON (n.classid, n.objid, n.refclassid) = (g.tableoid, g.oid, 'pg_class'::regclass)
+        JOIN pg_rewrite r ON r.ev_class = n.refobjid AND r.ev_type = '1'
+        WHERE f.proname = 'hll_rollup_guard'
+    ),
+    rollups AS MATERIALIZED (
+        SELECT parts, v.is_live, v.ev_class AS view, v.tree AS view_tree, q.ev_class AS query, q.tree AS query_tree
+        FROM named v JOIN named q USING (parts)
+        WHERE v.reads_parts AND NOT q.reads_parts
+    ),
+    -- The types hll and theta, and the domains, arrays and rows that hold one.
+    sketch_types (oid) AS (
+        SELECT prorettype FROM ours WHERE proname IN ('hll_union', 'theta_union')
+        UNION
+        SELECT holding.oid
+        FROM sketch_types s, LATERAL (
+            SELECT t.oid FROM pg_type t WHERE s.oid IN (t.typbasetype, t.typelem)
+            UNION ALL
+            SELECT c.reltype
+            FROM pg_depend d JOIN pg_class c ON (d.classid, d.objid) = (c.tableoid, c.oid)
+            WHERE (d.refclassid, d.refobjid) = ('pg_type'::regclass, s.oid) AND c.reltype <> 0
+        ) AS holding
+    ),
+    -- PostgreSQL records no dependencies for a function whose body is a string, so go by the words in it.
+    bodies AS MATERIALIZED (
+        SELECT p.oid, regexp_split_to_array(lower(p.prosrc), '[^[:alnum:]_]+') AS words,
+            -- Built-in types have a || too. To reach ours, a function takes a sketch or names its type.
+            strpos(p.prosrc, '||') > 0
+                AND (p.prosrc ~* 'hll|theta' OR p.proargtypes::oid[] && ARRAY(TABLE sketch_types)) AS has_operator
+        FROM pg_proc p JOIN pg_language l ON l.oid = p.prolang
+        WHERE p.oid >= first_user_oid AND p.oid <> ALL (members) AND l.lanname NOT IN ('c', 'internal')
+    ),
+    -- All that may give another result, directly or through something else.
+    changed (classid, objid) AS (
+        SELECT 'pg_proc'::regclass, oid
+        FROM ours
+        WHERE proname IN ('hll_union', 'theta_union', 'theta_union_agg', 'theta_intersect_agg', 'cms_info')
+        UNION
+        SELECT caller.*
+        FROM changed e, LATERAL (
+            SELECT d.classid::regclass, d.objid
+            FROM pg_depend d
+            WHERE (d.refclassid, d.refobjid) = (e.classid, e.objid)
+                AND d.classid IN ('pg_proc'::regclass, 'pg_operator'::regclass)
+            UNION ALL
+            -- A rollup's view changes only if its query does, whatever it merges its parts with.
+            SELECT 'pg_class', r.ev_class
+            FROM pg_depend d JOIN pg_rewrite r ON (d.classid, d.objid) = (r.tableoid, r.oid)
+            WHERE (d.refclassid, d.refobjid) = (e.classid, e.objid) AND r.ev_type = '1'
+                AND (e.classid = 'pg_class'::regclass OR r.ev_class NOT IN (SELECT view FROM rollups))
+            UNION ALL
+            SELECT 'pg_opclass', c.oid
+            FROM pg_amproc a JOIN pg_opclass c ON c.opcfamily = a.amprocfamily
+            WHERE e.classid = 'pg_proc'::regclass AND a.amproc = e.objid
+            UNION ALL
+            SELECT 'pg_proc', b.oid
+            FROM pg_proc p JOIN bodies b ON lower(p.proname) = ANY (b.words) OR b.has_operator
+            WHERE (p.tableoid, p.oid) = (e.classid, e.objid)
+        ) AS caller
+    ),
+    dependents AS (
+        SELECT d.classid, d.objid, d.objsubid
+        FROM changed e JOIN pg_depend d ON (d.refclassid, d.refobjid) = (e.classid, e.objid)
+        WHERE e.classid <> 'pg_class'::regclass
+    ),
+    holders (is_key, name) AS (
+        SELECT true, CASE c.relkind WHEN 'p' THEN 'the partition key of ' ELSE 'index ' END || c.oid::regclass
+        FROM dependents d JOIN pg_class c ON (d.classid, d.objid, d.objsubid) = (c.tableoid, c.oid, 0)
+        WHERE c.relkind IN ('i', 'I', 'p') AND NOT (c.relkind = 'i' AND c.relispartition)
+        UNION
+        -- The dependency is the column's before PostgreSQL 15, and its expression's since.
+        SELECT false, format('generated column %s.%I', a.attrelid::regclass, a.attname)
+        FROM pg_attribute a JOIN pg_attrdef x ON (x.adrelid, x.adnum) = (a.attrelid, a.attnum)
+        WHERE a.attgenerated <> '' AND ((x.tableoid, x.oid, 0) IN (TABLE dependents)
+            OR ('pg_class'::regclass, a.attrelid, a.attnum) IN (TABLE dependents))
+        UNION
+        SELECT false, format('CHECK constraint %I on %s', c.conname,
+            CASE c.contypid WHEN 0 THEN c.conrelid::regclass::text ELSE 'domain ' || c.contypid::regtype END)
+        FROM dependents d JOIN pg_constraint c ON (d.classid, d.objid) = (c.tableoid, c.oid)
+        WHERE c.contype = 'c'
+        UNION
+        SELECT false, 'materialized view ' || c.oid::regclass
+        FROM changed e JOIN pg_class c ON (e.classid, e.objid) = (c.tableoid, c.oid)
+        WHERE c.relkind = 'm'
+    )
+    SELECT string_agg(name, ', ' ORDER BY name) FILTER (WHERE is_key),
+        coalesce(array_agg(name ORDER BY name) FILTER (WHERE NOT is_key), '{}'),
+        ARRAY(SELECT parts FROM rollups WHERE is_live AND ('pg_class'::regclass, query) IN (TABLE changed)),
+        -- As src/rollup/outdated.rs decides: the query has an intersection with a FILTER or no keys, and the view has
+        -- no FILTER. Aggregates do not nest there, so each one's FILTER comes before the next aggregate.
+        ARRAY(
+            SELECT DISTINCT r.view::regclass::text
+            FROM rollups r, ours f, unnest(string_to_array(r.query_tree, ':aggfnoid ')) AS call
+            WHERE f.proname = 'theta_intersect_agg' AND starts_with(call, f.oid::text || ' ')
+                AND (strpos(call, ':aggfilter {') > 0 OR strpos(r.query_tree, ':groupClause <>') > 0)
+                AND strpos(r.view_tree, ':aggfilter {') = 0
+            ORDER BY 1)
+    INTO keys, stale, stale_parts, outdated FROM holders;
+
+    IF keys IS NOT NULL THEN
+        RAISE dependent_objects_still_exist USING
+            MESSAGE = format('cannot update hll while results that change are stored in %s', keys),
+            DETAIL = 'Version 3.2.0 changes hll_union, theta_union, their operator ||, theta_union_agg, '
+                'theta_intersect_agg and cms_info, so searches there could return wrong rows.',
+            HINT = 'Drop such an index, update, and create it again. Partition such a table by a plain column.';
+    END IF;
+    -- PostgreSQL hides a script's notices.
+    FOREACH holder IN ARRAY stale LOOP
+        RAISE WARNING '% was computed with a function whose results change', holder
+            USING HINT = 'Compute or check it again. See 3.2.0 in CHANGELOG.md.';
+    END LOOP;
+    -- Writing a view anew evaluates its owner's expressions, which must not happen within this script.
+    FOREACH holder IN ARRAY outdated LOOP
+        RAISE WARNING 'rollup % cannot be read until its view is written anew', holder
+            USING HINT = format('Call hll_vacuum_rollup(%L), which keeps its history, before the next dump.', holder);
+    END LOOP;
+
+    -- A live rollup's parts stop counting when the trigger on their table gets a new version. The lock keeps writers
+    -- out until the new hll_union is in force, and comes before the partitions are listed.
+    FOR feed IN
+        SELECT DISTINCT t.oid, t.tgrelid::regclass AS source
+        FROM pg_depend d JOIN pg_trigger t ON (d.classid, d.objid) = (t.tableoid, t.oid) JOIN pg_proc f ON f.oid = t.tgfoid
+        WHERE d.refclassid = 'pg_class'::regclass AND d.refobjid = ANY (stale_parts) AND t.tgparentid = 0
+            AND f.oid = ANY (members) AND f.proname = 'hll_rollup_row'
+        ORDER BY 2, 1
+    LOOP
+        EXECUTE format('LOCK TABLE %s IN SHARE ROW EXCLUSIVE MODE', feed.source);
+        FOR holder IN
+            WITH RECURSIVE family (oid) AS (
+                SELECT feed.oid UNION SELECT t.oid FROM family JOIN pg_trigger t ON t.tgparentid = family.oid
+            )
+            SELECT format('ALTER TABLE ONLY %1$s DISABLE TRIGGER %2$I; ALTER TABLE ONLY %1$s ENABLE %3$s TRIGGER %2$I',
+                c.oid::regclass, t.tgname, CASE t.tgenabled WHEN 'A' THEN 'ALWAYS' WHEN 'R' THEN 'REPLICA' END)
+            FROM family JOIN pg_trigger t ON t.oid = family.oid JOIN pg_class c ON c.oid = t.tgrelid
+            WHERE c.relkind = 'r' AND t.tgenabled <> 'D'
+        LOOP
+            EXECUTE holder;
+        END LOOP;
+    END LOOP;
+
+    PERFORM set_config('search_path', script_path, true);
+END
+$$;
+
+-- ---------------------------------------------------------------------------------------------------------------------
 -- NULL is the empty set
 -- ---------------------------------------------------------------------------------------------------------------------
 
