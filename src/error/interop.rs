@@ -1,6 +1,6 @@
 //! Errors of import and export as PostgreSQL reports them.
 
-use sketch::interop::{Defect, Error, Format, Obstacle, Reader};
+use sketch::interop::{Defect, Error, Format, Obstacle};
 
 use super::SqlError;
 use super::mistake::remedy;
@@ -12,9 +12,7 @@ impl From<Error> for SqlError {
         match &error {
             Error::UnknownFormat(_) => Self::parameter(&error),
             Error::TooLarge { .. } => Self::limit(&error).hint("Use a lower log2m."),
-            Error::Malformed { format, mistake: Some(mistake), .. } => {
-                data.hint(remedy(mistake, Reader::HllImport(*format)))
-            }
+            Error::Malformed { mistake: Some(mistake), .. } => data.hint(remedy(mistake)),
             Error::Malformed { defect: Defect::ValueType(_), .. } => data
                 .detail("No value that is added here would hash as the same value did there.")
                 .hint("Build the sketch from 64-bit integers or from strings."),

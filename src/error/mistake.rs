@@ -10,13 +10,13 @@ impl SqlError {
     pub fn hint_mistake(self, bytes: &[u8], reader: Reader) -> Self {
         let is_malformed = self.0.state == SqlState::ERRCODE_DATA_EXCEPTION && !reader.accepts(bytes);
         if is_malformed && let Some(mistake) = Mistake::find(bytes, reader) {
-            return self.hint(remedy(&mistake, reader));
+            return self.hint(remedy(&mistake));
         }
         self
     }
 }
 
-pub(super) fn remedy(mistake: &Mistake, reader: Reader) -> String {
+pub(super) fn remedy(mistake: &Mistake) -> String {
     match mistake {
         Mistake::Nothing => "There is no sketch here. Where a key or a value is missing, pass NULL.".into(),
         Mistake::OtherReader(other) => other_way_in(*other),
@@ -31,7 +31,11 @@ pub(super) fn remedy(mistake: &Mistake, reader: Reader) -> String {
         Mistake::Replaced => {
             "The bytes were read as UTF-8 text, which damaged them. Fetch them again as binary data.".into()
         }
-        Mistake::Text(encoding, around) => {
+        Mistake::Value => "The text is not a sketch. To add a value to a sketch, use hll_insert(sketch, value).".into(),
+        Mistake::OtherKind(name) => {
+            format!("The bytes look like a {} {name} sketch, which this extension cannot read.", Format::DataSketches)
+        }
+        Mistake::Text(encoding, around, reader) => {
             let (name, decoded) = match encoding {
                 Encoding::Hex => ("hex", "decode(text, 'hex')"),
                 Encoding::Base64 => ("base64", "decode(text, 'base64')"),
@@ -39,7 +43,7 @@ pub(super) fn remedy(mistake: &Mistake, reader: Reader) -> String {
             };
             let first =
                 if around.is_empty() { "Use".into() } else { format!("Remove {}, then use", around.join(" and ")) };
-            format!("The bytes look like {name} text that was not decoded. {first} {}.", call(reader, decoded))
+            format!("The bytes look like {name} text that was not decoded. {first} {}.", call(*reader, decoded))
         }
     }
 }

@@ -171,6 +171,36 @@ def test_every_way_in_names_the_one_that_reads_the_bytes(
     assert hint.endswith(f" {right.format('' if '::' in right else 'bytes')}.")
 
 
+@pytest.mark.parametrize(("right", "wrong"), list(itertools.permutations(READERS, 2)))
+def test_the_hint_for_text_names_the_way_in_for_what_it_decodes_to(
+    db: Connection, right: str, wrong: str
+) -> None:
+    [(data,)] = db.execute(f"SELECT {READERS[right]}")
+    for encoding, text in ("hex", data.hex()), ("base64", base64_text(data)):
+        [hint] = hints(db, wrong, text.encode())
+        decoded = f"decode(text, '{encoding}')"
+        assert hint.endswith(f" Use {right.format(decoded)}.")
+
+
+@pytest.mark.parametrize("text", ["alice123", "alice@example.com", "1234567", "bob"])
+def test_text_that_decodes_to_no_sketch_is_taken_for_a_value(db: Connection, text: str) -> None:
+    with pytest.raises(psycopg.errors.DataException) as error:
+        db.execute(f"SELECT hll_insert(NULL, 1) || '{text}'")
+    assert "use hll_insert(sketch, value)" in str(error.value.diag.message_hint)
+
+
+@pytest.mark.parametrize("reader", READERS)
+@pytest.mark.parametrize(("kind", "name"), [(9, "Tuple"), (16, "CPC")])
+def test_no_hint_sends_a_tuple_or_cpc_sketch_to_an_import(
+    db: Connection, reader: str, kind: int, name: str
+) -> None:
+    data = bytes([2, 1, kind, 11, 0, 6, 0xCC, 0x93])
+    expected = (
+        f"The bytes look like a datasketches {name} sketch, which this extension cannot read."
+    )
+    assert hints(db, reader, data) == hints(db, reader, data.hex().encode()) == {expected}
+
+
 def test_damage_alone_gets_no_hint(db: Connection) -> None:
     assert refusal(db, SAMPLE[:-1]).message_hint is None
 
