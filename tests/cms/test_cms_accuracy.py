@@ -157,3 +157,16 @@ def test_the_bound_shows_that_a_union_has_missed_its_leader(db: Connection) -> N
             GROUP BY hour
         ) AS hours) AS span""")
     assert first < 24 * 9 <= bound
+
+
+@pytest.mark.parametrize("items", [500, 20000])
+def test_a_lower_epsilon_and_then_a_higher_top_k_lower_the_bound(
+    db: Connection, items: int
+) -> None:
+    query = """SELECT (cms_info(cms_add_agg(i, 1000000 / i, %s, 0.01, %s)) -> 'unlisted_bound')::int
+        FROM generate_series(1, %s::int) AS i"""
+    steps = [(0.001, 150), (0.0001, 150), (0.0001, 1000)]
+    bounds = [db.execute(query, [*step, items]).fetchall()[0][0] for step in steps]
+    assert bounds[0] > bounds[1] > bounds[2]
+    most_unlisted = 0 if items == 500 else 1000000 // 1001
+    assert most_unlisted <= bounds[2] <= 10 * most_unlisted

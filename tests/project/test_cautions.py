@@ -84,8 +84,12 @@ def test_the_upsert_outlasts_null_and_refuses_another_precision(db: Connection) 
         CREATE TABLE events AS
         SELECT timestamp '2026-04-05' AS at, 'web' AS channel, generate_series(1, 9) AS user_id;
         CREATE TABLE daily (day date, channel text, users hll, PRIMARY KEY (day, channel));
-        INSERT INTO daily VALUES ('2026-04-05', 'web', NULL)""")
-    for statement in upsert, upsert.replace("hll_add_agg(user_id)", "NULL::hll"):
+        INSERT INTO daily VALUES ('2026-04-05', 'web', hll_empty(14))""")
+    of_null = upsert.replace("hll_add_agg(user_id)", "NULL::hll")
+    db.execute(of_null)
+    assert value(db, "SELECT users = hll_empty(14) FROM daily")
+    db.execute("UPDATE daily SET users = NULL")
+    for statement in upsert, of_null:
         db.execute(statement)
         assert value(db, "SELECT hll_count(users) FROM daily") == 9
     with pytest.raises(psycopg.errors.DataException, match="different precision"):
