@@ -241,7 +241,8 @@ def test_many_scattered_groups_go_through_files(
                   nullif(i, i / 10 * 10) AS id,
                   CASE WHEN i % 5000 = 0 THEN repeat(i::text, 9000)
                        WHEN i % 2 = 0 THEN '' END AS big
-           FROM generate_series(1, 90000) i;
+           FROM generate_series(1, 108000) i;
+           CREATE STATISTICS related (ndistinct) ON g, key FROM events;
            ANALYZE events"""
     )
     inner = f"""SELECT {key}, hll_add_agg(id), count(big),

@@ -22,8 +22,8 @@ const DEFORM: f64 = 0.25;
 const INTERPRET: f64 = 0.3;
 /// Keeping the result of one expression that the interpreter has evaluated, in operator costs.
 const RESULT: f64 = 1.0;
-/// The same where the result has to be copied, in operator costs.
-const COPIED_RESULT: f64 = 4.0;
+/// Copying a byte of such a result, in operator costs.
+const RESULT_BYTE: f64 = 0.005;
 /// Each comparison of a shortcut, in operator costs.
 const SHORTCUT: f64 = 0.3;
 /// A key or a sketch, for one row of a batch, in operator costs.
@@ -68,8 +68,10 @@ impl Evaluation {
         } else {
             self.per_row += per_row + if self.is_interpreted { 0.0 } else { INTERPRET * costs.per_tuple };
             self.is_interpreted = true;
+            // A result that is passed by reference is taken to be as wide as the columns that it comes from.
             let is_copied = !Layout::of(expr.value_type().oid).is_word();
-            self.keeping += costs.per_operator * if is_copied { COPIED_RESULT } else { RESULT };
+            let bytes = if is_copied { grouping.width(&expr.variables()) } else { 0.0 };
+            self.keeping += (RESULT + RESULT_BYTE * bytes) * costs.per_operator;
         }
     }
 }

@@ -258,6 +258,16 @@ impl<'a> Grouping<'a> {
         }
     }
 
+    /// The bytes that these expressions take together in a usual row.
+    pub fn width(&self, exprs: &[Expr<'_>]) -> f64 {
+        // SAFETY: the expressions belong to this query.
+        unsafe {
+            let target = pg!(create_empty_pathtarget());
+            (*target).exprs = list(exprs.iter().map(|expr| expr.node::<pg_sys::Node>()));
+            (*pg!(set_pathtarget_cost_width(self.root, target))).width.into()
+        }
+    }
+
     pub fn statistics(&self, column: Expr<'_>) -> ColumnStatistics {
         let mut statistics = ColumnStatistics::default();
         let mut variable = pg_sys::VariableStatData::default();

@@ -43,7 +43,9 @@ impl Grouping<'_> {
         // SAFETY: the planner's structures are live, and the list of paths is in the order of their total costs.
         unsafe {
             let Some(&cheapest) = items::<pg_sys::Path>((*self.output).pathlist).first() else { return false };
-            let starts_at_once = (*cheapest).startup_cost < (*cheapest).total_cost / 2.0;
+            let all_rows = (*(*self.input).cheapest_total_path).total_cost;
+            // A path without an order hashes or sorts all its rows first, whatever its startup cost says.
+            let starts_at_once = !(*cheapest).pathkeys.is_null() && (*cheapest).startup_cost < all_rows / 2.0;
             starts_at_once && !is_demand_known(self.root)
         }
     }
