@@ -231,3 +231,9 @@ COMMENT ON AGGREGATE theta_intersect_agg(theta) IS 'The members of all sketches.
 
 ALTER FUNCTION cms_info(cms) COST 15000;
 COMMENT ON FUNCTION cms_info(cms) IS 'The shape, total, error bounds and size of a sketch';
+
+-- ---------------------------------------------------------------------------------------------------------------------
+-- The extension's comment, which an update does not take from hll.control
+-- ---------------------------------------------------------------------------------------------------------------------
+
+COMMENT ON EXTENSION hll IS 'HyperLogLog, Theta and Count-Min sketches, live rollups and a fused scan';

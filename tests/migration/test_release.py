@@ -38,6 +38,8 @@ def test_stored_sketches_give_the_same_bytes_and_answers_at_each_step(release: s
         assert answers(database, applications) == expected
         pinned = server.create_database(extension=False)
         pinned.psql(f"CREATE EXTENSION hll VERSION '{release}'")
+        # Whichever version is installed, it takes its description from the current hll.control.
+        old_catalog["extension hll"]["comment"] = catalog.CONTROL["comment"]
         catalog.assert_equals(pinned, old_catalog)
 
         upgrade.update()

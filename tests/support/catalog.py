@@ -6,8 +6,9 @@ from typing import Any
 from runner import ROOT, Database, Server
 
 FIRST_USER_OID = 16384
+CONTROL = tomllib.loads((ROOT / "hll.control").read_text())
 # The version that a plain CREATE EXTENSION installs.
-CURRENT: str = tomllib.loads((ROOT / "hll.control").read_text())["default_version"]
+CURRENT: str = CONTROL["default_version"]
 VERSION = "SELECT extversion FROM pg_extension WHERE extname = 'hll'"
 
 # What each row says. Node trees hold positions in the script, so defaults are read back as text.
