@@ -6,7 +6,6 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -137,18 +136,6 @@ def precision_table(db: Connection) -> str:
     return table(heading, map(row, [8, 10, 11, 12, 14, 16, 18, 20]))
 
 
-def visitor_table(db: Connection) -> str:
-    precisions = [10, 12, 14]
-    counts = ", ".join(f"hll_count(hll_add_agg('visitor-' || i, {log2m}))" for log2m in precisions)
-
-    def row(truth: int) -> list[str]:
-        [estimates] = db.execute(f"SELECT {counts} FROM (SELECT generate_series(1, {truth}) i) v")
-        return [f"{truth:,}", *(f"{count:,} ({count / truth - 1:+.2%})" for count in estimates)]
-
-    heading = ["Values", *(f"log2m {log2m}" for log2m in precisions)]
-    return table(heading, (row(10**power) for power in range(3, 8)))
-
-
 def largest(curve: Record, figure: str) -> float:
     """In standard errors."""
     return float(max(map(abs, curve[figure])) / standard_error(curve["log2m"]))
@@ -183,14 +170,6 @@ def coverage_table(curves: Sequence[Record]) -> str:
     return table(["log2m", "Below 6√m values", "From 6√m values"], map(row, ours(curves)))
 
 
-def misses_table(shapes: Sequence[Record]) -> str:
-    def row(shape: Record) -> list[str]:
-        worst = (f"{ratio:.2f}" for ratio in shape["worst"])
-        return [str(shape["log2m"]), f"1 to {shape['last']:,}", *worst]
-
-    return table(["log2m", "Counts", *map(str, shapes[0]["levels"])], map(row, shapes))
-
-
 def overlap_table(pairs: Sequence[Record]) -> str:
     def row(pair: Record) -> list[str]:
         ours, subtracted = pair["rmse"], pair["inclusion_exclusion_rmse"]
@@ -220,16 +199,16 @@ def count_lines(results: Record) -> Iterator[Line]:
         yield error_line(name, pair["rmse"], None)
 
 
-def rewrite_page(page: Path, tables: dict[str, str]) -> None:
+def rewrite_page(tables: dict[str, str]) -> None:
     """Replaces the table that follows each `<!-- make accuracy: name -->`."""
-    text = page.read_text()
+    text = PAGE.read_text()
     for name, content in tables.items():
         marker = f"<!-- make accuracy: {name} -->\n"
         text, found = re.subn(rf"{marker}(\|.*\n)*", marker + content, text)
         if found != 1:
-            raise SystemExit(f"{page} must have one {marker}")
-    if text != page.read_text():
-        page.write_text(text)
+            raise SystemExit(f"{PAGE} must have one {marker}")
+    if text != PAGE.read_text():
+        PAGE.write_text(text)
 
 
 def measure_counts() -> list[Line]:
@@ -239,21 +218,19 @@ def measure_counts() -> list[Line]:
     with Tree.ours().server() as server, server.create_database().connect() as db:
         tables = {
             "precision": precision_table(db),
-            "visitors": visitor_table(db),
             "extremes": extremes_table(results["curves"]),
             "coverage": coverage_table(results["curves"]),
-            "misses": misses_table(results["misses"]),
             "overlap": overlap_table(results["pairs"]),
         }
-    rewrite_page(PAGE, tables)
+    rewrite_page(tables)
     print(f"Wrote {PAGE.relative_to(ROOT)} and its pictures in {IMAGES.relative_to(ROOT)}")
     return list(count_lines(results))
 
 
 def measure_sets() -> list[Line]:
     tables, lines = set_accuracy.measure()
-    rewrite_page(set_accuracy.PAGE, {name: table(*parts) for name, parts in tables.items()})
-    print(f"Wrote {set_accuracy.PAGE.relative_to(ROOT)}")
+    rewrite_page({name: table(*parts) for name, parts in tables.items()})
+    print(f"Wrote {PAGE.relative_to(ROOT)}")
     return lines
 
 

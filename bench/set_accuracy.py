@@ -1,16 +1,13 @@
-"""The tables of docs/sets.md that `make accuracy` writes, and the lines that it judges in them."""
+"""The accuracy of set operations: their tables in docs/accuracy.md, and the lines to judge."""
 
 import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from runner import ROOT
-
 from .core import example
 from .floors import COST, GAIN, Line
 
-PAGE = ROOT / "docs/sets.md"
 TRIALS = 4000
 
 LEAST_COVERAGE_PERCENT, MOST_RMSE, MOST_WIDTH = 93, 1.1, 1.3
@@ -86,16 +83,18 @@ class Judged:
 
 
 def measure() -> tuple[dict[str, Table], list[Line]]:
-    """Each table's heading and rows by its name, and the lines in them."""
+    """Each table's heading and rows by its name, and the lines to judge."""
     results, judged = json.loads(example("set_accuracy", str(TRIALS))), Judged()
     of_pairs = ["A and B", "Only in A", "Only in B", "In both", "RMSE of both"]
     of_pairs += ["Coverage of both", "Of only A", "Width"]
+    expressions = [judged.expressions(run) for run in results["expressions"]]
+    # Pairs of theta sketches are judged, but the page has no table of them.
+    pairs = {kind: list(judged.pairs(results["pairs"], kind)) for kind in ("theta", "hll")}
     tables = {
         "expressions": (
             ["log2k", "Values", "Largest bias", "Largest RMSE", "Least coverage", "Largest width"],
-            [judged.expressions(run) for run in results["expressions"]],
+            expressions,
         ),
-        "theta": (of_pairs, list(judged.pairs(results["pairs"], "theta"))),
-        "hll": (of_pairs, list(judged.pairs(results["pairs"], "hll"))),
+        "hll": (of_pairs, pairs["hll"]),
     }
     return tables, judged.lines
