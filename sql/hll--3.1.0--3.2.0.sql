@@ -47,10 +47,11 @@ BEGIN
     PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
 
     -- If this same command made the type cms, it installs the extension or updates postgresql-hll. That has only
-    -- sketches of version 1, whose results stay as they are.
+    -- sketches of version 1, whose results stay as they are. A GRANT rewrites the type's row, but not its membership.
     IF EXISTS (
         SELECT FROM pg_extension e JOIN pg_type t ON t.typnamespace = e.extnamespace
-        WHERE e.extname = 'hll' AND t.typname = 'cms' AND t.xmin = e.xmin
+        JOIN pg_depend d ON (d.classid, d.objid, d.deptype) = (t.tableoid, t.oid, 'e')
+        WHERE e.extname = 'hll' AND t.typname = 'cms' AND d.xmin = e.xmin
     ) THEN
         PERFORM set_config('search_path', script_path, true);
         RETURN;
@@ -86,7 +87,9 @@ BEGIN
         UNION
         SELECT holding.oid
         FROM sketch_types s, LATERAL (
-            SELECT t.oid FROM pg_type t WHERE s.oid IN (t.typbasetype, t.typelem)
+            SELECT d.objid AS oid
+            FROM pg_depend d
+            WHERE (d.refclassid, d.refobjid) = ('pg_type'::regclass, s.oid) AND d.classid = 'pg_type'::regclass
             UNION ALL
             SELECT c.reltype
             FROM pg_depend d JOIN pg_class c ON (d.classid, d.objid) = (c.tableoid, c.oid)

@@ -1,54 +1,16 @@
-//! What 3.1.0 stored that would now give other rows than a rollup's query: its parts, or its view.
+//! A view from 3.1.0 that would now give other rows than its rollup's query.
 //!
 //! In 3.1.0, `theta_intersect_agg` skipped NULL, and views relied on that for the parts of no rows. Such a view would
 //! now empty their groups. It may come from a dump, so no update script can mend it: reads refuse it instead, and its
 //! owner's `hll_vacuum_rollup` writes it anew.
 
-use pgrx::pg_sys::NodeTag;
-
 use super::catalog::Rollup;
 use super::terms::Merge;
 use super::{not_ready, pinned, view};
 use crate::error::{Result, SqlError};
-use crate::pg::cache::Cache;
-use crate::pg::catalog::{self, Support};
-use crate::pg::expr::Expr;
-use crate::pg::memory::scoped;
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::sql::{self, Statement};
 use crate::pg::{ValueType, names};
-
-/// The symbols whose results changed with the library of 3.2.0. `hll_union` changes with the catalog instead, so the
-/// update script sees to it.
-const CHANGED: [&str; 4] = ["theta_union", "theta_union_trans", "theta_intersect_trans", "cms_info"];
-const REVISION: u64 = 320;
-
-thread_local! {
-    static REVISIONS: Cache<Option<u64>> = const { Cache::new() };
-}
-
-/// A number for the origins of a live rollup whose query calls one of [`CHANGED`], so that 3.1.0's parts stop counting.
-///
-/// It depends only on the query and the library, so a writer and a merge agree on it.
-pub fn revision(rollup: &Rollup) -> Option<u64> {
-    let find = || {
-        let calls_changed = scoped(|memory| {
-            let query = rollup.query.query(memory).expect("it is a view");
-            let results = query.results().into_iter().map(|(_, result)| result);
-            results.chain(query.keys()).chain(query.condition()).flat_map(Expr::parts).any(is_changed)
-        });
-        Ok((calls_changed.then_some(REVISION), vec![rollup.query.oid()]))
-    };
-    let Ok(revision) = REVISIONS.with(|known| known.get(rollup.query.oid(), find)) else { unreachable!() };
-    *revision
-}
-
-fn is_changed(node: Expr<'_>) -> bool {
-    node.functions().into_iter().any(|function| {
-        let called = if node.tag() == NodeTag::T_Aggref { Support::of(function).transition } else { function };
-        catalog::library_symbol(called).is_some_and(|symbol| CHANGED.contains(&symbol.as_str()))
-    })
-}
 
 /// Why the rollup's view must not be read, if it is outdated.
 pub fn problem(rollup: &Rollup) -> Result<Option<SqlError>> {

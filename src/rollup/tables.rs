@@ -9,7 +9,7 @@ use sketch::hash::xxh3;
 
 use super::catalog::{self, Rollup};
 use super::parts::{Kind, Note};
-use super::{admit, not_ready, outdated};
+use super::{admit, not_ready};
 use crate::error::{Result, SqlError};
 use crate::pg::relation::{Lock, Relation};
 use crate::pg::trigger::Trigger;
@@ -64,7 +64,6 @@ fn origin_with(rollup: &Rollup, table: &Relation, trigger: &Trigger, file: Oid) 
     let mut numbers = vec![home(rollup) as u64, table.oid().to_u32().into(), trigger.oid.to_u32().into()];
     if !rollup.keeps_history {
         numbers.extend([file.to_u32(), trigger.version()].map(u64::from));
-        numbers.extend(outdated::revision(rollup));
     }
     mix(&numbers)
 }

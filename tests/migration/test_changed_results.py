@@ -60,10 +60,9 @@ def test_a_live_rollup_equals_its_query_with_no_step_from_the_user(partitioned: 
             assert scanning(db) == set()
         upgrade.swap_files()
         with upgrade.database.connect() as db, upgrade.database.connect() as writer:
-            assert scanning(db) == set(WITH_THE_FILES)
+            # Sessions with either library may write now, so the parts of both must go on counting.
+            assert scanning(db) == set()
             writer.execute(insert, {"g": 2})
-            for name, query in queries.items():
-                rollups.check(db, query, name)
             assert scanning(db) == set()
 
             triggers = "SELECT array_agg(tgenabled::text ORDER BY oid) FROM pg_trigger"
@@ -78,6 +77,20 @@ def test_a_live_rollup_equals_its_query_with_no_step_from_the_user(partitioned: 
             assert scanning(db) == set()
             history = "SELECT array_agg(hll_count(hll_union_agg) ORDER BY g) FROM kept"
             assert value(db, history) == [2, 2, 3, 3]
+
+
+def test_rows_that_a_session_with_the_old_library_writes_are_not_lost() -> None:
+    query = "SELECT g, theta_union_agg(s), count(*) FROM t GROUP BY g"
+    insert = f"INSERT INTO t VALUES (1, {HUNDRED})"
+    with upgrade_from("3.1.0") as upgrade, upgrade.database.connect() as old:
+        old.execute(f"CREATE TABLE t {COLUMNS}")
+        rollups.create(old, query, "united")
+        old.execute(insert)
+        upgrade.database.server.tree.install_ours()
+        with upgrade.database.connect() as new:
+            new.execute("SELECT hll_vacuum_rollup('united')")
+            old.execute(insert)
+            assert value(new, "SELECT count FROM united") == 2
 
 
 def test_the_update_names_each_outdated_view_and_its_remedy_needs_no_right_to_create() -> None:
@@ -125,6 +138,10 @@ def test_the_update_is_refused_for_each_key_and_warns_of_the_rest(server: Server
             CREATE TABLE t {COLUMNS}; {WRAPPER};
             CREATE FUNCTION twice(t text) RETURNS text IMMUTABLE LANGUAGE sql AS 'SELECT t || t';
             CREATE INDEX innocent ON t (hll_count(a), theta_count(s & big), twice(g::text));
+            CREATE DOMAIN users AS hll;
+            CREATE FUNCTION ends(s users[]) RETURNS text IMMUTABLE LANGUAGE sql
+                AS 'SELECT (s[1] OPERATOR(public.||) s[2])::text';
+            CREATE INDEX of_array ON t (ends(ARRAY[a, b]::users[]));
             CREATE INDEX of_cms ON t (cms_info(c));
             CREATE INDEX of_hll ON t (hll_count(a || b));
             CREATE INDEX of_theta ON t (g) WHERE theta_count(s || big) > 0;
@@ -134,9 +151,11 @@ def test_the_update_is_refused_for_each_key_and_warns_of_the_rest(server: Server
                 CONSTRAINT few CHECK (hll_count(a || b) < 9));
             CREATE MATERIALIZED VIEW united AS SELECT s || big FROM t;
             CREATE MATERIALIZED VIEW counted AS SELECT hll_count(a) FROM t""")
-        indexes = ["of_cms", "of_hll", "of_theta", "of_wrapper"]
+        indexes = ["of_array", "of_cms", "of_hll", "of_theta", "of_wrapper"]
         with pytest.raises(psycopg.errors.DependentObjectsStillExist) as refusal:
             db.execute("ALTER EXTENSION hll UPDATE")
+        with pytest.raises(psycopg.errors.DependentObjectsStillExist):
+            db.execute("GRANT USAGE ON TYPE cms TO PUBLIC; ALTER EXTENSION hll UPDATE")
         named = str(refusal.value.diag.message_primary).partition(" stored in ")[2].split(", ")
         assert named == [f"index public.{name}" for name in indexes] + [
             "the partition key of public.split"
