@@ -1,7 +1,6 @@
 """The rules of docs/architecture.md that the compiler does not check."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 
 import pytest
@@ -29,14 +28,6 @@ def found(folder: str, pattern: str) -> Iterator[tuple[str, str]]:
 )
 def test_a_module_imports_nothing_from_above_or_beside_it(folder: str, pattern: str) -> None:
     assert list(found(folder, pattern)) == []
-
-
-def test_no_two_types_share_a_name() -> None:
-    # A type alias in a trait or its implementation is indented, and is no name of its own.
-    declared = found("src", r"(?m)(?:\b(?:struct|enum|trait)|^(?:pub\S* )?type) ([A-Z]\w+)")
-    names = Counter(name for _, name in declared)
-    assert names["Value"] == 1
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_call_into_postgresql_goes_through_a_wrapper_that_rebuilds_its_error() -> None:

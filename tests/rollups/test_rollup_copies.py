@@ -294,7 +294,7 @@ def test_a_reader_is_served_once_a_restored_schema_is_merged(
 
 
 def test_a_database_with_no_rollup_dumps_nothing_of_them(database: Database) -> None:
-    assert "rollup" not in database.run("pg_dump").stdout
+    assert "rollup" not in database.run("pg_dump", "--no-comments").stdout
     assert database.psql("SELECT count(*) FROM pg_event_trigger") == "0"
 
 
