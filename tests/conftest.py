@@ -62,6 +62,20 @@ def db(database: Database) -> Iterator[Connection]:
         yield connection
 
 
+@pytest.fixture(scope="module")
+def module_database(server: Server) -> Iterator[Database]:
+    """A new database with the extension, for tables that a file loads once for all its tests."""
+    yield from _fresh_database(server)
+
+
+@pytest.fixture
+def t(loaded: Database) -> Iterator[Connection]:
+    """A connection without JIT to the file's own `loaded`, whose table `t` tests leave as it is."""
+    with loaded.connect() as connection:
+        connection.execute("SET jit = off")
+        yield connection
+
+
 @pytest.fixture(scope="session")
 def peer_tree() -> Tree:
     """The system's PostgreSQL with postgresql-hll."""

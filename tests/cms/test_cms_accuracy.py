@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pytest
 
-from runner import Connection, Server
+from runner import Connection, Database
 
 ROWS, ITEMS = 1_000_000, 100_000
 PARALLEL = """SET LOCAL parallel_setup_cost = 0; SET LOCAL min_parallel_table_scan_size = 0;
@@ -25,12 +25,11 @@ BUILDS = {
 
 
 @pytest.fixture(scope="module")
-def zipf(server: Server) -> Iterator[Connection]:
+def zipf(module_database: Database) -> Iterator[Connection]:
     """Item i has a chance in proportion to i^-1.1. `sketches` has a row for each way to build."""
     chances = np.arange(1, ITEMS + 1) ** -1.1
     items = np.random.default_rng(5).choice(ITEMS, ROWS, p=chances / chances.sum()) + 1
-    database = server.create_database()
-    with database.connect() as db:
+    with module_database.connect() as db:
         db.execute("CREATE TABLE zipf (hour int, item bigint)")
         with db.cursor().copy("COPY zipf FROM STDIN") as copy:
             copy.write(
@@ -54,7 +53,6 @@ def zipf(server: Server) -> Iterator[Connection]:
                 [(sketch,)] = db.execute(query)
             db.execute("INSERT INTO sketches VALUES (%s, %s)", [build, sketch])
         yield db
-    database.drop()
 
 
 def test_no_estimate_is_low_and_99_percent_are_within_the_bound(zipf: Connection) -> None:

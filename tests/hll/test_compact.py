@@ -32,11 +32,9 @@ SAME = [call for call in calls.HLL if not any(name in call.sql for name in APART
 
 
 @pytest.fixture(scope="module")
-def loaded(server: Server) -> Iterator[Database]:
-    database = server.create_database()
-    database.psql(PAIRS)
-    yield database
-    database.drop()
+def loaded(module_database: Database) -> Database:
+    module_database.psql(PAIRS)
+    return module_database
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import psycopg
 import pytest
 
-from runner import Connection, Database, Server
+from runner import Connection, Database
 from support.plans import PARALLEL, SERIAL, UNFUSED, explain, nodes, rows, settings, value
 
 PARTITIONWISE = {"enable_partitionwise_aggregate": "on"}
@@ -33,10 +33,9 @@ AGGREGATES = [
 
 
 @pytest.fixture(scope="module")
-def loaded(server: Server) -> Iterator[Database]:
+def loaded(module_database: Database) -> Database:
     """Groups of 1, 2, 4, … rows, so each representation occurs, and one group of NULLs."""
-    database = server.create_database()
-    database.psql(
+    module_database.psql(
         """CREATE TABLE t (n int, g int, id int8, same hll, mixed hll) PARTITION BY HASH (n);
            CREATE TABLE t0 PARTITION OF t FOR VALUES WITH (MODULUS 3, REMAINDER 0);
            CREATE TABLE t1 PARTITION OF t FOR VALUES WITH (MODULUS 3, REMAINDER 1);
@@ -47,14 +46,14 @@ def loaded(server: Server) -> Iterator[Database]:
            INSERT INTO t SELECT i, -1 FROM generate_series(1, 50) i;
            ANALYZE t"""
     )
-    yield database
-    database.drop()
+    return module_database
 
 
 @pytest.fixture
-def t(loaded: Database) -> Iterator[Connection]:
-    with loaded.connect() as connection, settings(connection, {**UNFUSED, "jit": "off"}):
-        yield connection
+def t(t: Connection) -> Iterator[Connection]:
+    """The shared fixture, without the fused scan."""
+    with settings(t, UNFUSED):
+        yield t
 
 
 @pytest.mark.parametrize("plan", PLANS)

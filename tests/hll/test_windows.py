@@ -1,12 +1,11 @@
 """An aggregate over a sliding frame has the bytes of the plain aggregate over that frame's rows."""
 
 import random
-from collections.abc import Iterator
 
 import psycopg
 import pytest
 
-from runner import Connection, Database, Server
+from runner import Connection, Database
 from support.plans import value
 
 CALLS = [
@@ -25,10 +24,9 @@ CALLS = [
 
 
 @pytest.fixture(scope="module")
-def loaded(server: Server) -> Iterator[Database]:
+def loaded(module_database: Database) -> Database:
     """Rows with ties and gaps in time, NULLs, and sketches of every representation."""
-    database = server.create_database()
-    database.psql(
+    module_database.psql(
         """SELECT setseed(0.5);
            CREATE TABLE t AS
            SELECT n, n / 100 AS part, n / 3 + n / 40 * 25 AS at,
@@ -44,15 +42,7 @@ def loaded(server: Server) -> Iterator[Database]:
                     FROM (SELECT nullif(n + i, n) AS v
                           FROM generate_series(0, size) i) each_value) sketches"""
     )
-    yield database
-    database.drop()
-
-
-@pytest.fixture
-def t(loaded: Database) -> Iterator[Connection]:
-    with loaded.connect() as connection:
-        connection.execute("SET jit = off")
-        yield connection
+    return module_database
 
 
 def random_frame(dice: random.Random) -> str:

@@ -15,7 +15,7 @@ from typing import Any
 
 import pytest
 
-from runner import Connection, Server, Tree
+from runner import Connection, Server
 from support.peer import (
     EMPTY,
     EXPLICIT,
@@ -27,7 +27,6 @@ from support.peer import (
     old_database,
     outcome,
     packed,
-    swapped_server,
     unpacked,
     warnings,
 )
@@ -98,12 +97,6 @@ class Sides:
             assert math.isfinite(float(classic)), sketch.hex()
         else:
             assert classic == old, sketch.hex()
-
-
-@pytest.fixture(scope="module")
-def swapped(peer_tree: Tree) -> Iterator[Server]:
-    with swapped_server(peer_tree) as server:
-        yield server
 
 
 @pytest.fixture

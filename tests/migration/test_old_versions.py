@@ -8,7 +8,7 @@ import pytest
 from migration.releases import RELEASES
 from runner import Database, Server, Tree
 from support import catalog
-from support.peer import LAST_SCRIPT, VERSIONS, old_database, outcome, swapped_server
+from support.peer import LAST_SCRIPT, VERSIONS, old_database, outcome
 
 USE = """
     CREATE TABLE t (s hll(10, 4));
@@ -18,7 +18,7 @@ USE = """
 
 
 @pytest.fixture(scope="module", params=["alone", "over theirs", "under theirs"])
-def any_server(request: pytest.FixtureRequest, server: Server, peer_tree: Tree) -> Iterator[Server]:
+def any_server(request: pytest.FixtureRequest, server: Server, swapped: Server) -> Iterator[Server]:
     """Our files, and each way in which postgresql-hll's scripts can share their folder."""
     if request.param == "alone":
         yield server
@@ -28,8 +28,7 @@ def any_server(request: pytest.FixtureRequest, server: Server, peer_tree: Tree) 
         with tree.server() as replaced:
             yield replaced
     else:
-        with swapped_server(peer_tree) as swapped:
-            yield swapped
+        yield swapped
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,6 @@
 """The scripts run as a superuser, so they must run nothing that another role has planted."""
 
 import re
-from collections.abc import Iterator
 from itertools import pairwise
 
 import psycopg
@@ -10,7 +9,7 @@ import pytest
 from migration.releases import RELEASES
 from runner import ROOT, Connection, Database, Server, Tree
 from support import catalog
-from support.peer import VERSIONS, old_database, outcome, swapped_server
+from support.peer import VERSIONS, old_database, outcome
 
 # Arguments that PostgreSQL prefers to the polymorphic, variadic or wider ones of its own functions.
 TYPES = [
@@ -28,10 +27,9 @@ TRAP = "LANGUAGE plpgsql AS 'BEGIN RAISE ''planted code ran''; END'"
 
 
 @pytest.fixture(scope="module")
-def own_server(peer_tree: Tree) -> Iterator[Server]:
-    with swapped_server(peer_tree) as server:
-        server.database().psql("CREATE ROLE tenant LOGIN")
-        yield server
+def own_server(swapped: Server) -> Server:
+    swapped.database().psql("CREATE ROLE tenant LOGIN")
+    return swapped
 
 
 def as_tenant(database: Database) -> Connection:

@@ -12,7 +12,7 @@ from runner import ROOT, Connection, Database, Server, Tree, manual
 from runner.process import run
 from support import catalog
 from support.catalog import VERSION
-from support.peer import VERSIONS, old_database, outcome, swapped_server, warnings
+from support.peer import VERSIONS, old_database, outcome, warnings
 
 UPDATE = "ALTER EXTENSION hll UPDATE"
 
@@ -59,12 +59,6 @@ ESTIMATED = """
 FILES = """
     SELECT relname, relfilenode FROM pg_class
     WHERE oid >= 16384 AND relname NOT IN ('by_estimate', 'hll_rollups') ORDER BY 1"""
-
-
-@pytest.fixture(scope="module")
-def swapped(peer_tree: Tree) -> Iterator[Server]:
-    with swapped_server(peer_tree) as server:
-        yield server
 
 
 @pytest.fixture

@@ -47,19 +47,17 @@ def test_renames_and_new_columns(db: Connection) -> None:
     check(db, query, "moved")
 
 
+@pytest.mark.usefixtures("daily")
 def test_a_column_that_is_used_cannot_be_dropped_or_retyped(db: Connection) -> None:
-    plain_table(db)
-    create(db)
     assert refused(db, "ALTER TABLE events DROP user_id").sqlstate == "2BP01"
     assert refused(db, "ALTER TABLE events ALTER user_id TYPE int").sqlstate == "0A000"
 
 
 @pytest.mark.parametrize("cascade", ["", "CASCADE"])
+@pytest.mark.usefixtures("daily")
 def test_no_drop_leaves_the_table_unwritable_or_the_rollup_wrong(
     db: Connection, cascade: str
 ) -> None:
-    plain_table(db)
-    create(db)
     insert(db, 500, 501)
     trigger = value(db, "SELECT tgname FROM pg_trigger WHERE tgrelid = 'events'::regclass")
     for drop in [
@@ -118,11 +116,10 @@ def test_dropping_it_removes_all_that_was_made(
         ("CREATE TABLE child () INHERITS (events)", "DROP TABLE child"),
     ],
 )
+@pytest.mark.usefixtures("daily")
 def test_a_table_that_can_no_longer_be_followed_is_an_error(
     db: Connection, change: str, undo: str
 ) -> None:
-    plain_table(db)
-    create(db)
     db.execute(change)
     insert(db, 500, 600)
     assert refused(db, "SELECT FROM daily WHERE country = 'none'").sqlstate == "55000"
@@ -131,9 +128,8 @@ def test_a_table_that_can_no_longer_be_followed_is_an_error(
     check(db)
 
 
+@pytest.mark.usefixtures("daily")
 def test_sql_cannot_change_the_parts(db: Connection) -> None:
-    plain_table(db)
-    create(db)
     for change in ["INSERT INTO {0} TABLE {0}", "UPDATE {0} SET a2 = 0", "DELETE FROM {0}"]:
         assert refused(db, change.format("daily_hll_parts")).sqlstate == "42809"
     db.execute("TRUNCATE daily_hll_parts")

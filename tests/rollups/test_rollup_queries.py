@@ -203,9 +203,8 @@ def test_a_query_that_cannot_be_maintained_is_refused_by_name(db: Connection) ->
     assert value(db, "SELECT count(*) FROM events") == 500
 
 
+@pytest.mark.usefixtures("daily")
 def test_bad_arguments_get_their_sqlstates(db: Connection) -> None:
-    plain_table(db)
-    create(db)
     create(db, "SELECT count(*) FROM events", "total")
     for call, state in {
         "hll_create_rollup('daily', 'SELECT count(*) FROM events')": "42P07",

@@ -18,7 +18,7 @@ RELOAD = f"TRUNCATE d0; INSERT INTO d0 {events(0, 99)}"
 
 
 @pytest.fixture(autouse=True)
-def daily(db: Connection) -> None:
+def partitioned_daily(db: Connection) -> None:
     partitioned_table(db)
     db.execute("ALTER TABLE events ADD note int")
     create(db)

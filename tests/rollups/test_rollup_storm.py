@@ -6,7 +6,7 @@ The statements follow from the seed. How they interleave does not.
 import random
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
@@ -37,13 +37,6 @@ LEVELS = ["READ COMMITTED"] * 3 + ["REPEATABLE READ", "SERIALIZABLE"]
 # What concurrent transactions may do to each other, with or without a rollup: a deadlock, a failure
 # to serialize, and a row for a partition that is detached just now.
 EXPECTED = {"40P01", "40001", "23514"}
-
-
-@pytest.fixture(scope="module")
-def server(tree: Tree) -> Iterator[Server]:
-    settings = {"max_prepared_transactions": 8, "deadlock_timeout": "50ms"}
-    with tree.server(settings=settings) as server:
-        yield server
 
 
 def write(dice: random.Random, partitioned: bool) -> str:
@@ -169,6 +162,7 @@ def storm(database: Database, seed: int, partitioned: bool, steps: int) -> Count
 def test_every_snapshot_finds_the_rollup_equal_to_its_query(
     database: Database, seed: int, steps: int, partitioned: bool
 ) -> None:
+    database.psql(f"ALTER DATABASE {database.name} SET deadlock_timeout = '50ms'")
     with database.connect() as db:
         (partitioned_table if partitioned else plain_table)(db)
         for name, query in QUERIES.items():

@@ -1,12 +1,11 @@
 """Every way to change a table's rows, and the transactions around them."""
 
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
 
-from runner import ROOT, Connection, Database, Server, Tree, manual
+from runner import ROOT, Connection, Database, manual
 from support.backend import wait_until
 from support.plans import rows, value
 from support.rollups import (
@@ -24,19 +23,6 @@ from support.rollups import (
 )
 
 ISOLATION_LEVELS = ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"]
-
-
-@pytest.fixture(scope="module")
-def server(tree: Tree) -> Iterator[Server]:
-    with tree.server(settings={"max_prepared_transactions": 2}) as server:
-        yield server
-
-
-@pytest.fixture
-def daily(db: Connection) -> None:
-    plain_table(db)
-    create(db)
-
 
 pytestmark = pytest.mark.usefixtures("daily")
 

@@ -6,7 +6,7 @@ import psycopg
 import pytest
 
 from bench import data, statements
-from runner import Connection, Database, Server
+from runner import Connection, Database
 from support.plans import PARALLEL, SERIAL, UNFUSED, explain, nodes, rows, same, settings, value
 
 ROWS = 120_000
@@ -15,13 +15,11 @@ SKETCH = "approx_count_distinct(user_id)"
 
 
 @pytest.fixture(scope="module")
-def loaded(server: Server) -> Iterator[Database]:
-    database = server.create_database()
+def loaded(module_database: Database) -> Database:
     for table in ("visits", "sites"):
-        database.psql(f"CREATE TABLE {table} AS {data.QUERIES[table][1].format(n=ROWS)}")
-    database.psql("CREATE INDEX ON visits (at); VACUUM ANALYZE")
-    yield database
-    database.drop()
+        module_database.psql(f"CREATE TABLE {table} AS {data.QUERIES[table][1].format(n=ROWS)}")
+    module_database.psql("CREATE INDEX ON visits (at); VACUUM ANALYZE")
+    return module_database
 
 
 @pytest.fixture

@@ -106,19 +106,9 @@ CONDITIONS = [
 
 
 @pytest.fixture(scope="module")
-def loaded(server: Server) -> Iterator[Database]:
-    database = server.create_database()
-    database.psql(TABLE)
-    yield database
-    database.drop()
-
-
-@pytest.fixture
-def t(loaded: Database) -> Iterator[Connection]:
-    """A connection to the table of many types, which tests leave as it is."""
-    with loaded.connect() as connection:
-        connection.execute("SET jit = off")
-        yield connection
+def loaded(module_database: Database) -> Database:
+    module_database.psql(TABLE)
+    return module_database
 
 
 @pytest.fixture

@@ -1,13 +1,12 @@
 """What the comparisons with postgresql-hll share."""
 
-import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import psycopg
 
-from runner import Connection, Database, Server, Tree
+from runner import Connection, Database, Server
 
 VERSIONS = [f"2.{minor}" for minor in range(10, 22)]
 # Debian's scripts end here. The later versions differ from it only in their number.
@@ -66,16 +65,6 @@ def unpacked(body: bytes, width: int) -> list[int]:
 
 def literal(sketch: bytes) -> str:
     return f"'\\x{sketch.hex()}'::hll"
-
-
-@contextmanager
-def swapped_server(peer_tree: Tree) -> Iterator[Server]:
-    """A server with our files, but with postgresql-hll's scripts for the versions that it has."""
-    tree = Tree.ours()
-    for script in peer_tree.extension_dir.glob("hll--*.sql"):
-        shutil.copy(script, tree.extension_dir)
-    with tree.server() as server:
-        yield server
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import psycopg
 import pytest
 import xxhash
 
-from runner import Connection, Server
+from runner import Connection, Database, Server
 from support.plans import PARALLEL, SERIAL, UNFUSED, explain, nodes, rows, same, settings, value
 
 TABLES = """
@@ -38,12 +38,10 @@ CALLS = [
 
 
 @pytest.fixture(scope="module")
-def loaded(server: Server) -> Iterator[Connection]:
-    database = server.create_database()
-    with database.connect(options="-c jit=off") as connection:
+def loaded(module_database: Database) -> Iterator[Connection]:
+    with module_database.connect(options="-c jit=off") as connection:
         connection.execute(TABLES)
         yield connection
-    database.drop()
 
 
 def members(stored: bytes) -> tuple[int, dict[int, int]]:
