@@ -1,11 +1,17 @@
-"""The servers and databases that the tests share. A backend crash in any of them fails the run."""
+"""The servers and databases that the tests share.
+
+A test fails if any server crashes or logs a warning that the test did not expect, and with
+`--valgrind` if Valgrind finds an error.
+"""
 
 import os
 from collections.abc import Generator, Iterator
 
 import pytest
 
-from runner import Connection, Database, Server, Tree
+from runner import Connection, Database, Server, Tree, memcheck
+from runner.process import script
+from support.server_logs import ServerLogs
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -13,11 +19,17 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption(
         "--accept", action="store_true", help="write what tests/sql prints to tests/expected"
     )
+    parser.addoption("--valgrind", action="store_true", help="run every server under Valgrind")
 
 
 def pytest_configure(config: pytest.Config) -> None:
     if version := config.getoption("--pg"):
         os.environ["HLL_PG"] = version
+    # The processes that pytest-xdist starts inherit the variable.
+    if config.getoption("--valgrind") and not memcheck.is_everywhere():
+        script("setup", "valgrind")
+        os.environ[memcheck.VARIABLE] = "on"
+    config.pluginmanager.register(ServerLogs())
 
 
 @pytest.hookimpl(wrapper=True)

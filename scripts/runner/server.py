@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
+from . import logs, memcheck
 from .process import RunnerError, run, server_account
 from .scratch import scratch_directory
 
@@ -56,11 +57,14 @@ class Server:
         self.directory = scratch_directory("server")
         self.host = str(self.directory)
         self.data_dir = self.directory / "data"
-        self._log_file = self.directory / "log"
+        log_folder = logs.shared_folder() or self.directory
+        self._log_file = log_folder / f"{self.directory.name}.log"
         self._log_file.touch()
         self._postmaster: subprocess.Popen[bytes] | None = None
         self._serial = itertools.count(1)
         self._killed: list[int] = []
+        if memcheck.is_everywhere():
+            memcheck.Memcheck(log_folder).watch(self)
 
     def __enter__(self) -> Self:
         return self
@@ -78,7 +82,7 @@ class Server:
     def start(self) -> None:
         settings = {"fsync": False, "timezone": "UTC", **self.settings}
         settings |= {"listen_addresses": "", "unix_socket_directories": self.host}
-        settings |= {"port": self.port}
+        settings |= {"port": self.port, "log_line_prefix": logs.LINE_PREFIX}
         command = [*self.launcher, str(self.tree.program("postgres")), "-D", str(self.data_dir)]
         command += [f"--{name}={value}" for name, value in settings.items()]
         if self.memory_limit:
@@ -146,10 +150,23 @@ class Server:
     ) -> Database:
         """A new database. `options` go at the end of CREATE DATABASE."""
         database = Database(self, name or f"db{next(self._serial)}")
-        self.database().psql(f'CREATE DATABASE "{database.name}" {options}')
+        self.run_when_idle(f'CREATE DATABASE "{database.name}" {options}')
         if extension:
             database.psql("CREATE EXTENSION hll")
         return database
+
+    def run_when_idle(self, sql: str) -> None:
+        """Runs a command that copies or drops a database, which no other process may be using.
+
+        PostgreSQL gives them five seconds to leave, and under Valgrind a worker can take longer.
+        """
+        for attempts_left in reversed(range(memcheck.scaled(1))):
+            try:
+                self.database().psql(sql)
+                return
+            except RunnerError as error:
+                if not attempts_left or "is being accessed by other users" not in str(error):
+                    raise
 
     def run_as_owner(self, program: str, *args: str | Path) -> subprocess.CompletedProcess[str]:
         """Runs a program that works on the cluster's files, such as pg_upgrade."""
@@ -158,11 +175,11 @@ class Server:
     def _signal(self, number: signal.Signals) -> None:
         if self._postmaster:
             self._postmaster.send_signal(number)
-            self._postmaster.wait(_PATIENCE_SECONDS)
+            self._postmaster.wait(memcheck.scaled(_PATIENCE_SECONDS))
             self._postmaster = None
 
     def _wait_until(self, done: Callable[[], bool]) -> None:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        deadline = time.monotonic() + memcheck.scaled(_PATIENCE_SECONDS)
         while not done():
             stopped = self._postmaster is None or self._postmaster.poll() is not None
             if stopped or time.monotonic() > deadline:
@@ -219,4 +236,4 @@ class Database:
             signal.signal(signal.SIGINT, previous)
 
     def drop(self) -> None:
-        self.server.database().psql(f'DROP DATABASE "{self.name}" WITH (FORCE)')
+        self.server.run_when_idle(f'DROP DATABASE "{self.name}" WITH (FORCE)')

@@ -23,6 +23,7 @@ WITH_THE_UPDATE = {"joined": "hll_union_agg(a || b)", "wrapped": "hll_union_agg(
 UNCHANGED = {"plain": "hll_union_agg(a), theta_add_agg(g), max(theta_count(s & big))"}
 WRAPPER = """CREATE FUNCTION both_of(a hll, b hll) RETURNS hll IMMUTABLE LANGUAGE plpgsql
     AS 'BEGIN RETURN a OPERATOR(public.||) b; END'"""
+CHANGED = "was computed with a function whose results change"
 
 
 def update(db: Connection) -> dict[str, str]:
@@ -93,6 +94,8 @@ def test_rows_that_a_session_with_the_old_library_writes_are_not_lost() -> None:
             assert value(new, "SELECT count FROM united") == 2
 
 
+@pytest.mark.server_warning(f"materialized view public.copied {CHANGED}")
+@pytest.mark.server_warning("rollup public.(filtered|keyless) cannot be read until its view .*")
 def test_the_update_names_each_outdated_view_and_its_remedy_needs_no_right_to_create() -> None:
     queries = {
         "keyless": "SELECT theta_intersect_agg(s) FROM t",
@@ -130,6 +133,7 @@ def test_the_update_names_each_outdated_view_and_its_remedy_needs_no_right_to_cr
         assert restored.psql("SELECT theta_count(theta_intersect_agg) FROM copied") == "0"
 
 
+@pytest.mark.server_warning(f".* public.(held|held.c|united) {CHANGED}")
 def test_the_update_is_refused_for_each_key_and_warns_of_the_rest(server: Server) -> None:
     database = server.create_database(extension=False)
     with database.connect() as db:

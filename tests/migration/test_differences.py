@@ -7,6 +7,7 @@ import psycopg
 import pytest
 
 from runner import Connection, Database, RunnerError, Tree
+from support.expected_warnings import seed_equals_length
 from support.peer import EMPTY, EXPLICIT, FULL, SPARSE, header, literal, outcome, packed, warnings
 
 PARALLEL = """
@@ -156,6 +157,7 @@ def test_hll_hash_any_hashes_the_bytes_of_a_macaddr8(peer_db: Connection, db: Co
     assert (outcome(peer_db, query), outcome(db, query)) == (False, True)
 
 
+@seed_equals_length(4)
 def test_a_seed_that_collapses_the_count_warns_once(peer_db: Connection, db: Connection) -> None:
     query = "SELECT hll_add_agg(hll_hash_integer(i, 4)) FROM generate_series(1, 100000) AS i"
     assert outcome(peer_db, f"SELECT #({query})") < 2000

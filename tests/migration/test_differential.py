@@ -16,6 +16,7 @@ from typing import Any
 import pytest
 
 from runner import Connection, Server
+from support.expected_warnings import negative_seed, seed_equals_length
 from support.peer import (
     EMPTY,
     EXPLICIT,
@@ -379,7 +380,17 @@ OTHER_VALUES = [
 ]
 
 
-@pytest.mark.parametrize("seed", ["", ", 0", ", 4", ", 123456", ", 2147483647", ", -1"])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        "",
+        ", 0",
+        pytest.param(", 4", marks=seed_equals_length(4)),
+        ", 123456",
+        ", 2147483647",
+        pytest.param(", -1", marks=negative_seed(-1)),
+    ],
+)
 def test_every_hash_function_gives_the_same_hashes(sides: Sides, seed: str) -> None:
     calls = [f"hll_hash_{name}({value}{seed})" for name, value in VALUES.items()]
     calls += [f"hll_hash_any({value}{seed})" for value in [*VALUES.values(), *OTHER_VALUES]]
@@ -397,6 +408,7 @@ def test_compressed_and_toasted_values_hash_as_their_content(sides: Sides) -> No
     assert [len(set(row)) for row in hashes] == [1, 1]
 
 
+@negative_seed(-5)
 def test_a_negative_seed_warns_for_each_value(sides: Sides) -> None:
     sql = "SELECT hll_hash_integer(i, -5), hll_hash_any(i, -5) FROM generate_series(1, 3) AS i"
     assert len(warnings(sides.peer, sql)) == len(warnings(sides.ours, sql)) == 6

@@ -9,6 +9,7 @@ import pytest
 from migration.releases import RELEASES
 from runner import ROOT, Connection, Database, Server, Tree
 from support import catalog
+from support.expected_warnings import old_estimate
 from support.peer import VERSIONS, old_database, outcome
 
 # Arguments that PostgreSQL prefers to the polymorphic, variadic or wider ones of its own functions.
@@ -109,6 +110,7 @@ def test_a_role_that_is_no_superuser_installs_and_nothing_that_it_planted_runs(
 
 
 @pytest.mark.parametrize("version", ["2.10", "2.16"])
+@old_estimate("CHECK constraint t_s_check on public.t|generated column public.t.n")
 def test_the_update_runs_nothing_that_another_role_planted(
     own_server: Server, version: str
 ) -> None:

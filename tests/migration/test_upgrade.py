@@ -12,6 +12,7 @@ from runner import ROOT, Connection, Database, Server, Tree, manual
 from runner.process import run
 from support import catalog
 from support.catalog import VERSION
+from support.expected_warnings import old_estimate
 from support.peer import VERSIONS, old_database, outcome, warnings
 
 UPDATE = "ALTER EXTENSION hll UPDATE"
@@ -83,6 +84,7 @@ def stale_objects(db: Connection) -> set[str]:
     return {re.sub("WARNING: (.*) was computed .*", r"\1", text) for text in warnings(db, UPDATE)}
 
 
+@old_estimate("generated column app.daily.estimate")
 def test_each_version_survives_the_swap_and_updates_to_a_fresh_catalog() -> None:
     tree = Tree.peer()
     with tree.server() as server, ExitStack() as stack:
@@ -192,6 +194,7 @@ def test_the_update_names_every_index_and_partition_key_that_holds_estimates(
     assert listed.split(", ") == [*sorted(names), "the partition key of public.by_range"]
 
 
+@old_estimate("(generated column|CHECK constraint|materialized view) .*")
 def test_the_update_warns_of_each_stored_estimate_and_of_nothing_else(old: Connection) -> None:
     old.execute(HELPERS)
     old.execute("""
@@ -319,6 +322,7 @@ def test_the_guide_moves_hll_out_of_toolkits_schema(swapped: Server) -> None:
         assert outcome(db, both) == (-1, 1, 1)
 
 
+@old_estimate("generated column public.daily.estimate")
 def test_the_steps_of_the_guide(swapped: Server) -> None:
     with old_database(swapped) as database:
         database.psql(r"""

@@ -200,6 +200,7 @@ def test_with_no_room_for_a_worker_the_writers_merge(tree: Tree) -> None:
         assert differences(db) == []
 
 
+@pytest.mark.server_warning("could not merge the parts of rollup public.daily")
 def test_a_writer_does_not_fail_with_the_merge_that_it_tries(tree: Tree) -> None:
     query = "SELECT id, hll_union_agg(s) FROM sketches GROUP BY 1"
     with tree.server(settings={"max_worker_processes": 0}) as server:
@@ -221,6 +222,8 @@ def test_a_merge_that_is_cancelled_or_killed_loses_nothing(
     server: Server, database: Database
 ) -> None:
     query = "SELECT country, sum(stall(user_id)) FROM events GROUP BY 1"
+    # The recovery would else drop the last test's database again, and warn that it is gone.
+    database.psql("CHECKPOINT")
     with database.connect() as db:
         plain_table(db)
         db.execute(

@@ -5,6 +5,12 @@ from collections.abc import Iterator
 import pytest
 
 from runner import Server, Tree, regress
+from support.expected_warnings import negative_seed, seed_equals_length
+
+WARNINGS = {"hll_hashes": [negative_seed(-1), seed_equals_length(3), seed_equals_length(8)]}
+each_file = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=WARNINGS.get(name, [])) for name in regress.names()]
+)
 
 
 @pytest.fixture(scope="module")
@@ -13,12 +19,12 @@ def portable_server(tree: Tree) -> Iterator[Server]:
         yield server
 
 
-@pytest.mark.parametrize("name", regress.names())
+@each_file
 def test_sql(server: Server, name: str, pytestconfig: pytest.Config) -> None:
     regress.check(server, name, accept=pytestconfig.getoption("--accept"))
 
 
-@pytest.mark.parametrize("name", regress.names())
+@each_file
 def test_portable_sql(portable_server: Server, name: str) -> None:
     regress.check(portable_server, name)
 

@@ -11,13 +11,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from runner import Connection
+from runner.memcheck import scaled
 from runner.process import run, server_account
 
 MIB = 1 << 20
 
 
 def wait_until(done: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + scaled(60)
     while not done():
         assert time.monotonic() < deadline
         time.sleep(0.02)

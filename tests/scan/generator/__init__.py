@@ -11,6 +11,6 @@ query and its settings, whatever ran before it.
 | The data | `datatypes`, `tables`, `prelude.sql` |
 | The parts of a query | `grammar`, `expressions`, `aggregates`, `buckets`, `conditions`, `sizes` |
 | Whole queries | `draft`, `families`, `modes` |
-| The comparison | `session`, `judge`, `memcheck`, `campaign` |
+| The comparison | `session`, `judge`, `campaign` |
 | The comparison of times | `large_tables`, `plans`, `work` |
 """

@@ -9,12 +9,12 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 
 from runner import Database, RunnerError, Tree
+from runner.memcheck import Memcheck
 from support.backend import MIB
 
 from . import families, grammar, tables
 from .draft import Query
 from .judge import Verdict, judge
-from .memcheck import Memcheck
 from .session import ConnectionLostError, Session, opening, statements
 
 _SETTINGS = {
@@ -222,7 +222,10 @@ def campaign(tree: Tree, seed: int, valgrind: bool = False) -> Iterator[Campaign
         generated = tables.generate(seed)
         database = server.create_database()
         database.psql(tables.script(generated))
-        memcheck = Memcheck(server) if valgrind else None
+        memcheck = Memcheck(server.directory) if valgrind else None
+        if memcheck:
+            memcheck.watch(server)
+            server.restart()
         yield Campaign(seed, database, generated, memcheck, patience=3600 if valgrind else 120)
     finally:
         # It complains of crashes, and each has been reported with its query.
