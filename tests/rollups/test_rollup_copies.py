@@ -5,6 +5,7 @@ import shutil
 import pytest
 
 from runner import Connection, Database, RunnerError, Server, Tree, scratch_directory
+from runner.memcheck import scaled
 from support.backend import wait_until
 from support.plans import rows, value
 from support.rollups import (
@@ -327,7 +328,9 @@ def test_a_standby_and_a_crash(tree: Tree) -> None:
             primary.kill()
             db.close()
         primary.start()
-        standby.run_as_owner("pg_ctl", "promote", "--pgdata", standby.data_dir)
+        standby.run_as_owner(
+            "pg_ctl", "promote", f"--timeout={scaled(60)}", "--pgdata", standby.data_dir
+        )
         check_copy(database, standby.database(database.name))
         with database.connect() as db:
             check(db)

@@ -9,6 +9,7 @@ import psycopg
 import pytest
 
 from runner import Connection, Database
+from runner.memcheck import scaled
 from support.backend import wait_until
 from support.plans import rows, value
 from support.rollups import bounds, check, create, differences, events, insert, partitioned_table
@@ -28,7 +29,7 @@ def partitioned_daily(db: Connection) -> None:
 def waiting(database: Database, sql: str) -> Iterator[Future[Any]]:
     """Runs a statement in another connection, up to where it waits for a lock."""
     with database.connect() as other, database.connect() as db, ThreadPoolExecutor() as pool:
-        other.execute("SET statement_timeout = '30s'")
+        other.execute(f"SET statement_timeout = '{scaled(30)}s'")
         result = pool.submit(other.execute, sql)
         locks = f"SELECT pg_blocking_pids({other.info.backend_pid})"
         wait_until(lambda: bool(value(db, locks)))

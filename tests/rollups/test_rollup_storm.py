@@ -13,6 +13,7 @@ import psycopg
 import pytest
 
 from runner import Database, Server, Tree
+from runner.memcheck import scaled
 from support.backend import wait_until
 from support.plans import value
 from support.rollups import (
@@ -154,6 +155,8 @@ def storm(database: Database, seed: int, partitioned: bool, steps: int) -> Count
     return tally
 
 
+# A writer rolls back after any error, even that of a COMMIT, which has ended its transaction.
+@pytest.mark.server_warning("there is no transaction in progress")
 @pytest.mark.parametrize("partitioned", [False, True], ids=["plain", "partitioned"])
 @pytest.mark.parametrize(
     ("seed", "steps"),
@@ -235,7 +238,7 @@ def test_a_merge_that_is_cancelled_or_killed_loses_nothing(
         )
         create(db, query)
         insert(db, 500, 600)
-        db.execute("SET application_name = stalled; SET statement_timeout = '100ms'")
+        db.execute(f"SET application_name = stalled; SET statement_timeout = '{scaled(100)}ms'")
         with pytest.raises(psycopg.errors.QueryCanceled):
             db.execute("SELECT hll_refresh_rollup('daily')")
         db.execute("RESET ALL")

@@ -6,6 +6,7 @@ import psycopg
 import pytest
 
 from runner import ROOT, Connection, Database, manual
+from runner.memcheck import scaled
 from support.backend import wait_until
 from support.plans import rows, value
 from support.rollups import (
@@ -210,7 +211,7 @@ def test_a_cursor_keeps_its_snapshot(db: Connection) -> None:
 def test_eight_writers_into_one_group_and_a_refresh_wait_for_nobody(
     database: Database, db: Connection, level: str
 ) -> None:
-    db.execute(f"ALTER DATABASE {database.name} SET lock_timeout = '5s'")
+    db.execute(f"ALTER DATABASE {database.name} SET lock_timeout = '{scaled(5)}s'")
     writers = [database.connect() for _ in range(8)]
     for writer in writers:
         writer.execute(f"BEGIN ISOLATION LEVEL {level}")
@@ -218,7 +219,7 @@ def test_eight_writers_into_one_group_and_a_refresh_wait_for_nobody(
     for number, writer in enumerate(writers):
         writer.execute(f"INSERT INTO events VALUES ({1000 + number}, '2026-01-01', 'US', {number})")
     with db.transaction():
-        db.execute("SET LOCAL lock_timeout = '5s'; SELECT hll_refresh_rollup('daily')")
+        db.execute(f"SET LOCAL lock_timeout = '{scaled(5)}s'; SELECT hll_refresh_rollup('daily')")
         for number, writer in enumerate(writers):
             writer.execute(f"DELETE FROM events WHERE id = {3 * number}")
             insert(writer, 2000 + 1000 * number, 2999 + 1000 * number)
