@@ -18,6 +18,12 @@ _SLOWDOWN = 20
 
 _BEGIN, _END = "BEGIN-ERROR", "END-ERROR"
 _ERROR = re.compile(f"{_BEGIN}\n(.*?)==\\d+== {_END}\n".encode(), re.DOTALL)
+# Our code is on the stack when it connects a worker, commits or runs a query. PostgreSQL may then
+# write its relcache file, its WAL, its statistics or a temporary file, each with unset padding.
+_WRITES_PADDING = re.compile(
+    r".*Syscall param .* uninitialised .*\n(?:(?!.*hll\.so).*\n)*?"
+    r".*: (RelationCacheInitializePhase3|XLog\w+|pgstat_\w+|BufFile\w+) "
+)
 
 
 def is_everywhere() -> bool:
@@ -33,6 +39,8 @@ def concerns_us(error: str) -> bool:
     """PostgreSQL itself writes padding that it never set, to files and to other processes."""
     # The loader compares whole words of a library's run path, as it loads LLVM.
     if re.match(r".*Invalid read.*\n.* strncmp .*\n.* is_dst ", error):
+        return False
+    if _WRITES_PADDING.match(error):
         return False
     return bool(re.search(r"Invalid (read|write|free)|hll\.so|\bhll::|\bsketch::|\.rs:\d", error))
 

@@ -1,5 +1,6 @@
 """What a server logs fails the test that caused it, and no other. So does what Valgrind finds."""
 
+import re
 import sys
 from pathlib import Path
 from xml.etree import ElementTree
@@ -84,3 +85,11 @@ def test_an_unexpected_warning_fails_its_test(tmp_path: Path) -> None:
         "test_expected_only_by_others": "unexpected WARNING: number 1",
         "test_innocent": "",
     }
+
+
+@pytest.mark.slow
+def test_an_error_that_valgrind_finds_fails_its_test(tmp_path: Path) -> None:
+    found = outcomes(tmp_path, "--valgrind", "-k", "freed_memory or innocent")
+    assert found["test_freed_memory"].startswith("Valgrind found an error:")
+    assert re.search(r"Invalid read of size 1\n.* read_freed_memory", found["test_freed_memory"])
+    assert found["test_innocent"] == ""

@@ -244,8 +244,9 @@ def test_nothing_merges_history_by_itself_while_pg_restore_is_connected(
             """SET application_name = pg_restore; SET check_function_bodies = off;
                SELECT set_config('search_path', '', false)"""
         )
-        # A read calls for a worker.
-        wait_until(lambda: copy.psql(f"SELECT ({WORKERS}) FROM kept LIMIT 1") != "0")
+        # A read calls for a worker. Under Valgrind, that is gone before a new connection can look.
+        with copy.connect() as reader:
+            wait_until(lambda: value(reader, f"SELECT ({WORKERS}) FROM kept LIMIT 1") != 0)
         wait_until(lambda: copy.psql(WORKERS) == "0")
         loader.execute("INSERT INTO public.events TABLE public.rest")
     assert copy.psql("SELECT sum(events) FROM kept") == "531"
