@@ -157,6 +157,8 @@ def storm(database: Database, seed: int, partitioned: bool, steps: int) -> Count
 
 # A writer rolls back after any error, even that of a COMMIT, which has ended its transaction.
 @pytest.mark.server_warning("there is no transaction in progress")
+# A worker may leave by itself just before it is killed.
+@pytest.mark.server_warning(r"PID \d+ is not a PostgreSQL (backend|server) process")
 @pytest.mark.parametrize("partitioned", [False, True], ids=["plain", "partitioned"])
 @pytest.mark.parametrize(
     ("seed", "steps"),
