@@ -58,8 +58,8 @@ class Server:
         self.host = str(self.directory)
         self.data_dir = self.directory / "data"
         log_folder = logs.shared_folder() or self.directory
-        self._log_file = log_folder / f"{self.directory.name}.log"
-        self._log_file.touch()
+        self.log_file = log_folder / f"{self.directory.name}.log"
+        self.log_file.touch()
         self._postmaster: subprocess.Popen[bytes] | None = None
         self._serial = itertools.count(1)
         self._killed: list[int] = []
@@ -88,7 +88,7 @@ class Server:
         if self.memory_limit:
             command = ["prlimit", f"--as={self.memory_limit}", *command]
         starts = self.log().count(_READY)
-        with self._log_file.open("ab") as log:
+        with self.log_file.open("ab") as log:
             self._postmaster = subprocess.Popen(
                 command,
                 # Backtraces would end up in the DETAIL of errors.
@@ -131,7 +131,7 @@ class Server:
             raise RunnerError(f"a backend crashed:\n{log[log.index(crashes[0]) :][:2000]}")
 
     def log(self) -> str:
-        return self._log_file.read_text(errors="replace")
+        return self.log_file.read_text(errors="replace")
 
     def crashes(self) -> list[str]:
         """The lines of the log that report a crash."""

@@ -66,7 +66,7 @@ def longest_deaf_spell(database: Database, query: str) -> float:
     A cancel would test one moment only. A request to log the memory contexts is served by the same
     check and lets the query go on, so it can be repeated from start to end.
     """
-    log = database.server.directory / "log"
+    log = database.server.log_file
     with database.connect() as worker, database.connect() as asker, ThreadPoolExecutor(1) as pool:
         backend, longest = Backend(worker), 0.0
         running = pool.submit(worker.execute, query)
