@@ -1,5 +1,6 @@
 """Every supported major version of PostgreSQL gives the same answers and reads the same data."""
 
+import shutil
 import sys
 
 import pytest
@@ -13,6 +14,7 @@ from runner import (
     RunnerError,
     Server,
     Tree,
+    logs,
     regress,
 )
 from runner.process import run
@@ -67,13 +69,16 @@ def upgrade(old: Server, new: Server) -> Database:
             "pg_upgrade",
             *("--old-bindir", old.tree.bin_dir, "--old-datadir", old.data_dir),
             *("--new-bindir", new.tree.bin_dir, "--new-datadir", new.data_dir),
-            *("--username", new.user, "--no-sync"),
+            *("--username", new.user, "--no-sync", "--retain"),
         )
     except RunnerError as error:
         # It leaves the cause in a log, which goes with the cluster.
         for log in new.data_dir.glob("pg_upgrade_output.d/*/log/pg_upgrade_dump_*.log"):
             error.add_note(log.read_text()[-2000:])
         raise
+    # It starts both servers itself. Their warnings count like those of any other.
+    [log] = new.data_dir.glob("pg_upgrade_output.d/*/log/pg_upgrade_server.log")
+    shutil.copy(log, f"{logs.shared_folder()}/{new.directory.name}-pg_upgrade.log")
     new.start()
     return new.database("rollups")
 
