@@ -1,11 +1,12 @@
 //! The `hll` extension: the glue between PostgreSQL and the `sketch` crate.
 
-mod approximate;
 mod cms;
 mod error;
+mod grouped;
 mod hll;
 #[allow(unsafe_code)]
 mod pg;
+mod planner;
 mod rollup;
 mod scan;
 mod sketch_type;
@@ -14,7 +15,6 @@ mod value;
 
 pg::on_load! {
     hll::settings::define();
-    scan::install();
-    approximate::install();
-    pg::settings::reserve_prefix();
+    planner::install();
+    pg::server::settings::reserve_prefix();
 }

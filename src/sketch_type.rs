@@ -34,7 +34,7 @@ macro_rules! sketch_functions {
             use std::ffi::CStr;
 
             use $crate::error::Result;
-            use $crate::pg::builtin::{self, ByteaText, Message};
+            use $crate::pg::call::builtin::{self, ByteaText, Message};
             use $crate::pg::{Call, Output, State, Varlena, sql_function};
             use $crate::sketch_type::{SketchType, checked};
 

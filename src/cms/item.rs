@@ -8,10 +8,11 @@ use sketch::cms::MAX_ITEM_BYTES;
 use sketch::memory::{self, Vec};
 
 use crate::error::Result;
-use crate::pg::output::{self, JsonToken, Notation, Settings};
-use crate::pg::value::text::Encoding;
-use crate::pg::value::{Array, Bound, Layout, Row, check_stack_depth};
-use crate::pg::{Value, ValueType, guard};
+use crate::pg::datum::output::{self, JsonToken, Notation, Settings};
+use crate::pg::datum::{Array, Bound, Layout, Row};
+use crate::pg::ffi::encoding::Encoding;
+use crate::pg::ffi::guard::{self, check_stack_depth};
+use crate::pg::{Value, ValueType};
 
 /// The text is right up to here, which is as far as a character that an item cuts in two can reach.
 const EXACT_BYTES: usize = MAX_ITEM_BYTES + 4;

@@ -7,9 +7,10 @@ use sketch::key::KeyKind;
 
 use super::input;
 use crate::error::Result;
-use crate::pg::reuse::Detoasted;
-use crate::pg::rows::Rows;
-use crate::pg::{Any, Output, Site, Varlena, output, sql_function};
+use crate::pg::call::reuse::Detoasted;
+use crate::pg::call::rows::Rows;
+use crate::pg::datum::output;
+use crate::pg::{Any, Output, Site, Varlena, sql_function};
 use crate::value::Hasher;
 
 sql_function! {

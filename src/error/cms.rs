@@ -2,7 +2,8 @@
 
 use sketch::cms::{Error, Shape};
 
-use super::{SqlError, SqlState, with_cast_advice};
+use super::with_cast_advice;
+use crate::pg::ffi::error::{SqlError, SqlState};
 
 impl From<Error> for SqlError {
     #[cold]

@@ -3,7 +3,8 @@
 use sketch::hll::{Defect, Error, Family, Shape};
 use sketch::interop::Format;
 
-use super::{CAST_ADVICE, SqlError, with_cast_advice};
+use super::{CAST_ADVICE, with_cast_advice};
+use crate::pg::ffi::error::SqlError;
 
 impl From<Error> for SqlError {
     #[cold]

@@ -2,8 +2,8 @@
 
 use sketch::interop::{Defect, Error, Format, Obstacle};
 
-use super::SqlError;
 use super::mistake::remedy;
+use crate::pg::ffi::error::SqlError;
 
 impl From<Error> for SqlError {
     #[cold]

@@ -2,7 +2,7 @@
 
 use sketch::interop::{Encoding, Format, Mistake, Reader};
 
-use super::{SqlError, SqlState};
+use crate::pg::ffi::error::{SqlError, SqlState};
 
 impl SqlError {
     /// If this error says that `reader` cannot read the bytes, its hint becomes what they seem to be.

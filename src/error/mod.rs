@@ -8,7 +8,7 @@ mod theta;
 
 use sketch::key::KeyKind;
 
-pub use crate::pg::error::{Result, SqlError, SqlState};
+pub use crate::pg::ffi::error::{Result, SqlError, SqlState};
 
 const CAST_ADVICE: &str = "An untyped parameter or literal is taken as text: give it a cast, such as $1::bigint.";
 

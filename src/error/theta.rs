@@ -2,7 +2,7 @@
 
 use sketch::theta::{Defect, Error};
 
-use super::{SqlError, SqlState};
+use crate::pg::ffi::error::{SqlError, SqlState};
 
 impl From<Error> for SqlError {
     #[cold]

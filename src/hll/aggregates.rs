@@ -8,8 +8,9 @@ use super::inputs::{self, Entrant, Purpose, ValueInput, ValueSite};
 use super::io::Hll;
 use super::settings;
 use crate::error::Result;
-use crate::pg::convert::ShapeArgs;
-use crate::pg::{Any, Context, State, Varlena, builtin, sql_function};
+use crate::pg::call::builtin;
+use crate::pg::call::convert::ShapeArgs;
+use crate::pg::{Any, Context, State, Varlena, sql_function};
 use crate::sketch_type;
 
 pub type HllState<'a> = State<'a, Hll>;

@@ -4,8 +4,8 @@ use sketch::hll::{Envelope, HllRef};
 
 use crate::error::Result;
 use crate::pg::Output;
-use crate::pg::memory::{PAGE, prefetch};
-use crate::pg::varlena::FromVarlena;
+use crate::pg::datum::varlena::FromVarlena;
+use crate::pg::ffi::memory::{PAGE, prefetch};
 
 impl<'a> FromVarlena<'a> for HllRef<'a> {
     const CLASS: &'static str = "hll";

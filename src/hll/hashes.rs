@@ -5,8 +5,10 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use sketch::hash;
 
 use crate::error::{Result, SqlError, SqlState};
-use crate::pg::value::RawForm;
-use crate::pg::{Any, Site, builtin, guard, sql_function};
+use crate::pg::call::builtin;
+use crate::pg::datum::RawForm;
+use crate::pg::ffi::guard;
+use crate::pg::{Any, Site, sql_function};
 
 #[inline(always)]
 fn murmur3(bytes: &[u8], seed: i32) -> u64 {

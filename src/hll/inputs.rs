@@ -7,7 +7,7 @@ use sketch::hll::{Error, Family, Header, Log2m, Shape};
 
 use super::settings;
 use crate::error::{Result, SqlError};
-use crate::pg::convert::ShapeArgs;
+use crate::pg::call::convert::ShapeArgs;
 use crate::pg::{Any, Arguments, Site, Value, ValueType};
 use crate::value::Hasher;
 

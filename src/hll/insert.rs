@@ -6,7 +6,7 @@ use sketch::interop;
 use sketch::memory::{self, Vec};
 
 use crate::error::{Result, SqlError};
-use crate::pg::value::Array;
+use crate::pg::datum::Array;
 use crate::pg::{Any, Arguments, Output, Site, Stored, Value, ValueType, Varlena, sql_function};
 use crate::value::Hasher;
 

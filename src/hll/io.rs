@@ -7,9 +7,9 @@ use sketch::interop::Reader;
 
 use super::settings;
 use crate::error::{Result, SqlError};
-use crate::pg::builtin::{self, Modifiers};
-use crate::pg::convert::CText;
-use crate::pg::varlena::FromVarlena;
+use crate::pg::call::builtin::{self, Modifiers};
+use crate::pg::call::convert::CText;
+use crate::pg::datum::varlena::FromVarlena;
 use crate::pg::{Context, Output, Resident, Varlena, sql_function};
 use crate::sketch_type::{SketchType, same_bytes, sketch_functions};
 

@@ -5,7 +5,7 @@ use sketch::hll::{Contents, Envelope, Histogram, HllRef, Shortening};
 use sketch::key::KeyKind;
 
 use crate::error::Result;
-use crate::pg::convert::{CText, Record};
+use crate::pg::call::convert::{CText, Record};
 use crate::pg::{Varlena, sql_function};
 
 sql_function! {

@@ -6,8 +6,9 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 use sketch::hll::{Family, Log2m, Shape, Sparsity};
 
 use crate::error::{Result, SqlError};
-use crate::pg::convert::{Record, ShapeArgs};
-use crate::pg::{self, sql_function};
+use crate::pg::call::convert::{Record, ShapeArgs};
+use crate::pg::server::settings;
+use crate::pg::sql_function;
 
 const DEFAULTS: [&CStr; 4] =
     [c"hll.default_log2m", c"hll.default_regwidth", c"hll.default_expthresh", c"hll.default_sparseon"];
@@ -39,7 +40,7 @@ pub fn define() {
     let [log2m, regwidth, expthresh, sparseon] = DEFAULTS;
     integer(log2m, c"The log2m of a sketch of hashes, where none is given.", &LOG2M, 0, Log2m::MAX.get().into());
     integer(regwidth, c"The regwidth of a sketch of hashes, where none is given.", &REGWIDTH, 1, 8);
-    pg::settings::define_threshold(
+    settings::define_threshold(
         expthresh,
         c"The expthresh of a sketch of hashes, where none is given.",
         &EXPTHRESH,
@@ -76,7 +77,7 @@ sql_function! {
     fn hll_set_defaults(parameters: ShapeArgs<'_>) -> Result<Record<4>> {
         let old = defaults();
         for (name, value) in DEFAULTS.into_iter().zip(shape(parameters.values())?.parameters()) {
-            pg::settings::set(name, value);
+            settings::set(name, value);
         }
         Ok(Record(old))
     }
@@ -87,7 +88,7 @@ sql_function! {
             return Err(SqlError::data(format!("the sparse limit must be -1 or more, not {registers}")));
         }
         let old = MAX_SPARSE.get();
-        pg::settings::set(MAX_SPARSE_NAME, registers.into());
+        settings::set(MAX_SPARSE_NAME, registers.into());
         Ok(old)
     }
 

@@ -4,9 +4,9 @@ use sketch::hll::HllRef;
 use sketch::statistics::{Bounds, Confidence, Overlap, Part, check_set_count, intersection};
 
 use crate::error::Result;
-use crate::pg::convert::Record;
+use crate::pg::call::convert::Record;
+use crate::pg::datum::Array;
 use crate::pg::sql_function;
-use crate::pg::value::Array;
 
 fn part_bounds(
     part: Part,

@@ -4,7 +4,7 @@ use sketch::hll::{Family, Header, HllRef, Log2m, Rule, Sparsity};
 
 use super::settings;
 use crate::error::Result;
-use crate::pg::convert::ShapeArgs;
+use crate::pg::call::convert::ShapeArgs;
 use crate::pg::{Output, Stored, Varlena, sql_function};
 
 fn empty(parameters: ShapeArgs<'_>) -> Result<Varlena> {

@@ -5,7 +5,7 @@ use sketch::hll::{Error, Header, HllRef, Rule, Sparsity, Window, WindowCount};
 use super::inputs::{self, Entrant, Purpose, ValueInput, ValueSite};
 use super::{estimates, settings};
 use crate::error::Result;
-use crate::pg::convert::ShapeArgs;
+use crate::pg::call::convert::ShapeArgs;
 use crate::pg::{Any, Context, Resident, Site, State, Varlena, sql_function};
 
 struct Frame<'m> {

@@ -6,46 +6,20 @@
 //! Each call into PostgreSQL goes through [`pg!`] and pays for a `sigsetjmp`, so the paths that run for every row
 //! make none.
 
-pub mod aggregate;
-mod buffer;
-pub mod builtin;
-pub mod cache;
 pub mod call;
 pub mod catalog;
-pub mod convert;
-pub mod error;
-pub mod executor;
-pub mod expr;
-pub mod guard;
-pub mod memory;
-pub mod names;
-pub mod output;
-pub mod relation;
-pub mod reuse;
-pub mod role;
-pub mod rows;
-pub mod settings;
-pub mod signature;
-pub mod site;
-pub mod sql;
-pub mod time;
-pub mod transaction;
-pub mod trigger;
-pub mod value;
-pub mod varlena;
-pub mod versions;
-pub mod worker;
-pub mod writer;
+pub mod datum;
+pub mod ffi;
+pub mod plan;
+pub mod server;
+pub mod tree;
 
-pub use aggregate::State;
-pub use buffer::Varlena;
-pub use call::Call;
-pub(crate) use call::sql_function;
-pub(crate) use guard::pg;
-pub use memory::{Context, Resident};
-pub use site::{Any, Arguments, Site};
-pub use value::{Value, ValueType};
-pub use varlena::{Output, Stored};
+pub(crate) use self::call::sql_function;
+pub use self::call::{Any, Arguments, Call, Site, State};
+pub use self::catalog::ValueType;
+pub use self::datum::{Output, Stored, Value, Varlena};
+pub(crate) use self::ffi::guard::pg;
+pub use self::ffi::memory::{Context, Resident};
 
 pgrx::pg_module_magic!(name, version);
 
@@ -55,13 +29,13 @@ macro_rules! on_load {
         #[allow(unsafe_code)]
         #[unsafe(no_mangle)]
         extern "C-unwind" fn _PG_init() {
-            $crate::pg::guard::install();
+            $crate::pg::ffi::guard::install();
             let load = || {
                 $($statement)*
                 Ok(())
             };
             // SAFETY: this frame holds nothing to drop.
-            unsafe { $crate::pg::guard::guard(load) }
+            unsafe { $crate::pg::ffi::guard::guard(load) }
         }
     };
 }

@@ -4,13 +4,14 @@ use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use super::refusal;
 use crate::error::Result;
-use crate::pg::catalog::{self, is_built_in};
-use crate::pg::expr::Expr;
-use crate::pg::memory::scoped;
-use crate::pg::output::OutputFunction;
-use crate::pg::relation::{self, Lock, Relation};
-use crate::pg::sql::{FromItem, Select, Statement};
-use crate::pg::{ValueType, names};
+use crate::pg::ValueType;
+use crate::pg::catalog::{self, is_built_in, names};
+use crate::pg::datum::output::OutputFunction;
+use crate::pg::ffi::memory::scoped;
+use crate::pg::ffi::string;
+use crate::pg::server::relation::{Lock, Relation};
+use crate::pg::server::{Statement, partition};
+use crate::pg::tree::{Expr, FromItem, Select};
 
 /// The one table of a query, and whether the query says `ONLY`.
 pub fn source(query: &Select<'_>) -> Result<(Oid, bool)> {
@@ -88,7 +89,7 @@ pub fn new_table(table: &Relation) -> Result<()> {
 /// `family` is the source and its partitions, which the caller has locked. The tables above the source count too.
 pub fn for_history(source: &Relation, family: &[Oid]) -> Result<()> {
     for table in family.iter().copied().chain(source.ancestors()) {
-        if let Some(key) = relation::hashed_types(table).into_iter().find(|key| key.holds_named_oids()) {
+        if let Some(key) = partition::hashed_types(table).into_iter().find(|key| key.holds_named_oids()) {
             let name = names::relation(table).unwrap_or_default();
             return Err(refusal(
                 format!("history of a table that is partitioned by the hash of type {} ({name})", key.name()),
@@ -206,7 +207,7 @@ fn may_give_relative_time(text: Expr<'_>) -> bool {
         // A relabelled constant has another type than its value. It is met again among the children.
         let constant = part.constant().filter(|_| part.tag() == NodeTag::T_Const);
         let printed = constant.map(|value| OutputFunction::of(part.value_type()).print(value));
-        let text = names::decode(printed.unwrap_or_default()).to_lowercase();
+        let text = string::decode(printed.unwrap_or_default()).to_lowercase();
         if text.split(|letter: char| !letter.is_alphabetic()).any(|word| RELATIVE_TIMES.contains(&word)) {
             return true;
         }

@@ -10,12 +10,14 @@ use super::definition::Definition;
 use super::pinned::{self, Customs};
 use super::{admit, not_ready};
 use crate::error::{Result, SqlError, SqlState};
-use crate::pg::memory::scoped;
-use crate::pg::relation::{Lock, Relation};
-use crate::pg::sql::{Statement, Tuple};
-use crate::pg::transaction::{self, Sight};
-use crate::pg::trigger::Trigger;
-use crate::pg::{Context, Value, catalog, names, role};
+use crate::pg::catalog::names;
+use crate::pg::datum::Tuple;
+use crate::pg::ffi::memory::scoped;
+use crate::pg::server::relation::{Lock, Relation};
+use crate::pg::server::snapshot::{self, Sight};
+use crate::pg::server::trigger::Trigger;
+use crate::pg::server::{Statement, role, transaction};
+use crate::pg::{Context, Value, catalog};
 
 /// The first argument of the guard. A change to what docs/storage.md says of rollups needs another.
 pub const FORMAT: &str = "1";
@@ -101,7 +103,7 @@ fn pairs(sql: &str) -> Result<Vec<(Oid, Oid)>> {
     let read = || scoped(|memory| Statement::parse(memory, sql).rows(|row| (oid(row, 0), oid(row, 1))));
     // A parallel query can take no new snapshot.
     pinned::neutral()
-        .apply(|| if transaction::is_parallel() { read() } else { transaction::with_snapshot(Sight::Latest, read) })
+        .apply(|| if transaction::is_parallel() { read() } else { snapshot::with_snapshot(Sight::Latest, read) })
 }
 
 pub struct Rollup {

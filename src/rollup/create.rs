@@ -8,11 +8,11 @@ use super::merge::Pass;
 use super::parts::{Kind, Subject};
 use super::{admit, facts, list, pinned, refresh, refusal, view};
 use crate::error::{Result, SqlError, SqlState};
-use crate::pg::memory::scoped;
-use crate::pg::names::{self, NewName};
-use crate::pg::relation::{self, Lock, Relation};
-use crate::pg::sql::{self, Statement};
-use crate::pg::{self as postgres, role, transaction};
+use crate::pg::catalog::names::{self, NewName};
+use crate::pg::ffi::memory::scoped;
+use crate::pg::server::relation::{Lock, Relation};
+use crate::pg::server::{Statement, dependency, role, spi, transaction};
+use crate::pg::tree::Expr;
 
 pub fn create(name: &str, query: &str, keeps_history: bool, populate: bool) -> Result<Oid> {
     transaction::check_writable(c"hll_create_rollup()");
@@ -41,7 +41,7 @@ pub fn create(name: &str, query: &str, keeps_history: bool, populate: bool) -> R
         let kept = pinned::current(definition.dependence()?);
 
         let (holder, parts) = (view.beside(c"hll_query"), view.beside(c"hll_parts"));
-        sql::execute(&format!("CREATE VIEW {holder} AS {query}"));
+        spi::execute(&format!("CREATE VIEW {holder} AS {query}"));
         let mode = if keeps_history { catalog::KEEPS_HISTORY } else { catalog::FOLLOWS_ALL };
         let arguments =
             list([catalog::FORMAT, mode].into_iter().chain(kept.iter().map(String::as_str)).map(names::literal));
@@ -49,13 +49,13 @@ pub fn create(name: &str, query: &str, keeps_history: bool, populate: bool) -> R
             [&view, &holder, &parts].map(|name| format!("{}::regclass", names::literal(&name.to_string())));
         let columns = list(definition.shape.columns().into_iter().map(|(name, _)| name));
         pinned::neutral().apply(|| {
-            sql::execute(&definition.shape.create(&parts.to_string()));
+            spi::execute(&definition.shape.create(&parts.to_string()));
             let table = Relation::open(parts.find(), Lock::Write).expect("it was just made");
             let reading = view::query(&definition, &table, &source, &holder.to_string(), keeps_history);
             let (trigger, source_name, owner) = (trigger_name(&source, table.oid()), source.name(), source.owner());
             std::mem::drop((table, source));
             // By naming each column, the guard keeps any from being dropped.
-            sql::execute(&format!(
+            spi::execute(&format!(
                 "CREATE VIEW {view} AS {reading};
                  CREATE TRIGGER {GUARD} BEFORE INSERT OR UPDATE OF {columns} OR DELETE ON {parts} FOR EACH ROW
                      WHEN ({of_holder} <> {of_view}) EXECUTE FUNCTION {schema}.{GUARD}({arguments});
@@ -66,10 +66,10 @@ pub fn create(name: &str, query: &str, keeps_history: bool, populate: bool) -> R
             ));
             // Whoever may put a trigger on a table may have a rollup of it, but only the owner may say when it fires.
             role::act_as(owner, &role::Pinned::default(), || {
-                sql::execute(&format!("ALTER TABLE {source_name} ENABLE ALWAYS TRIGGER {trigger}"));
+                spi::execute(&format!("ALTER TABLE {source_name} ENABLE ALWAYS TRIGGER {trigger}"));
             });
         });
-        relation::depend(parts.find(), holder.find());
+        dependency::depend(parts.find(), holder.find());
         Ok(parts.find())
     })?;
 
@@ -77,14 +77,14 @@ pub fn create(name: &str, query: &str, keeps_history: bool, populate: bool) -> R
     Pass::run(&rollup, |pass| {
         // This fails for an owner who may not read the table.
         facts::rows(&rollup, pass.definition, &[])
-            .restrict(Some(postgres::expr::Expr::any_of(pass.definition.memory, [])))
+            .restrict(Some(Expr::any_of(pass.definition.memory, [])))
             .run(|_| Ok(()))?;
         pass.add_note(Kind::Unfilled, Subject { origin: 0, stamp: None }, 0);
         Ok(())
     })?;
     if populate {
         refresh::refresh(&rollup, None)?;
-        pinned::neutral().apply(|| sql::execute(&format!("ANALYZE {}", rollup.parts.name())));
+        pinned::neutral().apply(|| spi::execute(&format!("ANALYZE {}", rollup.parts.name())));
     }
     Ok(rollup.view)
 }
@@ -116,6 +116,6 @@ pub fn drop(view: Oid) -> Result<()> {
     triggers.iter().for_each(|&(_, table)| _ = lock(table));
     let relations: Vec<_> =
         [view, parts].into_iter().chain(query).filter(|&relation| lock(relation).is_some()).collect();
-    relation::drop_all(&triggers.into_iter().map(|(trigger, _)| trigger).collect::<Vec<_>>(), &relations);
+    dependency::drop_all(&triggers.into_iter().map(|(trigger, _)| trigger).collect::<Vec<_>>(), &relations);
     Ok(())
 }

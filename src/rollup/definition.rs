@@ -8,9 +8,9 @@ use super::terms::{self, Terms};
 use super::{list, refusal};
 use crate::error::Result;
 use crate::pg::Context;
-use crate::pg::expr::Expr;
-use crate::pg::relation::Relation;
-use crate::pg::sql::{Select, Statement};
+use crate::pg::server::Statement;
+use crate::pg::server::relation::Relation;
+use crate::pg::tree::{Expr, Select};
 
 /// The types of column that a key is likely to be a bucket of, and an index to be on.
 const SPANNED: [Oid; 6] =

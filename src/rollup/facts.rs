@@ -6,10 +6,11 @@ use super::catalog::Rollup;
 use super::definition::Definition;
 use super::list;
 use crate::error::Result;
-use crate::pg::expr::Expr;
-use crate::pg::relation::{self, Lock, Relation};
-use crate::pg::sql::Statement;
-use crate::pg::{Value, names, role};
+use crate::pg::Value;
+use crate::pg::catalog::names;
+use crate::pg::server::relation::{self, Lock, Relation};
+use crate::pg::server::{Statement, role};
+use crate::pg::tree::Expr;
 
 /// A query of the columns that the rollup reads, from these of its tables, or from all if none is given.
 pub fn rows<'a>(rollup: &Rollup, definition: &Definition<'a>, leaves: &[Oid]) -> Statement<'a> {

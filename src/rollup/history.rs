@@ -10,9 +10,9 @@ use super::parts::{self, Kind, Note};
 use super::tables::Leaf;
 use super::{facts, not_ready, restored};
 use crate::error::{Result, SqlError};
-use crate::pg::memory::scoped;
-use crate::pg::names;
-use crate::pg::sql::Statement;
+use crate::pg::catalog::names;
+use crate::pg::ffi::memory::scoped;
+use crate::pg::server::Statement;
 
 /// The tables that have no note of being complete, each with whether it is.
 pub fn examine<'l>(rollup: &Rollup, leaves: &'l [Leaf], notes: &[Note]) -> Result<Vec<(&'l Leaf, bool)>> {

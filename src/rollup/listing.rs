@@ -5,10 +5,11 @@ use pgrx::pg_sys::{self, Oid};
 use super::catalog::{self, Rollup};
 use super::{parts, read, worker};
 use crate::error::Result;
-use crate::pg::memory::scoped;
-use crate::pg::relation::{self, Lock};
-use crate::pg::rows::RowSet;
-use crate::pg::{Call, Value, role, sql_function};
+use crate::pg::call::rows::RowSet;
+use crate::pg::ffi::memory::scoped;
+use crate::pg::server::relation::{self, Lock};
+use crate::pg::server::role;
+use crate::pg::{Call, Value, sql_function};
 
 /// The rows that wait, and why the rollup cannot be read.
 fn health(rollup: &Rollup) -> Result<(i64, Option<String>)> {

@@ -29,7 +29,8 @@ use std::ops::Deref;
 use pgrx::pg_sys::Oid;
 
 use crate::error::{Result, SqlError, SqlState};
-use crate::pg::{Any, Site, names, sql_function};
+use crate::pg::ffi::string;
+use crate::pg::{Any, Site, sql_function};
 
 /// SQLSTATE 0A000, for a construct that the query or its table must not have.
 fn refusal(construct: impl Deref<Target = str>, hint: &str) -> SqlError {
@@ -53,7 +54,7 @@ fn list(items: impl IntoIterator<Item = impl ToString>) -> String {
 sql_function! {
     /// `hll_create_rollup(name, query, keep_history, populate)`.
     fn hll_create_rollup(name: Option<&[u8]>, query: Option<&[u8]>, keep_history: Option<bool>, populate: Option<bool>) -> Result<Oid> {
-        let (name, query) = (names::decode(required(name, "name")?), names::decode(required(query, "query")?));
+        let (name, query) = (string::decode(required(name, "name")?), string::decode(required(query, "query")?));
         create::create(&name, &query, required(keep_history, "keep_history")?, required(populate, "populate")?)
     }
 

@@ -8,9 +8,11 @@ use super::catalog::Rollup;
 use super::terms::Merge;
 use super::{not_ready, pinned, view};
 use crate::error::{Result, SqlError};
-use crate::pg::relation::{Lock, Relation};
-use crate::pg::sql::{self, Statement};
-use crate::pg::{ValueType, names};
+use crate::pg::ValueType;
+use crate::pg::catalog::names;
+use crate::pg::datum::ColumnType;
+use crate::pg::server::relation::{Lock, Relation};
+use crate::pg::server::{Statement, spi};
 
 /// Why the rollup's view must not be read, if it is outdated.
 pub fn problem(rollup: &Rollup) -> Result<Option<SqlError>> {
@@ -38,15 +40,14 @@ pub fn replace_view(rollup: &Rollup) -> Result<()> {
             let (name, source, query) = (rollup.name(), rollup.open_source(), rollup.query.name());
             let reading = view::query(&definition, &rollup.parts, &source, &query, rollup.keeps_history);
             // Unlike `CREATE OR REPLACE VIEW`, this needs no right to create in the schema.
-            sql::execute(&format!("CREATE OR REPLACE RULE \"_RETURN\" AS ON SELECT TO {name} DO INSTEAD {reading}"));
+            spi::execute(&format!("CREATE OR REPLACE RULE \"_RETURN\" AS ON SELECT TO {name} DO INSTEAD {reading}"));
             Ok(())
         })
     })
 }
 
 fn is_outdated(rollup: &Rollup) -> Result<bool> {
-    let is_theta =
-        |column: sql::ColumnType| ValueType { oid: column.oid, collation: column.collation }.is_ours(c"theta");
+    let is_theta = |column: ColumnType| ValueType { oid: column.oid, collation: column.collation }.is_ours(c"theta");
     if !rollup.parts.types().into_iter().any(is_theta) {
         return Ok(false);
     }

@@ -6,10 +6,10 @@ use super::list;
 use super::terms::Merge;
 use crate::error::Result;
 use crate::pg::Value;
-use crate::pg::memory::scoped;
-use crate::pg::relation::Relation;
-use crate::pg::sql::{Address, ColumnType, Statement};
-use crate::pg::writer::HeapWriter;
+use crate::pg::datum::{Address, ColumnType};
+use crate::pg::ffi::memory::scoped;
+use crate::pg::server::relation::Relation;
+use crate::pg::server::{HeapWriter, Statement};
 
 /// The origin and the low end of the span.
 const BEFORE_KEYS: usize = 2;

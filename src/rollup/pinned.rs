@@ -2,8 +2,8 @@
 
 use super::admit::Dependence;
 use super::list;
-use crate::pg::names;
-use crate::pg::role::{self, Pinned};
+use crate::pg::catalog::names;
+use crate::pg::server::role::{self, Pinned};
 
 /// No user can put anything ahead of PostgreSQL's own names here.
 const SAFE_PATH: (&str, &str) = ("search_path", "pg_catalog, pg_temp");

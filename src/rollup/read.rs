@@ -13,12 +13,13 @@ use super::recount::Marked;
 use super::tables::{self, Leaf};
 use super::{facts, history, not_ready, outdated, restored, upkeep, view, worker};
 use crate::error::{Result, SqlError, SqlState};
-use crate::pg::memory::scoped;
-use crate::pg::relation::{self, Lock};
-use crate::pg::rows::RowSet;
-use crate::pg::sql::{Address, ColumnType, Prepared, Statement, Store};
-use crate::pg::value::{Array, Layout};
-use crate::pg::{Any, Arguments, Call, Site, Value, role, sql_function, transaction, versions};
+use crate::pg::call::rows::RowSet;
+use crate::pg::catalog::names;
+use crate::pg::datum::{Address, Array, ColumnType, Layout};
+use crate::pg::ffi::memory::scoped;
+use crate::pg::server::relation::{self, Lock};
+use crate::pg::server::{Prepared, Statement, Store, role, transaction, versions};
+use crate::pg::{Any, Arguments, Call, Site, Value, sql_function};
 
 /// How the tables of a rollup stand under the active snapshot.
 pub struct Standing {
@@ -34,7 +35,7 @@ pub const KINDS: [Kind; 3] = [Kind::Control, Kind::Unfilled, Kind::Complete];
 pub fn standing(rollup: &Rollup, notes: &[Note]) -> Result<Result<Standing>> {
     let name = || rollup.name();
     if notes.iter().any(|note| note.kind == Kind::Unfilled) {
-        let hint = format!("Call hll_refresh_rollup({}).", crate::pg::names::literal(&name()));
+        let hint = format!("Call hll_refresh_rollup({}).", names::literal(&name()));
         return Ok(Err(not_ready(format!("rollup {} has not been populated", name()), hint)));
     }
     if let Some(problem) = outdated::problem(rollup)? {

@@ -9,8 +9,9 @@ use super::{facts, list};
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::catalog::is_built_in;
-use crate::pg::expr::Expr;
-use crate::pg::sql::{Address, ColumnType, Inequality, Statement, Store};
+use crate::pg::datum::{Address, ColumnType};
+use crate::pg::server::{Statement, Store};
+use crate::pg::tree::{Expr, Inequality};
 
 /// Up to so many groups, the table is searched in `RANGES` ranges. More are looked for in one.
 const MOST_SEARCHED: usize = 200;

@@ -8,10 +8,12 @@ use super::merge::{self, Pass};
 use super::parts::{self, Kind};
 use super::{facts, history, not_ready};
 use crate::error::{Result, SqlError, SqlState};
-use crate::pg::expr::Expr;
-use crate::pg::sql::{Inequality, Statement};
-use crate::pg::transaction::{self, Sight};
-use crate::pg::{Value, names};
+use crate::pg::Value;
+use crate::pg::catalog::names;
+use crate::pg::ffi::string;
+use crate::pg::server::snapshot::{self, Sight};
+use crate::pg::server::{Statement, transaction};
+use crate::pg::tree::{Expr, Inequality};
 
 pub fn refresh(rollup: &Rollup, range: Option<[Value<'_>; 2]>) -> Result<()> {
     Pass::run(rollup, |pass| {
@@ -59,7 +61,7 @@ fn check_sees_all(pass: &Pass<'_, '_>) -> Result<()> {
     let sql =
         format!("SELECT count(*), coalesce(sum(hashtidextended(ctid, tableoid::int8) >> 33), 0)::int8 FROM {from}");
     let digest = || Statement::parse(pass.definition.memory, &sql).rows(|row| (row.number(0), row.number(1)));
-    if digest()? == transaction::with_snapshot(Sight::Latest, digest)? {
+    if digest()? == snapshot::with_snapshot(Sight::Latest, digest)? {
         Ok(())
     } else {
         Err(merge::too_late(pass.rollup))
@@ -111,7 +113,7 @@ impl<'a> KeyRange<'a> {
         // A literal with no type has been taken as text.
         let bounds = given.map(|value| match Expr::literal(memory, value) {
             text if text.value_type().oid == pg_sys::TEXTOID => {
-                Expr::literal(memory, Value::parse(memory, own, &names::decode(value.bytes())))
+                Expr::literal(memory, Value::parse(memory, own, &string::decode(value.bytes())))
             }
             typed => typed,
         });

@@ -8,16 +8,15 @@ use super::parts::{self, Kind, Note};
 use super::pinned;
 use super::tables::{self, Leaf};
 use crate::error::Result;
-use crate::pg::memory::scoped;
-use crate::pg::relation::{self, Lock, Relation};
-use crate::pg::sql::Statement;
-use crate::pg::{role, transaction};
+use crate::pg::ffi::memory::scoped;
+use crate::pg::server::relation::{Lock, Relation};
+use crate::pg::server::{Statement, partition, role, transaction};
 
 /// A number for a partition that a dump and a rename keep: the hash of its bounds, and of those above it.
 pub fn stamp(rollup: &Rollup, partition: Oid) -> i64 {
     let parents = Relation::open(partition, Lock::Read).map_or(Vec::new(), |table| table.ancestors());
     let levels = [partition].into_iter().chain(parents).take_while(|&table| table != rollup.source);
-    let clauses = levels.map(relation::partition_clause);
+    let clauses = levels.map(partition::partition_clause);
     let clauses: String = scoped(|_| pinned::canonical().apply(|| clauses.collect()));
     xxh3(clauses.as_bytes()) as i64
 }

@@ -11,9 +11,9 @@ use super::catalog::{self, Rollup};
 use super::parts::{Kind, Note};
 use super::{admit, not_ready};
 use crate::error::{Result, SqlError};
-use crate::pg::relation::{Lock, Relation};
-use crate::pg::trigger::Trigger;
-use crate::pg::{transaction, versions};
+use crate::pg::server::relation::{Lock, Relation};
+use crate::pg::server::trigger::Trigger;
+use crate::pg::server::{transaction, versions};
 
 pub struct Leaf {
     pub oid: Oid,

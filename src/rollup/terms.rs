@@ -9,10 +9,10 @@ use sketch::theta;
 use super::refusal;
 use crate::error::Result;
 use crate::hll::inputs::count_parameters;
-use crate::pg::catalog::{self, is_built_in};
-use crate::pg::expr::{AggregateCall, Expr, Syntax};
-use crate::pg::sql::ColumnType;
-use crate::pg::{Context, Value, names};
+use crate::pg::catalog::{self, is_built_in, names};
+use crate::pg::datum::ColumnType;
+use crate::pg::tree::{AggregateCall, Expr, Syntax};
+use crate::pg::{Context, Value};
 
 /// How the parts of a group are made one.
 #[derive(Clone, PartialEq)]

@@ -3,7 +3,7 @@
 use sketch::hll::{Accumulator, HllRef, Rule, Sparsity};
 
 use crate::error::Result;
-use crate::pg::{Call, Context, Output, Resident, State, sql_function};
+use crate::pg::{Call, Context, Output, Resident, State, Varlena, sql_function};
 
 enum Uniting {}
 
@@ -43,7 +43,7 @@ sql_function! {
         let packed = state.read(|union| match union {
             Union::Nothing(_) => Ok(None),
             Union::Lone(sketch, _) => Ok(Some(sketch.copy_to(call.memory()))),
-            Union::Many(union) => union.sketch().encode(Sparsity::Auto).map(|bytes| Some(crate::pg::Varlena::into_output(bytes, call))),
+            Union::Many(union) => union.sketch().encode(Sparsity::Auto).map(|bytes| Some(Varlena::into_output(bytes, call))),
         });
         Ok(packed.transpose()?.flatten())
     }

@@ -15,14 +15,13 @@ use super::parts::{Kind, Shape, Subject};
 use super::tables::{self, Leaf};
 use super::{facts, restored, worker};
 use crate::error::{Result, SqlError, SqlState};
-use crate::pg::cache::Cache;
-use crate::pg::relation::{Lock, Relation};
-use crate::pg::role::{self, Pinned};
-use crate::pg::sql::{ColumnType, Prepared, Statement, Store};
-use crate::pg::transaction::{self, Ending};
-use crate::pg::trigger::{self, Firing, NoRow, Version};
-use crate::pg::value::Layout;
-use crate::pg::writer::HeapWriter;
+use crate::pg::catalog::cache::Cache;
+use crate::pg::datum::{ColumnType, Layout};
+use crate::pg::server::relation::{Lock, Relation};
+use crate::pg::server::role::{self, Pinned};
+use crate::pg::server::transaction::{self, Ending};
+use crate::pg::server::trigger_data::{self, Firing, NoRow, Version};
+use crate::pg::server::{HeapWriter, Prepared, Statement, Store, trigger};
 use crate::pg::{Value, sql_function};
 
 /// When the batches of a backend have taken this much memory, they are written without waiting for the statement's end.
@@ -222,7 +221,7 @@ fn take_row(firing: Firing<'_>) -> Result<()> {
     });
     if is_first {
         let table = Relation::open(channel.parts, Lock::Write);
-        let queue = |(table, flush)| trigger::queue_after(firing, table, flush);
+        let queue = |(table, flush)| trigger_data::queue_after(firing, table, flush);
         if !table.as_ref().zip(channel.recipe.flush_trigger).is_some_and(queue) {
             underway(|underway| underway.queued.remove(&(level, parts)));
             return flush(Some(channel.parts));

@@ -6,11 +6,11 @@ use super::admit::{self, Dependence};
 use super::definition::Definition;
 use super::list;
 use super::parts::group_by;
-use crate::pg::catalog::is_built_in;
-use crate::pg::expr::Expr;
-use crate::pg::names;
-use crate::pg::relation::Relation;
-use crate::pg::sql::{ColumnType, Statement};
+use crate::pg::catalog::{is_built_in, names};
+use crate::pg::datum::ColumnType;
+use crate::pg::server::Statement;
+use crate::pg::server::relation::Relation;
+use crate::pg::tree::Expr;
 
 const TOKEN: &str = "(SELECT number FROM token)";
 

@@ -12,11 +12,12 @@ use super::catalog::Rollup;
 use super::merge::{self, Effort, Pass};
 use super::{not_ready, restored};
 use crate::error::Result;
-use crate::pg::relation::{self, Lock, Relation};
-use crate::pg::sql::Statement;
-use crate::pg::transaction::{self, Ending, Sight, Turn};
-use crate::pg::worker::{self, Background, worker_function};
-use crate::pg::{guard, role};
+use crate::pg::ffi::guard;
+use crate::pg::server::relation::{self, Lock, Relation};
+use crate::pg::server::snapshot::{self, Sight};
+use crate::pg::server::transaction::{self, Ending};
+use crate::pg::server::worker::{self, Background, worker_function};
+use crate::pg::server::{Statement, Turn, role};
 
 /// The fewest waiting parts that are worth a merge.
 const LEAST_BACKLOG: u64 = 1000;
@@ -178,7 +179,7 @@ fn work(process: &mut Background, parts: Oid) -> Result<()> {
                 post(parts).give_up();
             }
             let Some(rollup) = Rollup::open(parts, Lock::Write)? else { return Ok(None) };
-            let (fresh, marks) = transaction::with_snapshot(Sight::Transaction, || waiting(&rollup))?;
+            let (fresh, marks) = snapshot::with_snapshot(Sight::Transaction, || waiting(&rollup))?;
             let least = if is_last { 1 } else { backlog(&rollup.parts) };
             let found = (fresh + marks * i64::from(recounts)) as u64;
             let is_due = !has_merged || found >= least;
@@ -188,7 +189,7 @@ fn work(process: &mut Background, parts: Oid) -> Result<()> {
                 pause = last_merge.elapsed().mul_f64(rest).clamp(POLL[0], POLL[1]);
             }
             Ok(Some(if is_due {
-                transaction::with_snapshot(Sight::Transaction, || routine(&rollup, recounts))?
+                snapshot::with_snapshot(Sight::Transaction, || routine(&rollup, recounts))?
             } else {
                 None
             }))

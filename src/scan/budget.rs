@@ -2,7 +2,7 @@
 
 use super::group::Spill;
 use super::read::MOST_ROWS;
-use crate::pg::settings;
+use crate::pg::server::settings;
 
 /// Groups that fill the memory with fewer rows each than this are worth the trip through files. That trip costs a row
 /// about ten operators, and handing a group on costs thirty, beside what its states cost.

@@ -10,10 +10,12 @@ use pgrx::pg_sys::{self, CustomScanState, List, NodeTag, TupleTableSlot};
 use super::request::Request;
 use super::run::Run;
 use crate::error::Result;
-use crate::pg::executor::{Methods, Rows, begin_children, clear, end_children, rescan_children, scan_with};
-use crate::pg::expr::{Expr, items, list};
-use crate::pg::guard::guard;
-use crate::pg::value::Layout;
+use crate::pg::datum::Layout;
+use crate::pg::datum::slot::clear;
+use crate::pg::ffi::guard::guard;
+use crate::pg::ffi::node::{items, list};
+use crate::pg::plan::custom_scan::{Methods, RowSource, begin_children, end_children, rescan_children, scan_with};
+use crate::pg::tree::Expr;
 use crate::pg::{Context, pg};
 
 pub const NAME: &CStr = c"SketchScan";
@@ -180,7 +182,7 @@ unsafe extern "C-unwind" fn execute(node: *mut CustomScanState) -> *mut TupleTab
     unsafe { scan_with::<ScanNode>(node) }
 }
 
-impl Rows for ScanNode {
+impl RowSource for ScanNode {
     unsafe extern "C-unwind" fn next_row(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot {
         // SAFETY: the slot is virtual, with a column for each output and then two for the conditions. The values
         // stay in place until the run is next used.

@@ -9,8 +9,9 @@ use std::ptr::null_mut;
 use pgrx::pg_sys;
 
 use super::read::Conditions;
-use crate::pg::expr::{Expr, copy, items, list};
+use crate::pg::ffi::node::{copy, items, list};
 use crate::pg::pg;
+use crate::pg::tree::Expr;
 
 pub struct Request<'q> {
     /// The node's columns. The first `keys` are the keys.

@@ -11,8 +11,8 @@ use super::read::{BatchRows, Earlier, MOST_ROWS, Reader, Role, Wanted};
 use super::request::Request;
 use crate::error::{Result, SqlError};
 use crate::pg::Value;
-use crate::pg::expr::Syntax;
-use crate::pg::value::Layout;
+use crate::pg::datum::Layout;
+use crate::pg::tree::Syntax;
 
 /// Where the next rows come from.
 #[derive(Clone, Copy, PartialEq)]

@@ -4,7 +4,7 @@ use sketch::interop::{Reader, theta as datasketches};
 use sketch::theta::{Log2k, Sketch, ThetaRef};
 
 use crate::error::{Result, SqlError};
-use crate::pg::varlena::FromVarlena;
+use crate::pg::datum::varlena::FromVarlena;
 use crate::pg::{Context, Output, Resident, Varlena, sql_function};
 use crate::sketch_type::{SketchType, sketch_functions};
 

@@ -9,7 +9,7 @@ use super::scalar::Word;
 use super::text::Text;
 use super::{refusal, stored};
 use crate::error::Result;
-use crate::pg::value::text::Encoding;
+use crate::pg::ffi::encoding::Encoding;
 use crate::pg::{Value, ValueType};
 
 /// Hashes the values of one type as a foreign family does. That system's equality holds, not a collation's.

@@ -9,8 +9,9 @@ use super::refusal;
 use super::scalar::{Scalar, Word};
 use super::text::{Labels, Text};
 use crate::error::Result;
-use crate::pg::value::text::Encoding;
-use crate::pg::value::{Equality, ExtendedHash, Layout, MONEYOID};
+use crate::pg::catalog::MONEYOID;
+use crate::pg::datum::{Equality, ExtendedHash, Layout};
+use crate::pg::ffi::encoding::Encoding;
 use crate::pg::{Value, ValueType};
 
 /// PostgreSQL 13 has another name for it.

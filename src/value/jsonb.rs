@@ -9,8 +9,8 @@ use super::nested::Writer;
 use super::stored::{self, u32_at};
 use super::text::{self, Order};
 use crate::error::Result;
-use crate::pg::value::check_stack_depth;
-use crate::pg::value::text::Encoding;
+use crate::pg::ffi::encoding::Encoding;
+use crate::pg::ffi::guard::check_stack_depth;
 
 const NUMBER_BITS: u32 = 0x0fff_ffff;
 /// The container is an array that stands for its one element.

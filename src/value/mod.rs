@@ -21,8 +21,9 @@ use self::form::Form;
 use self::nested::{Nested, Writer};
 use self::scalar::{Scalar, Word};
 use crate::error::Result;
-use crate::pg::expr::{Expr, Syntax};
-use crate::pg::value::{RawForm, check_stack_depth};
+use crate::pg::datum::RawForm;
+use crate::pg::ffi::guard::check_stack_depth;
+use crate::pg::tree::{Expr, Syntax};
 use crate::pg::{Value, ValueType};
 
 /// Hashes the values of one type as one family does.

@@ -7,9 +7,10 @@ use sketch::memory::{self, Global, Vec};
 use super::form::Form;
 use super::{jsonb, refusal, search};
 use crate::error::Result;
-use crate::pg::value::text::Encoding;
-use crate::pg::value::{Array, Bound, Layout, RangeType, Row, RowType, check_stack_depth};
-use crate::pg::{Value, ValueType, guard};
+use crate::pg::datum::{Array, Bound, Layout, RangeType, Row, RowType};
+use crate::pg::ffi::encoding::Encoding;
+use crate::pg::ffi::guard::{self, check_stack_depth};
+use crate::pg::{Value, ValueType};
 
 /// Where a nested value's form goes, and room for the form of one scalar.
 pub struct Writer<'a> {

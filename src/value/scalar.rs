@@ -6,8 +6,8 @@ use sketch::memory::Vec;
 use super::stored::{self, at};
 use super::text::{self, Labels, Text};
 use crate::pg::Value;
-use crate::pg::value::ExtendedHash;
-use crate::pg::value::text::Encoding;
+use crate::pg::datum::ExtendedHash;
+use crate::pg::ffi::encoding::Encoding;
 
 /// A whole number in the low bits of a datum, whose other bits may hold anything.
 #[derive(Clone, Copy)]

@@ -8,7 +8,7 @@ use super::nested::Writer;
 use super::stored::{u16_at, u32_at};
 use super::text::{self, Order};
 use crate::error::Result;
-use crate::pg::value::text::Encoding;
+use crate::pg::ffi::encoding::Encoding;
 
 fn entries_and_strings<const N: usize>(payload: &[u8]) -> (&[[u8; N]], &[u8]) {
     let (entries, strings) = payload[4..].split_at(N * u32_at(payload, 0) as usize);

@@ -5,8 +5,8 @@ use sketch::{host, key};
 
 use crate::error::Result;
 use crate::pg::Value;
-use crate::pg::value::text::Encoding;
-use crate::pg::value::{enum_label, enum_version};
+use crate::pg::catalog::{enum_label, enum_version};
+use crate::pg::ffi::encoding::Encoding;
 
 /// How a type stores its string.
 #[derive(Clone, Copy)]

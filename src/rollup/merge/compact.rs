@@ -5,8 +5,9 @@
 
 use super::Pass;
 use crate::error::Result;
-use crate::pg::memory::scoped;
-use crate::pg::sql::{Address, Statement};
+use crate::pg::datum::Address;
+use crate::pg::ffi::memory::scoped;
+use crate::pg::server::Statement;
 use crate::rollup::list;
 use crate::rollup::parts::Kind;
 

@@ -13,11 +13,12 @@ use super::recount::{Marked, partition_by};
 use super::tables::{self, Leaf};
 use super::{facts, history, read, restored, upkeep, worker};
 use crate::error::{Result, SqlError, SqlState};
-use crate::pg::expr::Expr;
-use crate::pg::guard;
-use crate::pg::sql::Statement;
-use crate::pg::transaction::{self, Sight, Turn};
-use crate::pg::writer::HeapWriter;
+use crate::pg::datum::Tuple;
+use crate::pg::ffi::guard;
+use crate::pg::ffi::memory::scoped;
+use crate::pg::server::snapshot::{self, Sight};
+use crate::pg::server::{HeapWriter, Statement, Turn, transaction};
+use crate::pg::tree::Expr;
 
 pub use compact::Effort;
 
@@ -56,11 +57,11 @@ impl<'a> Pass<'_, 'a> {
                 // after has parts that would be taken for those of a table which is gone.
                 // Whether one that is being detached is listed depends on the snapshot, so this takes a new one too.
                 guard::check_interrupts();
-                let leaves = transaction::with_snapshot(Sight::Transaction, || tables::leaves(rollup))?;
+                let leaves = snapshot::with_snapshot(Sight::Transaction, || tables::leaves(rollup))?;
                 if upkeep::is_behind(rollup, &leaves)? {
                     return Err(upkeep::in_use(rollup));
                 }
-                let attempt = transaction::with_snapshot(Sight::Transaction, || {
+                let attempt = snapshot::with_snapshot(Sight::Transaction, || {
                     if tables::leaves(rollup)? != leaves {
                         return Ok(None);
                     }
@@ -109,7 +110,7 @@ impl<'a> Pass<'_, 'a> {
 
     /// Makes what has been written so far visible.
     pub fn catch_up(&mut self) -> Result<()> {
-        transaction::see_own_writes();
+        snapshot::see_own_writes();
         self.notes = parts::notes(&self.rollup.parts, &read::KINDS)?;
         Ok(())
     }
@@ -199,10 +200,8 @@ impl<'a> Pass<'_, 'a> {
                 shape.groups(&self.rollup.parts, &parts::of_origins([origin])),
             );
             parts::delete(self.to, Statement::parse(memory, &sql))?;
-            let append = |group: crate::pg::sql::Tuple<'_>| {
-                shape.append(self.to, Kind::Merged, origin, &group.values()[1..], None)
-            };
-            while crate::pg::memory::scoped(|_| groups.next(append)).is_some() {
+            let append = |group: Tuple<'_>| shape.append(self.to, Kind::Merged, origin, &group.values()[1..], None);
+            while scoped(|_| groups.next(append)).is_some() {
                 guard::check_interrupts();
             }
             groups.close();
@@ -222,7 +221,7 @@ fn check_is_latest(rollup: &Rollup, notes: &[Note]) -> Result<()> {
         addresses.sort_unstable();
         addresses
     };
-    let latest = transaction::with_snapshot(Sight::Latest, || parts::notes(&rollup.parts, &[Kind::Control]))?;
+    let latest = snapshot::with_snapshot(Sight::Latest, || parts::notes(&rollup.parts, &[Kind::Control]))?;
     if controls(&latest) == controls(notes) { Ok(()) } else { Err(too_late(rollup)) }
 }
 

@@ -10,13 +10,14 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag, NullableDatum, Oid};
 use sketch::memory;
 
-use super::{Executor, Feed};
+use super::Feed;
 use crate::pg::catalog::{self, Support};
-use crate::pg::expr::{Expr, Syntax};
-use crate::pg::guard::{check_interrupts, protect};
-use crate::pg::memory::{FIRST_BLOCK, OwnContext, largest_block, tidy};
-use crate::pg::value::{Column, Layout};
+use crate::pg::datum::{Column, Layout};
+use crate::pg::ffi::guard::{check_interrupts, protect};
+use crate::pg::ffi::memory::{FIRST_BLOCK, OwnContext, largest_block, tidy};
+use crate::pg::tree::{Expr, Syntax};
 use crate::pg::{Context, Value, pg};
+use crate::scan::node::Executor;
 
 // From `parser/parse_agg.h` and `utils/datum.h`.
 unsafe extern "C-unwind" {

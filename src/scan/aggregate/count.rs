@@ -2,10 +2,11 @@
 
 use sketch::memory::{self, Vec};
 
-use super::{Aggregator, Executor, Feed};
+use super::{Aggregator, Feed};
 use crate::error::Result;
-use crate::pg::expr::{AggregateCall, Expr};
+use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{Value, catalog};
+use crate::scan::node::Executor;
 
 pub struct Count<'q> {
     input: Option<Expr<'q>>,

@@ -3,11 +3,12 @@
 use pgrx::pg_sys;
 use sketch::memory::{self, Vec};
 
-use super::{Aggregator, Executor, Feed};
+use super::{Aggregator, Feed};
 use crate::error::Result;
-use crate::pg::expr::{AggregateCall, Expr};
-use crate::pg::value::Layout;
+use crate::pg::datum::Layout;
+use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{Value, catalog};
+use crate::scan::node::Executor;
 
 #[derive(Clone, Copy)]
 enum Operation {

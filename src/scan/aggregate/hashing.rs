@@ -4,12 +4,10 @@ use sketch::hash;
 
 use super::Feed;
 use crate::error::Result;
-use crate::pg::Value;
-use crate::pg::catalog;
-use crate::pg::expr::{Expr, Syntax};
-use crate::pg::guard::check_interrupts;
-use crate::pg::memory::Scratch;
-use crate::pg::value::RawForm;
+use crate::pg::datum::{RawForm, Scratch};
+use crate::pg::ffi::guard::check_interrupts;
+use crate::pg::tree::{Expr, Syntax};
+use crate::pg::{Value, catalog};
 use crate::value::Hasher;
 
 /// The hashes of an aggregate's first input, for one batch at a time.

@@ -6,14 +6,15 @@ use sketch::memory;
 
 use super::hashing::{Hashed, Hashing};
 use super::lanes::Lanes;
-use super::{Aggregator, Executor, Feed};
+use super::{Aggregator, Feed};
 use crate::error::Result;
 use crate::hll::inputs::{self, Parameter, ParameterType};
 use crate::pg::catalog::{self, Support};
-use crate::pg::expr::{AggregateCall, Expr};
-use crate::pg::memory::Arena;
-use crate::pg::value::RawForm;
+use crate::pg::datum::RawForm;
+use crate::pg::ffi::memory::Arena;
+use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{Context, Resident, Value, ValueType, Varlena};
+use crate::scan::node::Executor;
 use crate::value::Hasher;
 
 /// Groups are numbered as they appear, and so many neighbours fit in the processor's cache.

@@ -16,8 +16,8 @@ use super::node::Executor;
 use super::read::{self, Batch, BatchRows, Earlier, Role, Summand, Wanted};
 use crate::error::Result;
 use crate::pg::Value;
-use crate::pg::expr::{AggregateCall, Expr};
-use crate::pg::value::{Gathered, Values};
+use crate::pg::datum::{Gathered, Values};
+use crate::pg::tree::{AggregateCall, Expr};
 
 /// What one row may add to a state that grows, as when a table of hashes doubles.
 const LARGE_GROWTH: usize = 8 << 10;

@@ -4,12 +4,13 @@ use sketch::memory;
 use sketch::theta::{Header, Member, Sketch, Weight};
 
 use super::hashing::{Hashed, Hashing};
-use super::{Aggregator, Executor, Feed, Hazard};
+use super::{Aggregator, Feed, Hazard};
 use crate::error::Result;
 use crate::pg::catalog::{self, Support};
-use crate::pg::expr::{AggregateCall, Expr};
-use crate::pg::memory::Arena;
+use crate::pg::ffi::memory::Arena;
+use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{Context, Resident, Value, ValueType, Varlena};
+use crate::scan::node::Executor;
 use crate::theta::input::{self, DEFAULTS};
 use crate::value::Hasher;
 

@@ -3,12 +3,13 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::calls::Calls;
-use super::{Aggregator, Executor, Feed, Hazard, LARGE_GROWTH};
+use super::{Aggregator, Feed, Hazard, LARGE_GROWTH};
 use crate::error::Result;
 use crate::pg::catalog::{self, Support};
-use crate::pg::expr::{AggregateCall, Expr};
-use crate::pg::value::Layout;
+use crate::pg::datum::Layout;
+use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{Value, ValueType};
+use crate::scan::node::Executor;
 use crate::value::Hasher;
 
 /// How the names of the built-in aggregates that only add up numbers start.

@@ -2,7 +2,7 @@
 
 use sketch::hash;
 
-use crate::pg::value::{LONG_IMAGE, Values};
+use crate::pg::datum::{LONG_IMAGE, Values};
 
 /// The code of a NULL among words. A word may have it too.
 const NULL_WORD: u64 = 0x6e75_6c6c_6e75_6c6c;

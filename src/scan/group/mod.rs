@@ -15,7 +15,7 @@ use self::fingerprint::is_doubtful;
 pub use self::spill::Spill;
 use super::read::Batch;
 use crate::pg::Value;
-use crate::pg::value::{Column, Layout};
+use crate::pg::datum::{Column, Layout};
 
 /// The group of each row of a batch.
 #[derive(Clone, Copy)]

@@ -7,9 +7,9 @@ use pgrx::pg_sys::{self, BufFile, Datum};
 use sketch::memory;
 
 use crate::error::{Result, SqlError, SqlState};
-use crate::pg::guard::check_interrupts;
+use crate::pg::datum::{Column, Layout};
+use crate::pg::ffi::guard::check_interrupts;
 use crate::pg::pg;
-use crate::pg::value::{Column, Layout};
 use crate::scan::node::Executor;
 use crate::scan::read::Batch;
 

@@ -7,8 +7,8 @@ use pgrx::pg_sys::{self, Datum, HeapTupleData, HeapTupleHeader};
 use sketch::memory;
 
 use super::heap::Pages;
-use crate::pg::expr::{Expr, Syntax};
-use crate::pg::value::{Column, Layout};
+use crate::pg::datum::{Column, Layout};
+use crate::pg::tree::{Expr, Syntax};
 use crate::pg::{Value, pg};
 use crate::scan::node::Executor;
 

@@ -9,10 +9,11 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, HeapScanDescData, HeapTupleData, HeapTupleHeader, ScanOptions, TupleTableSlot};
 
 use super::MOST_ROWS;
-use crate::pg::executor;
-use crate::pg::guard::check_interrupts;
-use crate::pg::memory::prefetch;
+use crate::pg::datum::slot;
+use crate::pg::ffi::guard::check_interrupts;
+use crate::pg::ffi::memory::prefetch;
 use crate::pg::pg;
+use crate::pg::plan::custom_scan;
 use crate::scan::node::Executor;
 
 /// The most pages that are pinned at once. While one is being found, the tuples of the others come from memory.
@@ -128,7 +129,7 @@ impl<'q> Pages<'q> {
         unsafe {
             if let Some(bitmap) = self.executor.bitmap_scan() {
                 // It has no conditions, so it returns the first tuple of a page. Its place is then past that.
-                if self.executor.in_query_memory(|| executor::next_of(bitmap.cast())).is_none() {
+                if self.executor.in_query_memory(|| custom_scan::next_of(bitmap.cast())).is_none() {
                     return false;
                 }
                 let scan = &mut *(*bitmap).ss_currentScanDesc.cast::<HeapScanDescData>();
@@ -246,7 +247,7 @@ impl<'q> Pages<'q> {
         if !scan.is_null() {
             // SAFETY: the slot and the scan are live, and the scan is not used again.
             unsafe {
-                executor::clear(self.slot);
+                slot::clear(self.slot);
                 pg!(heap_endscan(scan.cast()));
             }
         }

@@ -11,11 +11,10 @@ use pgrx::pg_sys::{self, ExprContext, ExprState, TupleTableSlot};
 use super::Place;
 use super::deform::Tuples;
 use super::strain::Strain;
-use crate::pg::executor;
-use crate::pg::expr::{Expr, Syntax};
-use crate::pg::guard::{check_interrupts, protect};
-use crate::pg::memory::tidy;
-use crate::pg::value::{Column, Layout};
+use crate::pg::datum::{Column, Layout, slot};
+use crate::pg::ffi::guard::{check_interrupts, protect};
+use crate::pg::ffi::memory::tidy;
+use crate::pg::tree::{Expr, Syntax};
 use crate::pg::{Value, pg};
 use crate::scan::node::Executor;
 use crate::scan::shortcut::{Shortcut, Window};
@@ -251,7 +250,7 @@ impl<'q> Interpreter<'q> {
                 pg_sys::MemoryContextSwitchTo(outer);
                 tidy(memory);
                 if !self.tuple_slot.is_null() {
-                    executor::clear(self.tuple_slot);
+                    slot::clear(self.tuple_slot);
                 }
                 result
             })

@@ -19,9 +19,9 @@ pub use self::strain::Summand;
 use super::node::Executor;
 use super::shortcut;
 use crate::pg::Value;
-use crate::pg::expr::{Expr, Syntax};
-use crate::pg::guard::check_interrupts;
-use crate::pg::value::Values;
+use crate::pg::datum::Values;
+use crate::pg::ffi::guard::check_interrupts;
+use crate::pg::tree::{Expr, Syntax};
 
 /// The most rows in a batch.
 pub const MOST_ROWS: usize = 256;

@@ -8,7 +8,7 @@ use std::ops::Range;
 use pgrx::pg_sys;
 
 use super::Place;
-use crate::pg::value::MONEYOID;
+use crate::pg::catalog::MONEYOID;
 use crate::pg::{Value, ValueType};
 
 /// The types whose built-in aggregates can overflow.

@@ -3,10 +3,11 @@
 
 use sketch::memory::{self, Global};
 
-use super::{Grain, Shortcut, Want, Window};
+use super::{Shortcut, Want, Window};
+use crate::grouped::Grain;
 use crate::pg::Value;
-use crate::pg::expr::Expr;
-use crate::pg::value::{Column, Layout};
+use crate::pg::datum::{Column, Layout};
+use crate::pg::tree::Expr;
 use crate::scan::budget::Budget;
 
 /// Learning a cell costs about as much as a few rows. Each row that is looked up earns a part of that, so cells

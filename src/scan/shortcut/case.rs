@@ -3,8 +3,8 @@
 use super::test::{Test, first_that_finds_each, first_with_outcome, prepare_all};
 use super::{Evaluate, Readiness, Shortcut, Want, Window};
 use crate::pg::Value;
-use crate::pg::expr::{Expr, Syntax};
-use crate::pg::value::{Column, Layout};
+use crate::pg::datum::{Column, Layout};
+use crate::pg::tree::{Expr, Syntax};
 
 /// Copying a row's result takes about as long as so many comparisons.
 const CHOOSING: usize = 4;

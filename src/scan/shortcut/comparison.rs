@@ -4,9 +4,9 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::members::{Strings, Words};
 use super::{Evaluate, Readiness, Want, Window};
-use crate::pg::expr::{Expr, Syntax};
-use crate::pg::time::{self, DAY, ORDINARY_TIMES};
-use crate::pg::value::{Array, LONG_IMAGE, Layout, Values};
+use crate::pg::datum::time::{self, DAY, ORDINARY_TIMES};
+use crate::pg::datum::{Array, LONG_IMAGE, Layout, Values};
+use crate::pg::tree::{Expr, Syntax};
 use crate::pg::{Value, ValueType, catalog};
 
 /// The outcomes of a comparison that an operator accepts.

@@ -3,8 +3,8 @@
 use super::test::Test;
 use super::{Evaluate, Readiness, Shortcut, Want, Window};
 use crate::pg::Value;
-use crate::pg::expr::Expr;
-use crate::pg::value::Column;
+use crate::pg::datum::Column;
+use crate::pg::tree::Expr;
 
 /// What shows that the operands can be evaluated without an error that the ordinary plan would not have raised.
 /// `now() - $1` may fail, and that plan only tries it for a row that gets so far.

@@ -7,14 +7,12 @@ mod bucket;
 mod case;
 mod comparison;
 mod condition;
-mod grain;
 mod members;
 mod test;
 
-pub use self::grain::Grain;
 use crate::pg::Value;
-use crate::pg::expr::Expr;
-use crate::pg::value::{Column, Values};
+use crate::pg::datum::{Column, Values};
+use crate::pg::tree::Expr;
 
 /// Some rows of the table.
 #[derive(Clone, Copy)]

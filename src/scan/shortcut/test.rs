@@ -8,7 +8,7 @@ use std::hint::select_unpredictable;
 
 use super::comparison::Comparison;
 use super::{Evaluate, Readiness, Want, Window};
-use crate::pg::expr::{Expr, Syntax};
+use crate::pg::tree::{Expr, Syntax};
 
 /// A condition that nests deeper is left to the interpreter. That bounds every recursion here, and that of a drop.
 const DEEPEST: usize = 32;

@@ -1,0 +1,80 @@
+//! What a backend keeps of the catalog from one statement to the next.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::ffi::c_int;
+use std::mem::ManuallyDrop;
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
+
+use crate::pg::ffi::error::Result;
+use crate::pg::ffi::guard::pg;
+
+/// Beyond so many changed relations, all is forgotten.
+const MOST_CHANGES: usize = 256;
+
+/// A value, and the relations that it was made from.
+type Kept<T> = (Rc<T>, Vec<Oid>);
+
+/// Values by OID. One is made anew after a change to its relations, or to any function or type.
+///
+/// It is never dropped: when a process ends, its memory contexts may be gone already.
+pub struct Cache<T> {
+    entries: ManuallyDrop<RefCell<BTreeMap<u32, Kept<T>>>>,
+    changes: Cell<Option<&'static Changes>>,
+}
+
+/// The relations that have changed since the last lookup, with `InvalidOid` for all.
+type Changes = RefCell<Vec<Oid>>;
+
+impl<T> Cache<T> {
+    pub const fn new() -> Self {
+        Self { entries: ManuallyDrop::new(RefCell::new(BTreeMap::new())), changes: Cell::new(None) }
+    }
+
+    #[inline]
+    pub fn get(&self, key: Oid, make: impl FnOnce() -> Result<(T, Vec<Oid>)>) -> Result<Rc<T>> {
+        let changes = self.changes.get().unwrap_or_else(watch);
+        self.changes.set(Some(changes));
+        if !changes.borrow().is_empty() {
+            let changed = changes.take();
+            let is_stale = |from: &[Oid]| changed.iter().any(|oid| *oid == pg_sys::InvalidOid || from.contains(oid));
+            self.entries.borrow_mut().retain(|_, (_, from)| !is_stale(from));
+        }
+        if let Some((value, _)) = self.entries.borrow().get(&key.to_u32()) {
+            return Ok(Rc::clone(value));
+        }
+        let (value, from) = make()?;
+        let value = Rc::new(value);
+        self.entries.borrow_mut().insert(key.to_u32(), (Rc::clone(&value), from));
+        Ok(value)
+    }
+}
+
+#[cold]
+fn watch() -> &'static Changes {
+    unsafe extern "C-unwind" fn relation(changes: Datum, oid: Oid) {
+        // SAFETY: it is the list below, which is never freed.
+        let mut changes = unsafe { &*changes.cast_mut_ptr::<Changes>() }.borrow_mut();
+        if changes.len() == MOST_CHANGES {
+            changes[0] = pg_sys::InvalidOid;
+        } else {
+            changes.push(oid);
+        }
+    }
+    unsafe extern "C-unwind" fn other(changes: Datum, _: c_int, _: u32) {
+        // SAFETY: as above.
+        unsafe { relation(changes, pg_sys::InvalidOid) }
+    }
+    let changes: &'static Changes = Box::leak(Box::default());
+    let argument = Datum::from(std::ptr::from_ref(changes));
+    // SAFETY: the library is never unloaded, so the callbacks stay valid.
+    unsafe {
+        pg!(CacheRegisterRelcacheCallback(Some(relation), argument));
+        for catalog in [SysCacheIdentifier::PROCOID, SysCacheIdentifier::TYPEOID] {
+            pg!(CacheRegisterSyscacheCallback(catalog as c_int, Some(other), argument));
+        }
+    }
+    changes
+}

@@ -1,0 +1,138 @@
+//! What the catalog says about functions. Ours are known by their C symbols, which no renaming changes.
+
+use std::ffi::{CStr, CString, c_int};
+
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
+
+use super::syscache::{is_built_in, with_row};
+use crate::pg::ffi::guard::pg;
+
+/// Lends a function's row of `pg_proc`.
+pub fn read_function<T>(function: Oid, read: impl FnOnce(&pg_sys::FormData_pg_proc) -> T) -> T {
+    // SAFETY: the cache holds such rows.
+    with_row(SysCacheIdentifier::PROCOID, function, |row| read(unsafe { &*pg_sys::heap_tuple_get_struct(row) }))
+}
+
+/// The name of a built-in function.
+pub fn function_name(function: Oid) -> Option<String> {
+    is_built_in(function).then(|| {
+        read_function(function, |row| {
+            row.proname.data.iter().take_while(|&&byte| byte != 0).map(|&byte| char::from(byte as u8)).collect()
+        })
+    })
+}
+
+/// The symbol of a function in this library.
+pub fn library_symbol(function: Oid) -> Option<String> {
+    if is_built_in(function) {
+        return None;
+    }
+    let (mut library, mut symbol) = (std::ptr::null_mut(), std::ptr::null_mut());
+    // SAFETY: a catalog lookup, which gives two strings for a C function and a null library for any other.
+    unsafe {
+        pg!(fmgr_symbol(function, &mut library, &mut symbol));
+        let ours = !library.is_null() && matches!(CStr::from_ptr(library).to_bytes(), b"$libdir/hll" | b"hll");
+        ours.then(|| CStr::from_ptr(symbol).to_string_lossy().into_owned())
+    }
+}
+
+/// An aggregate's support functions. One that it lacks is `InvalidOid`.
+#[derive(Clone)]
+pub struct Support {
+    pub transition: Oid,
+    pub combine: Oid,
+    pub serialize: Oid,
+    pub deserialize: Oid,
+    /// The bytes that it says a state takes, or 0.
+    pub space: u32,
+    /// The text of the state before the first row.
+    pub initial: Option<CString>,
+}
+
+impl Support {
+    pub fn of(aggregate: Oid) -> Self {
+        const CACHE: SysCacheIdentifier::Type = SysCacheIdentifier::AGGFNOID;
+        // SAFETY: it is a row of `pg_aggregate`, whose columns have these numbers and types.
+        with_row(CACHE, aggregate, |row| unsafe {
+            let read = |column| {
+                let mut is_null = false;
+                Some(pg!(SysCacheGetAttr(CACHE as c_int, row, column, &mut is_null))).filter(|_| !is_null)
+            };
+            let number = |column| read(column).map_or(0, |datum| datum.value() as u32);
+            let [transition, combine, serialize, deserialize] = [4, 6, 7, 8].map(number).map(Oid::from);
+            let initial =
+                read(21).map(|text| CStr::from_ptr(pg!(text_to_cstring(text.cast_mut_ptr::<pg_sys::text>()))).into());
+            Self { transition, combine, serialize, deserialize, space: number(18), initial }
+        })
+    }
+}
+
+/// A function or aggregate of this name and number of arguments, in any schema, that `is_it` accepts and that the
+/// user may run.
+fn find_function(name: &CStr, arguments: i16, is_it: impl Fn(Oid, bool) -> bool) -> Option<Oid> {
+    let (cache, none) = (SysCacheIdentifier::PROCNAMEARGSNSP as _, Datum::null());
+    // SAFETY: the list's members are rows of `pg_proc`, and are read before it is released.
+    let candidates: Vec<(Oid, bool)> = unsafe {
+        let list = pg!(SearchSysCacheList(cache, 1, name.as_ptr().into(), none, none));
+        let rows = (*list).members.as_slice((*list).n_members as usize).iter();
+        let rows =
+            rows.map(|&member| &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(&raw mut (*member).tuple));
+        let rows = rows.filter(|row| row.pronargs == arguments);
+        let candidates = rows.map(|row| (row.oid, row.prokind as u8 == pg_sys::PROKIND_AGGREGATE)).collect();
+        pg!(ReleaseCatCacheList(list));
+        candidates
+    };
+    // SAFETY: it reads a variable.
+    let user = unsafe { pg!(GetUserId()) };
+    let mut accepted = candidates.into_iter().filter(|&(function, is_aggregate)| is_it(function, is_aggregate));
+    accepted.find(|&(function, _)| may_execute(user, function)).map(|(function, _)| function)
+}
+
+/// Our function with this symbol, or our aggregate whose transition function has it.
+pub fn find_ours(name: &CStr, arguments: i16, symbol: &str) -> Option<Oid> {
+    find_function(name, arguments, |function, is_aggregate| {
+        let function = if is_aggregate { Support::of(function).transition } else { function };
+        library_symbol(function).as_deref() == Some(symbol)
+    })
+}
+
+/// PostgreSQL's own aggregate of this name, for one argument of this type.
+pub fn built_in_aggregate(name: &CStr, argument: Oid) -> Option<Oid> {
+    find_function(name, 1, |function, is_aggregate| {
+        is_aggregate && is_built_in(function) && argument_types(function) == [argument]
+    })
+}
+
+pub fn argument_types(function: Oid) -> Vec<Oid> {
+    let (mut types, mut len) = (std::ptr::null_mut(), 0);
+    // SAFETY: a catalog lookup, which gives a new array of so many types.
+    unsafe {
+        pg!(get_func_signature(function, &mut types, &mut len));
+        std::slice::from_raw_parts(types, len as usize).into()
+    }
+}
+
+pub fn may_execute(role: Oid, function: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe {
+        let execute = pg_sys::ACL_EXECUTE as _;
+        #[cfg(any(feature = "pg13", feature = "pg14", feature = "pg15"))]
+        let result = pg!(pg_proc_aclcheck(function, role, execute));
+        #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15")))]
+        let result = pg!(object_aclcheck(pg_sys::ProcedureRelationId, function, role, execute));
+        result == pg_sys::AclResult::ACLCHECK_OK
+    }
+}
+
+/// Whether the user may look a function up by its name.
+pub fn may_name(function: Oid) -> bool {
+    // SAFETY: catalog lookups.
+    unsafe {
+        let (schema, user, usage) = (pg!(get_func_namespace(function)), pg!(GetUserId()), pg_sys::ACL_USAGE as _);
+        #[cfg(any(feature = "pg13", feature = "pg14", feature = "pg15"))]
+        let result = pg!(pg_namespace_aclcheck(schema, user, usage));
+        #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15")))]
+        let result = pg!(object_aclcheck(pg_sys::NamespaceRelationId, schema, user, usage));
+        result == pg_sys::AclResult::ACLCHECK_OK
+    }
+}

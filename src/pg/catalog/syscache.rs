@@ -1,0 +1,40 @@
+//! Rows of the system caches, and where an object comes from.
+
+use std::ffi::{CStr, c_int};
+
+use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
+
+use crate::pg::ffi::guard::pg;
+
+/// Whether an object comes with PostgreSQL.
+pub fn is_built_in(object: Oid) -> bool {
+    object.to_u32() < pg_sys::FirstNormalObjectId
+}
+
+/// Lends the row of a catalog whose key is one OID.
+pub fn with_row<T>(cache: SysCacheIdentifier::Type, key: Oid, read: impl FnOnce(pg_sys::HeapTuple) -> T) -> T {
+    // SAFETY: the row is pinned until it is released, here or by the end of the transaction.
+    unsafe {
+        let row = pg!(SearchSysCache1(cache as c_int, key.into()));
+        assert!(!row.is_null(), "cache lookup failed for object {}", key.to_u32());
+        let result = read(row);
+        pg!(ReleaseSysCache(row));
+        result
+    }
+}
+
+/// Whether an object in this catalog belongs to this extension.
+pub fn is_ours(catalog: Oid, object: Oid) -> bool {
+    // SAFETY: catalog lookups, which give a terminated name or null.
+    !is_built_in(object)
+        && unsafe {
+            let extension = pg!(get_extension_name(pg!(getExtensionOfObject(catalog, object))));
+            !extension.is_null() && CStr::from_ptr(extension) == c"hll"
+        }
+}
+
+/// Whether this database has the extension.
+pub fn has_extension(name: &CStr) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg!(get_extension_oid(name.as_ptr(), true)) != pg_sys::InvalidOid }
+}

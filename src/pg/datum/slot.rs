@@ -1,0 +1,67 @@
+//! A row in a `TupleTableSlot`.
+
+use std::marker::PhantomData;
+
+use pgrx::pg_sys::TupleTableSlot;
+
+use super::layout::Layout;
+use super::tid::Address;
+use super::value::Value;
+use crate::pg::ffi::guard::{pg, protect};
+
+/// One row. Its columns are numbered from 0.
+#[derive(Clone, Copy)]
+pub struct Tuple<'a> {
+    slot: *mut TupleTableSlot,
+    layouts: &'a [Layout],
+    lifetime: PhantomData<&'a ()>,
+}
+
+impl<'a> Tuple<'a> {
+    /// # Safety
+    /// The slot holds a row with these layouts for all of `'a`.
+    pub(in crate::pg) unsafe fn new(slot: *mut TupleTableSlot, layouts: &'a [Layout]) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe {
+            if ((*slot).tts_nvalid as usize) < layouts.len() {
+                pg!(slot_getsomeattrs_int(slot, layouts.len() as i32));
+            }
+        }
+        Self { slot, layouts, lifetime: PhantomData }
+    }
+
+    pub fn get(self, column: usize) -> Option<Value<'a>> {
+        let layout = self.layouts[column];
+        // SAFETY: the slot has this column, and `new` read it.
+        unsafe {
+            (!*(*self.slot).tts_isnull.add(column)).then(|| Value::new(*(*self.slot).tts_values.add(column), layout))
+        }
+    }
+
+    pub fn values(self) -> Vec<Option<Value<'a>>> {
+        (0..self.layouts.len()).map(|column| self.get(column)).collect()
+    }
+
+    /// A `bigint`, with 0 for NULL.
+    pub fn number(self, column: usize) -> i64 {
+        self.get(column).map_or(0, |value| value.signed(0))
+    }
+
+    /// A `boolean`, with false for NULL.
+    pub fn is_true(self, column: usize) -> bool {
+        self.get(column).is_some_and(|value| value.word() as u8 != 0)
+    }
+
+    pub fn address(self, column: usize) -> Address {
+        Address::of(self.get(column).expect("an address"))
+    }
+}
+
+/// `ExecClearTuple`.
+///
+/// # Safety
+/// The slot is live.
+pub unsafe fn clear(slot: *mut TupleTableSlot) {
+    // SAFETY: every kind of slot has this method.
+    unsafe { protect(|| (*(*slot).tts_ops).clear.unwrap_unchecked()(slot)) }
+}

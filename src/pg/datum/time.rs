@@ -1,0 +1,76 @@
+//! Time zones, for timestamps that count microseconds from the year 2000.
+
+use std::ffi::CString;
+use std::ops::Range;
+
+use pgrx::pg_sys::{self, Datum};
+
+use crate::pg::ffi::guard::pg;
+
+pub const SECOND: i64 = 1_000_000;
+pub const MINUTE: i64 = 60 * SECOND;
+pub const HOUR: i64 = 60 * MINUTE;
+pub const DAY: i64 = 24 * HOUR;
+
+/// About the years 1800 to 2200. No arithmetic on such times overflows.
+pub const ORDINARY_TIMES: Range<i64> = -73_000 * DAY..73_000 * DAY;
+
+/// From 1970 to 2000.
+const EPOCH_SECONDS: i64 = 946_684_800;
+
+/// PostgreSQL keeps each zone that it has loaded until the process ends.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Zone(*const pg_sys::pg_tz);
+
+impl Zone {
+    pub fn of_session() -> Self {
+        // SAFETY: a backend has one thread.
+        Self(unsafe { pg_sys::session_timezone })
+    }
+
+    /// The zone that has a name such as `Europe/Paris`. `None` for a name that is likely an
+    /// abbreviation, and for a zone with leap seconds.
+    pub fn named(name: &[u8]) -> Option<Self> {
+        let is_zone = name.contains(&b'/') && name.len() < 64 || name.eq_ignore_ascii_case(b"UTC");
+        let name = CString::new(name).ok().filter(|_| is_zone)?;
+        // SAFETY: the name is terminated, and the result is null or a zone.
+        unsafe {
+            let zone = pg!(pg_tzset(name.as_ptr()));
+            (!zone.is_null() && pg!(pg_tz_acceptable(zone))).then_some(Self(zone))
+        }
+    }
+
+    /// Whether `AT TIME ZONE` with this zone's name adds `offset` to one of the [`ORDINARY_TIMES`]. It looks for an
+    /// abbreviation first, and those depend on the session.
+    pub fn is_meant_by_its_name(self, time: i64, offset: i64) -> bool {
+        const AT_TIME_ZONE: pg_sys::Oid = pg_sys::Oid::from_u32(1159);
+        // SAFETY: the function takes a `text` and a `timestamptz`.
+        let local = unsafe {
+            let name = pg!(cstring_to_text(pg!(pg_get_timezone_name(self.0.cast_mut()))));
+            pg!(OidFunctionCall2Coll(AT_TIME_ZONE, pg_sys::InvalidOid, name.into(), time.into()))
+        };
+        local.value() as i64 == time + offset
+    }
+
+    /// The zone's offset from UTC at one of the [`ORDINARY_TIMES`], and when its rules next change.
+    pub fn offset_at(self, time: i64) -> Option<(i64, i64)> {
+        let seconds = time.div_euclid(SECOND) + EPOCH_SECONDS;
+        let (mut offset, mut change) = (0, 0);
+        // SAFETY: it is a zone, and the result of the second call is null or a static structure.
+        let (found, local) = unsafe {
+            let found = pg!(pg_next_dst_boundary(&seconds, &mut offset, &mut 0, &mut change, &mut 0, &mut 0, self.0));
+            (found, pg!(pg_localtime(&seconds, self.0)).as_ref()?.tm_gmtoff)
+        };
+        let change = if found == 0 { i64::MAX } else { (change - EPOCH_SECONDS).saturating_mul(SECOND) };
+        (found >= 0 && offset == local && change > time).then_some((offset * SECOND, change))
+    }
+}
+
+/// The `timestamptz` that the session's zone makes of a `timestamp`, if that is one of the [`ORDINARY_TIMES`].
+pub fn in_session_zone(timestamp: i64) -> Option<i64> {
+    const TIMESTAMP_TO_TIMESTAMPTZ: pg_sys::Oid = pg_sys::Oid::from_u32(2028);
+    // SAFETY: the function takes a `timestamp`.
+    let convert =
+        || unsafe { pg!(OidFunctionCall1Coll(TIMESTAMP_TO_TIMESTAMPTZ, pg_sys::InvalidOid, Datum::from(timestamp))) };
+    ORDINARY_TIMES.contains(&timestamp).then(|| convert().value() as i64)
+}

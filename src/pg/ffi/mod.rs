@@ -1,0 +1,8 @@
+//! The border between Rust and C: errors, memory, lists and strings.
+
+pub mod encoding;
+pub mod error;
+pub mod guard;
+pub mod memory;
+pub mod node;
+pub mod string;

@@ -1,0 +1,25 @@
+//! The running server: transactions, roles, relations, triggers, queries of our own, and workers.
+
+pub mod dependency;
+mod lock;
+pub mod partition;
+mod prepared;
+pub mod relation;
+pub mod role;
+pub mod settings;
+pub mod snapshot;
+pub mod spi;
+mod statement;
+pub mod transaction;
+pub mod trigger;
+pub mod trigger_data;
+mod tuplestore;
+pub mod versions;
+pub mod worker;
+mod writer;
+
+pub use self::lock::Turn;
+pub use self::prepared::Prepared;
+pub use self::statement::Statement;
+pub use self::tuplestore::Store;
+pub use self::writer::HeapWriter;

@@ -1,0 +1,101 @@
+//! A statement's plan, and the running of it.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, DestReceiver, TupleTableSlot};
+
+use super::statement::Statement;
+use super::tuplestore::{Store, environment};
+use crate::pg::datum::{ColumnType, Layout, Tuple};
+use crate::pg::ffi::error::Result;
+use crate::pg::ffi::guard::{guard, pg};
+use crate::pg::ffi::memory::{Context, OwnContext, scoped};
+use crate::pg::ffi::node::{copy, items};
+use crate::pg::tree::Expr;
+
+const DESCRIPTION: &std::ffi::CStr = c"/* a query of the extension hll */";
+
+/// Only one that reads no table may outlast its transaction, and nothing here tells when that one is stale.
+pub struct Prepared {
+    plan: *mut pg_sys::PlannedStmt,
+    input: Option<Vec<ColumnType>>,
+    output: Vec<Layout>,
+    _memory: OwnContext,
+}
+
+impl Prepared {
+    pub fn new(statement: Statement<'_>, parallel: bool) -> Self {
+        let own = OwnContext::new(c"hll plan", 1 << 10, 64 << 10);
+        let options = if parallel { pg_sys::CURSOR_OPT_PARALLEL_OK as i32 } else { 0 };
+        // SAFETY: the planner may change its copy of the query. The plan is copied into the context that is kept.
+        scoped(|_| unsafe {
+            let shown = items::<pg_sys::TargetEntry>((*statement.query).targetList).iter();
+            let shown = shown.filter(|&&entry| !(*entry).resjunk);
+            let output = shown.map(|&entry| Expr::new((*entry).expr).column_type().layout()).collect();
+            let query = items(pg!(QueryRewrite(copy(statement.query))))[0];
+            let plan = pg!(pg_plan_query(query, DESCRIPTION.as_ptr(), options, null_mut()));
+            if statement.input.is_some() {
+                (*plan).jitFlags = 0;
+            }
+            let plan = Context::new(own.raw()).within(|| copy(plan));
+            Self { plan, input: statement.input, output, _memory: own }
+        })
+    }
+
+    /// Runs it under the active snapshot. What `each` allocates is freed before the next row.
+    pub fn run(&self, input: Option<&Store>, mut each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
+        assert!(self.input.as_deref() == input.map(Store::types), "the plan is for other input");
+        // SAFETY: the receiver and the input outlast the run. After an error, the transaction's end cleans up.
+        scoped(|memory| unsafe {
+            let mut receiver = Receiver {
+                methods: DestReceiver {
+                    receiveSlot: Some(receive),
+                    rStartup: Some(start),
+                    rShutdown: Some(end),
+                    rDestroy: Some(end),
+                    mydest: pg_sys::CommandDest::DestNone,
+                },
+                layouts: &self.output,
+                each: &mut each,
+                memory: memory.child(),
+            };
+            let input = input.map_or(null_mut(), |input| environment(memory, input.columns(), input.rows()));
+            let (snapshot, to) = (pg!(GetActiveSnapshot()), (&raw mut receiver).cast());
+            let run =
+                pg!(CreateQueryDesc(self.plan, DESCRIPTION.as_ptr(), snapshot, null_mut(), to, null_mut(), input, 0));
+            pg!(ExecutorStart(run, pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32));
+            #[cfg(not(feature = "pg18"))]
+            pg!(ExecutorRun(run, pg_sys::ScanDirection::ForwardScanDirection, 0, true));
+            #[cfg(feature = "pg18")]
+            pg!(ExecutorRun(run, pg_sys::ScanDirection::ForwardScanDirection, 0));
+            pg!(ExecutorFinish(run));
+            pg!(ExecutorEnd(run));
+            pg!(FreeQueryDesc(run));
+        });
+        Ok(())
+    }
+}
+
+#[repr(C)]
+struct Receiver<'a> {
+    methods: DestReceiver,
+    layouts: &'a [Layout],
+    each: &'a mut dyn FnMut(Tuple<'_>) -> Result<()>,
+    memory: pg_sys::MemoryContext,
+}
+
+unsafe extern "C-unwind" fn start(_: *mut DestReceiver, _: i32, _: pg_sys::TupleDesc) {}
+
+unsafe extern "C-unwind" fn end(_: *mut DestReceiver) {}
+
+unsafe extern "C-unwind" fn receive(slot: *mut TupleTableSlot, receiver: *mut DestReceiver) -> bool {
+    // SAFETY: it is the receiver above, and the slot holds a row of the plan's output. This frame holds nothing to drop.
+    unsafe {
+        guard(|| {
+            let Receiver { layouts, each, memory, .. } = &mut *receiver.cast::<Receiver<'_>>();
+            Context::new(*memory).within(|| each(Tuple::new(slot, layouts)))?;
+            pg!(MemoryContextReset(*memory));
+            Ok(true)
+        })
+    }
+}

@@ -1,0 +1,213 @@
+//! Tables and views: what they are, who may use them, and what hangs on them.
+
+use std::ffi::c_int;
+
+use pgrx::pg_sys::{self, List, Oid};
+
+use crate::pg::catalog::names;
+use crate::pg::datum::{ColumnType, column_type};
+use crate::pg::ffi::guard::{pg, protect};
+use crate::pg::ffi::memory::Context;
+use crate::pg::ffi::node::{copy, oids};
+use crate::pg::ffi::string;
+use crate::pg::tree::{Expr, Select};
+
+#[derive(Clone, Copy)]
+pub enum Lock {
+    /// The transaction has one already.
+    Held = pg_sys::NoLock as isize,
+    Read = pg_sys::AccessShareLock as isize,
+    Write = pg_sys::RowExclusiveLock as isize,
+    Exclusive = pg_sys::AccessExclusiveLock as isize,
+}
+
+/// An open relation. Its lock is held until the transaction ends.
+pub struct Relation(pub(in crate::pg) pg_sys::Relation);
+
+impl Drop for Relation {
+    fn drop(&mut self) {
+        // After an error, the end of the transaction closes it.
+        if !std::thread::panicking() {
+            // SAFETY: it is open.
+            unsafe { pg!(relation_close(self.0, pg_sys::NoLock as c_int)) }
+        }
+    }
+}
+
+impl Relation {
+    /// `None` if there is no such relation.
+    pub fn open(oid: Oid, lock: Lock) -> Option<Self> {
+        // SAFETY: it gives an open relation or null.
+        let relation = unsafe { pg!(try_relation_open(oid, lock as c_int)) };
+        (!relation.is_null()).then(|| Self(relation))
+    }
+
+    /// Its row of `pg_class` as it is now. An invalidation may replace that.
+    fn class(&self) -> pg_sys::FormData_pg_class {
+        // SAFETY: an open relation has the row.
+        unsafe { *(*self.0).rd_rel }
+    }
+
+    pub fn oid(&self) -> Oid {
+        self.class().oid
+    }
+
+    /// One of the `RELKIND` letters.
+    pub fn kind(&self) -> u8 {
+        self.class().relkind as u8
+    }
+
+    /// One of the `RELPERSISTENCE` letters.
+    pub fn persistence(&self) -> u8 {
+        self.class().relpersistence as u8
+    }
+
+    pub fn owner(&self) -> Oid {
+        self.class().relowner
+    }
+
+    pub fn is_heap(&self) -> bool {
+        self.kind() == pg_sys::RELKIND_RELATION && self.class().relam == Oid::from(2)
+    }
+
+    pub fn has_row_security(&self) -> bool {
+        self.class().relrowsecurity
+    }
+
+    /// How many rows the last vacuum found.
+    pub fn known_rows(&self) -> u64 {
+        self.class().reltuples as u64
+    }
+
+    /// Whether it is a heap that nothing was ever written to.
+    pub fn has_no_pages(&self) -> bool {
+        // SAFETY: it is open, and a heap has that fork.
+        self.is_heap() && unsafe { pg!(RelationGetNumberOfBlocksInFork(self.0, pg_sys::ForkNumber::MAIN_FORKNUM)) } == 0
+    }
+
+    /// The table that holds its long values, in chunks of 2 kB.
+    pub fn toast(&self) -> Option<Self> {
+        Some(self.class().reltoastrelid)
+            .filter(|&oid| oid != pg_sys::InvalidOid)
+            .and_then(|oid| Self::open(oid, Lock::Read))
+    }
+
+    /// The number of its file, which changes when it is truncated or rewritten.
+    pub fn file(&self) -> Oid {
+        self.class().relfilenode
+    }
+
+    /// Whether this transaction made its file. `TRUNCATE` may then empty the file and keep it.
+    pub fn has_new_file(&self) -> bool {
+        // SAFETY: it is open.
+        unsafe {
+            #[cfg(any(feature = "pg13", feature = "pg14", feature = "pg15"))]
+            let maker = (*self.0).rd_firstRelfilenodeSubid;
+            #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15")))]
+            let maker = (*self.0).rd_firstRelfilelocatorSubid;
+            self.is_new() || maker != 0
+        }
+    }
+
+    /// Whether this transaction made it.
+    pub fn is_new(&self) -> bool {
+        // SAFETY: it is open.
+        unsafe { (*self.0).rd_createSubid != 0 }
+    }
+
+    /// Its name with its schema, quoted.
+    pub fn name(&self) -> String {
+        names::relation(self.oid()).expect("it is open")
+    }
+
+    /// The types of its columns. A dropped one has none.
+    pub fn types(&self) -> Vec<ColumnType> {
+        // SAFETY: it is open.
+        unsafe { column_type::types((*self.0).rd_att) }
+    }
+
+    fn attribute(&self, number: i16) -> pg_sys::FormData_pg_attribute {
+        // SAFETY: it is open.
+        unsafe { column_type::attributes((*self.0).rd_att)[number as usize - 1] }
+    }
+
+    pub fn column_name(&self, number: i16) -> String {
+        // SAFETY: a name is terminated.
+        unsafe { string::read(self.attribute(number).attname.data.as_ptr()) }
+    }
+
+    pub fn column_number(&self, name: &str) -> i16 {
+        // SAFETY: a catalog lookup.
+        unsafe { pg!(get_attnum(self.oid(), string::write(name).as_ptr())) }
+    }
+
+    /// Whether the column is generated as it is read, and so is in no stored row.
+    pub fn is_virtual(&self, number: i16) -> bool {
+        self.attribute(number).attgenerated as u8 == b'v'
+    }
+
+    /// The query of a view.
+    pub fn query<'a>(&self, memory: Context<'a>) -> Option<Select<'a>> {
+        // SAFETY: a view has one, and the copy is ours.
+        (self.kind() == pg_sys::RELKIND_VIEW)
+            .then(|| unsafe { Select::new(memory.within(|| copy(pg!(get_view_query(self.0)))), memory) })
+    }
+
+    /// What the rows of this partition meet, in its own columns, as SQL.
+    pub fn bounds(&self) -> Option<String> {
+        // SAFETY: it gives an expression in the current memory or null.
+        unsafe {
+            let bounds = protect(|| get_partition_qual_relid(self.oid()));
+            (!bounds.is_null()).then(|| Expr::new(bounds).sql(self.oid()))
+        }
+    }
+
+    /// The partitioned tables above it, nearest first. One that it is being detached from is still among them.
+    pub fn ancestors(&self) -> Vec<Oid> {
+        let parent = |&oid: &Oid| {
+            // SAFETY: catalog lookups, and a partition has a parent.
+            unsafe {
+                #[cfg(feature = "pg13")]
+                let find = || get_partition_parent(oid);
+                #[cfg(not(feature = "pg13"))]
+                let find = || get_partition_parent(oid, true);
+                pg!(get_rel_relispartition(oid)).then(|| protect(find))
+            }
+        };
+        std::iter::successors(parent(&self.oid()), parent).collect()
+    }
+
+    /// It and every table that inherits from it.
+    pub fn family(&self, lock: Lock) -> Vec<Oid> {
+        let oid = self.oid();
+        // SAFETY: it gives a list of OIDs.
+        unsafe { oids(protect(|| find_all_inheritors(oid, lock as c_int, std::ptr::null_mut()))) }
+    }
+}
+
+unsafe extern "C-unwind" {
+    fn find_all_inheritors(parent: Oid, lock: c_int, parents: *mut *mut List) -> *mut List;
+    #[cfg(feature = "pg13")]
+    fn get_partition_parent(partition: Oid) -> Oid;
+    #[cfg(not(feature = "pg13"))]
+    fn get_partition_parent(partition: Oid, even_if_detached: bool) -> Oid;
+    fn get_partition_qual_relid(partition: Oid) -> *mut pg_sys::Expr;
+}
+
+/// Takes a lock if that needs no waiting.
+pub fn try_lock(relation: Oid, lock: Lock) -> bool {
+    // SAFETY: any OID will do.
+    unsafe { pg!(ConditionalLockRelationOid(relation, lock as c_int)) }
+}
+
+/// Whether a role may read all of a relation.
+pub fn may_select(role: Oid, relation: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg!(pg_class_aclcheck(relation, role, pg_sys::ACL_SELECT as _)) == pg_sys::AclResult::ACLCHECK_OK }
+}
+
+/// The relation whose rows have this type, or `InvalidOid`.
+pub fn of_row_type(row_type: Oid) -> Oid {
+    // SAFETY: a catalog lookup.
+    unsafe { pg!(get_typ_typrelid(row_type)) }
+}

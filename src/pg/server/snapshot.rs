@@ -1,0 +1,40 @@
+//! The active snapshot.
+
+use crate::pg::ffi::guard::pg;
+
+/// Which rows a snapshot sees.
+#[derive(Clone, Copy)]
+pub enum Sight {
+    /// Those that the transaction's next statement would.
+    Transaction,
+    /// All that are committed, whatever the isolation level.
+    Latest,
+}
+
+/// Runs `body` with a new active snapshot.
+pub fn with_snapshot<T>(sight: Sight, body: impl FnOnce() -> T) -> T {
+    // SAFETY: the snapshot is copied. After an error, the end of the transaction pops it.
+    unsafe {
+        pg!(CommandCounterIncrement());
+        pg!(PushCopiedSnapshot(match sight {
+            Sight::Transaction => pg!(GetTransactionSnapshot()),
+            Sight::Latest => pg!(GetLatestSnapshot()),
+        }));
+        let result = body();
+        pg!(PopActiveSnapshot());
+        result
+    }
+}
+
+/// Makes the snapshot of [`with_snapshot`] see what this transaction has written since, and nothing else.
+pub fn see_own_writes() {
+    // SAFETY: the active snapshot is replaced by a copy that nothing else holds.
+    unsafe {
+        pg!(CommandCounterIncrement());
+        let snapshot = pg!(RegisterSnapshot(pg!(GetActiveSnapshot())));
+        pg!(PopActiveSnapshot());
+        pg!(PushCopiedSnapshot(snapshot));
+        pg!(UnregisterSnapshot(snapshot));
+        pg!(UpdateActiveSnapshotCommandId());
+    }
+}

@@ -1,0 +1,141 @@
+//! A `SELECT` that has been parsed, and that can be given other columns and conditions.
+//!
+//! A user's expression is never printed and parsed again: that could find other functions than the user's did.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, NodeTag};
+
+use super::prepared::Prepared;
+use super::spi::check_syntax;
+use super::tuplestore::{Store, environment};
+use crate::pg::datum::column_type::describe;
+use crate::pg::datum::{ColumnType, Tuple};
+use crate::pg::ffi::error::Result;
+use crate::pg::ffi::guard::pg;
+use crate::pg::ffi::memory::Context;
+use crate::pg::ffi::node::{copy, items, list};
+use crate::pg::ffi::string;
+use crate::pg::tree::{Expr, Select};
+
+pub struct Statement<'a> {
+    pub(in crate::pg) query: *mut pg_sys::Query,
+    pub(in crate::pg) memory: Context<'a>,
+    /// The columns of `input`, if it reads that.
+    pub(in crate::pg) input: Option<Vec<ColumnType>>,
+}
+
+impl<'a> Statement<'a> {
+    pub fn parse(memory: Context<'a>, sql: &str) -> Self {
+        Self::analyze(memory, sql, None).expect("it is one SELECT")
+    }
+
+    /// One that reads the relation `input`, whose columns `c1`, `c2` and so on have these types.
+    pub fn over(memory: Context<'a>, input: &[ColumnType], sql: &str) -> Self {
+        Self::analyze(memory, sql, Some(input)).expect("it is one SELECT")
+    }
+
+    /// What a user wrote, if that is one `SELECT`.
+    pub fn of_user(memory: Context<'a>, sql: &str) -> Option<Select<'a>> {
+        check_syntax(&string::write(sql));
+        // SAFETY: it is a parsed query in this memory.
+        Self::analyze(memory, sql, None).map(|statement| unsafe { Select::new(statement.query, memory) })
+    }
+
+    fn analyze(memory: Context<'a>, sql: &str, input: Option<&[ColumnType]>) -> Option<Self> {
+        let sql = string::write(sql);
+        // SAFETY: the parser copies what it keeps of the text, and gives raw statements.
+        memory.within(|| unsafe {
+            let &[raw] = items::<pg_sys::RawStmt>(pg!(pg_parse_query(sql.as_ptr()))) else { return None };
+            if (*(*raw).stmt).type_ != NodeTag::T_SelectStmt {
+                return None;
+            }
+            let state = pg!(make_parsestate(null_mut()));
+            (*state).p_sourcetext = sql.as_ptr();
+            (*state).p_queryEnv =
+                input.map_or(null_mut(), |input| environment(memory, describe(memory, input), null_mut()));
+            let query = pg!(transformTopLevelStmt(state, raw));
+            let is_select = (*query).commandType == pg_sys::CmdType::CMD_SELECT;
+            is_select.then(|| Self { query, memory, input: input.map(Vec::from) })
+        })
+    }
+
+    /// Its select list.
+    pub fn columns(&self) -> Vec<Expr<'a>> {
+        // SAFETY: the query lives in the memory.
+        unsafe { Expr::targets((*self.query).targetList) }
+    }
+
+    /// Adds to its `WHERE`. The condition's columns are those of this statement.
+    pub fn restrict(self, condition: Option<Expr<'a>>) -> Self {
+        // SAFETY: the query is this statement's own.
+        unsafe {
+            let tree = &mut *(*self.query).jointree;
+            let earlier = (!tree.quals.is_null()).then(|| Expr::new(tree.quals));
+            tree.quals = Expr::all_of(self.memory, earlier.into_iter().chain(condition)).node();
+        }
+        self
+    }
+
+    /// Makes it return these, which are written in its own columns, in place of its select list.
+    pub fn select(self, columns: impl IntoIterator<Item = Expr<'a>>) -> Self {
+        let columns: Vec<_> = columns.into_iter().collect();
+        // SAFETY: as in `restrict`.
+        self.memory.within(|| unsafe {
+            let entries = (1..).zip(&columns).map(|(number, column)| {
+                pg!(makeTargetEntry(copy(column.node()), number, c"column".as_ptr().cast_mut(), false))
+            });
+            (*self.query).targetList = list(entries);
+            (*self.query).hasAggs =
+                columns.iter().flat_map(|column| column.parts()).any(|part| part.tag() == NodeTag::T_Aggref);
+        });
+        self
+    }
+
+    /// Groups it by its first columns.
+    pub fn group_by(self, keys: usize) -> Self {
+        // SAFETY: as in `restrict`. The lookup raises an error for a type that has no order.
+        self.memory.within(|| unsafe {
+            let entries = &items::<pg_sys::TargetEntry>((*self.query).targetList)[..keys];
+            let clauses = (1..).zip(entries).map(|(reference, &entry)| {
+                (*entry).ressortgroupref = reference;
+                let mut clause = pg_sys::SortGroupClause {
+                    type_: NodeTag::T_SortGroupClause,
+                    tleSortGroupRef: reference,
+                    ..Default::default()
+                };
+                let key = Expr::new((*entry).expr).value_type().oid;
+                let (less, equal, hashable) = (&raw mut clause.sortop, &raw mut clause.eqop, &raw mut clause.hashable);
+                pg!(get_sort_group_operators(key, true, true, false, less, equal, null_mut(), hashable));
+                self.memory.place(clause)
+            });
+            (*self.query).groupClause = list(clauses);
+        });
+        self
+    }
+
+    /// Runs it under the active snapshot.
+    pub fn run(self, each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
+        Prepared::new(self, false).run(None, each)
+    }
+
+    /// The same, for one that reads `input`.
+    pub fn run_over(self, input: &Store, each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
+        Prepared::new(self, false).run(Some(input), each)
+    }
+
+    /// The same, with workers if they help. Until it ends, rows can be inserted but not deleted.
+    pub fn run_in_parallel(self, each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
+        Prepared::new(self, true).run(None, each)
+    }
+
+    /// What `read` makes of each row.
+    pub fn rows<T>(self, mut read: impl FnMut(Tuple<'_>) -> T) -> Result<Vec<T>> {
+        let mut rows = Vec::new();
+        self.run(|row| {
+            rows.push(read(row));
+            Ok(())
+        })?;
+        Ok(rows)
+    }
+}

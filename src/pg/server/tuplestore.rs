@@ -1,0 +1,176 @@
+//! Rows that a query gives, and rows that are kept for a query to read.
+
+use std::cell::Cell;
+use std::ffi::c_void;
+use std::ptr::null_mut;
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, Datum, TupleTableSlot, Tuplestorestate};
+
+use crate::pg::call::{Call, rows};
+use crate::pg::datum::column_type::describe;
+use crate::pg::datum::{ColumnType, Draft, Layout, Tuple, Value, slot};
+use crate::pg::ffi::error::Result;
+use crate::pg::ffi::guard::{guard, pg};
+use crate::pg::ffi::memory::{Context, OwnContext};
+
+/// Rows in the order in which they came.
+pub struct Store {
+    rows: Cell<*mut Tuplestorestate>,
+    slot: *mut TupleTableSlot,
+    draft: Draft,
+    layouts: Vec<Layout>,
+    is_lent: Cell<bool>,
+    memory: OwnContext,
+}
+
+impl Store {
+    /// One that has no file, so it needs no closing.
+    pub fn in_memory(types: &[ColumnType]) -> Self {
+        Self::new(types, i32::MAX)
+    }
+
+    /// One that goes to a file beyond `work_mem`. Unless the transaction fails, it must be closed.
+    pub fn spilling(types: &[ColumnType]) -> Self {
+        // SAFETY: it reads a setting.
+        Self::new(types, unsafe { pg_sys::work_mem })
+    }
+
+    fn new(types: &[ColumnType], kilobytes: i32) -> Self {
+        let memory = OwnContext::new(c"hll rows", pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize, 8 << 20);
+        // SAFETY: the context lasts as long as the store.
+        let (rows, slot) = unsafe {
+            let context = Context::new(memory.raw());
+            context.within(|| {
+                let slot = pg!(MakeSingleTupleTableSlot(describe(context, types), &pg_sys::TTSOpsMinimalTuple));
+                (pg!(tuplestore_begin_heap(false, false, kilobytes)), slot)
+            })
+        };
+        let layouts = types.iter().map(|column| column.layout()).collect();
+        Self {
+            rows: Cell::new(rows),
+            slot,
+            draft: Draft::new(types.into()),
+            layouts,
+            is_lent: Cell::new(false),
+            memory,
+        }
+    }
+
+    pub fn types(&self) -> &[ColumnType] {
+        self.draft.types()
+    }
+
+    pub(in crate::pg) fn columns(&self) -> pg_sys::TupleDesc {
+        // SAFETY: the slot is live.
+        unsafe { (*self.slot).tts_tupleDescriptor }
+    }
+
+    pub(in crate::pg) fn rows(&self) -> *mut Tuplestorestate {
+        assert!(!self.rows.get().is_null() && !self.is_lent.get(), "the store is closed or in use");
+        self.rows.get()
+    }
+
+    #[inline]
+    pub fn push<'v>(&mut self, values: impl IntoIterator<Item = Option<Value<'v>>>) {
+        let (datums, nulls) = self.draft.fill(values);
+        // SAFETY: there is a value of the right type for each column.
+        unsafe { pg!(tuplestore_putvalues(self.rows(), self.columns(), datums, nulls)) }
+    }
+
+    /// The memory that it has taken.
+    pub fn bytes(&self) -> usize {
+        // SAFETY: the context is live.
+        unsafe { (*self.memory.raw()).mem_allocated }
+    }
+
+    /// Lends the next row, if there is one.
+    pub fn next<T>(&self, read: impl FnOnce(Tuple<'_>) -> T) -> Option<T> {
+        self.advance();
+        self.current(read)
+    }
+
+    /// Lends the first row that `is_it` accepts, from the current one on.
+    pub fn seek(&self, is_it: impl Fn(Tuple<'_>) -> bool, read: impl FnOnce(Tuple<'_>)) {
+        while self.current(&is_it) != Some(true) && self.advance() {}
+        self.current(read);
+    }
+
+    fn advance(&self) -> bool {
+        // SAFETY: the slot is of the store's kind, and its row is not lent.
+        unsafe {
+            Context::new(self.memory.raw()).within(|| pg!(tuplestore_gettupleslot(self.rows(), true, true, self.slot)))
+        }
+    }
+
+    fn current<T>(&self, read: impl FnOnce(Tuple<'_>) -> T) -> Option<T> {
+        let was_lent = self.is_lent.replace(true);
+        // SAFETY: the slot has its own copy of the row, and nothing moves it on while that is lent.
+        let result = unsafe {
+            let has_row = u32::from((*self.slot).tts_flags) & pg_sys::TTS_FLAG_EMPTY == 0;
+            has_row.then(|| read(Tuple::new(self.slot, &self.layouts)))
+        };
+        self.is_lent.set(was_lent);
+        result
+    }
+
+    /// Goes back to before the first row.
+    pub fn rewind(&self) {
+        // SAFETY: it is open, and its row is not lent.
+        unsafe {
+            pg!(tuplestore_rescan(self.rows()));
+            slot::clear(self.slot);
+        }
+    }
+
+    pub fn close(self) {
+        self.end();
+    }
+
+    fn end(&self) {
+        // SAFETY: it is open, and is not used again.
+        unsafe { pg!(tuplestore_end(self.rows())) };
+        self.rows.set(null_mut());
+    }
+
+    /// Has it closed when the query ends that called this function for a set.
+    pub fn close_after(self, call: Call<'_>) -> Result<Rc<Self>> {
+        unsafe extern "C-unwind" fn end(store: Datum) {
+            // SAFETY: this is the pointer below, whose memory is freed after the callbacks have run.
+            unsafe {
+                guard(|| {
+                    (*store.cast_mut_ptr::<Rc<Store>>()).end();
+                    Ok(())
+                })
+            }
+        }
+        let (store, executor) = (Rc::new(self), rows::executor(call)?);
+        // SAFETY: the executor is running. A rescan shuts down only the expression contexts of its own nodes.
+        unsafe {
+            let kept: *mut c_void = Context::new((*executor).es_query_cxt).adopt(Rc::clone(&store)).cast();
+            pg!(RegisterExprContextCallback(pg!(CreateExprContext(executor)), Some(end), kept.into()));
+        }
+        Ok(store)
+    }
+}
+
+/// What lets a query read rows of these columns under the name `input`.
+pub(in crate::pg) fn environment(
+    memory: Context<'_>,
+    columns: pg_sys::TupleDesc,
+    rows: *mut pg_sys::Tuplestorestate,
+) -> *mut pg_sys::QueryEnvironment {
+    let md = pg_sys::EphemeralNamedRelationMetadataData {
+        name: c"input".as_ptr().cast_mut(),
+        reliddesc: pg_sys::InvalidOid,
+        tupdesc: columns,
+        enrtype: pg_sys::EphemeralNameRelationType::ENR_NAMED_TUPLESTORE,
+        enrtuples: 100.0,
+    };
+    // SAFETY: the environment only stores the pointer.
+    memory.within(|| unsafe {
+        let environment = pg!(create_queryEnv());
+        pg!(register_ENR(environment, memory.place(pg_sys::EphemeralNamedRelationData { md, reldata: rows.cast() })));
+        environment
+    })
+}

@@ -1,0 +1,130 @@
+//! A background process that works on one relation. It needs no preloading.
+
+use std::ffi::{CStr, c_char, c_int};
+use std::ptr::null_mut;
+use std::time::Duration;
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::transaction;
+use crate::pg::ffi::error::Result;
+use crate::pg::ffi::guard::{check_interrupts, pg, protect};
+use crate::pg::ffi::memory::scoped;
+use crate::pg::ffi::node::items;
+use crate::pg::ffi::string;
+
+/// Exports the function that a worker runs. It is given the [`Background`] and the relation.
+macro_rules! worker_function {
+    ($symbol:ident = $main:path) => {
+        #[allow(unsafe_code)]
+        #[unsafe(no_mangle)]
+        unsafe extern "C-unwind" fn $symbol(argument: pgrx::pg_sys::Datum) {
+            // SAFETY: the postmaster calls this in a new worker, and the frame holds nothing to drop.
+            unsafe { $crate::pg::ffi::guard::guard(|| $crate::pg::server::worker::run(argument, $main)) }
+        }
+    };
+}
+pub(crate) use worker_function;
+
+/// Asks for a worker that runs this exported function. False if there is no room for one. It raises no error.
+pub fn launch(name: &CStr, function: &CStr, relation: Oid) -> bool {
+    let fill = |field: &mut [c_char], text: &CStr| {
+        field.iter_mut().zip(text.to_bytes()).for_each(|(place, &byte)| *place = byte as c_char);
+    };
+    let mut worker = pg_sys::BackgroundWorker {
+        bgw_flags: (pg_sys::BGWORKER_SHMEM_ACCESS | pg_sys::BGWORKER_BACKEND_DATABASE_CONNECTION) as c_int,
+        bgw_start_time: pg_sys::BgWorkerStartTime::BgWorkerStart_RecoveryFinished,
+        bgw_restart_time: pg_sys::BGW_NEVER_RESTART,
+        bgw_main_arg: (u64::from(transaction::database().to_u32()) << 32 | u64::from(relation.to_u32())).into(),
+        ..Default::default()
+    };
+    fill(&mut worker.bgw_name, name);
+    fill(&mut worker.bgw_type, name);
+    fill(&mut worker.bgw_library_name, c"$libdir/hll");
+    fill(&mut worker.bgw_function_name, function);
+    // SAFETY: the description is complete, and is copied.
+    unsafe { pg!(RegisterDynamicBackgroundWorker(&mut worker, null_mut())) }
+}
+
+/// The proof that this process is a worker, between its transactions.
+pub struct Background(());
+
+/// Connects to the database as the superuser, as autovacuum does, and runs `main`.
+///
+/// # Safety
+/// This process is a worker that has just started, with the argument that [`launch`] gave it.
+pub unsafe fn run(argument: Datum, main: fn(&mut Background, Oid) -> Result<()>) -> Result<()> {
+    const SIGTERM: c_int = 15;
+    unsafe extern "C-unwind" {
+        fn die(signal: c_int);
+        #[cfg_attr(feature = "pg18", link_name = "pqsignal_be")]
+        fn pqsignal(signal: c_int, handler: unsafe extern "C-unwind" fn(c_int));
+    }
+    let [database, relation] = [argument.value() >> 32, argument.value()].map(|bits| Oid::from(bits as u32));
+    // SAFETY: the caller's promise.
+    unsafe {
+        protect(|| pqsignal(SIGTERM, die));
+        pg!(BackgroundWorkerUnblockSignals());
+        pg!(BackgroundWorkerInitializeConnectionByOid(database, pg_sys::InvalidOid, 0));
+    }
+    main(&mut Background(()), relation)
+}
+
+impl Background {
+    /// Sets a parameter for good, if this server has it.
+    pub fn set(&mut self, name: &CStr, value: &CStr) {
+        let (context, source) = (pg_sys::GucContext::PGC_SUSET, pg_sys::GucSource::PGC_S_OVERRIDE);
+        // SAFETY: both strings are copied.
+        unsafe {
+            if !pg!(GetConfigOption(name.as_ptr(), true, false)).is_null() {
+                pg!(SetConfigOption(name.as_ptr(), value.as_ptr(), context, source));
+            }
+        }
+    }
+
+    /// Runs a transaction, which `pg_stat_activity` shows as this activity. An error ends the process.
+    pub fn transaction<T>(&mut self, activity: &CStr, body: impl FnOnce() -> Result<T>) -> Result<T> {
+        // SAFETY: none is in progress.
+        unsafe {
+            pg!(SetCurrentStatementStartTimestamp());
+            pg!(StartTransactionCommand());
+            pg!(pgstat_report_activity(pg_sys::BackendState::STATE_RUNNING, activity.as_ptr()));
+            let result = body()?;
+            pg!(CommitTransactionCommand());
+            pg!(pgstat_report_stat(true));
+            pg!(pgstat_report_activity(pg_sys::BackendState::STATE_IDLE, std::ptr::null()));
+            Ok(result)
+        }
+    }
+
+    /// Vacuums a table with these options, unless it is gone.
+    pub fn vacuum(&mut self, table: Oid, options: &str) -> Result<()> {
+        let command = string::write(&format!("VACUUM ({options}) placeholder"));
+        // SAFETY: the scope is under no transaction's memory, so it outlasts those that the command starts and ends.
+        // A relation of the command that has an OID is not looked up by its name.
+        scoped(|memory| unsafe {
+            pg_sys::PortalContext = pg_sys::CurrentMemoryContext;
+            let raw = items::<pg_sys::RawStmt>(pg!(pg_parse_query(command.as_ptr())))[0];
+            let statement = (*raw).stmt.cast::<pg_sys::VacuumStmt>();
+            let target = &mut *items::<pg_sys::VacuumRelation>((*statement).rels)[0];
+            (target.oid, target.relation) = (table, null_mut());
+            let state = memory.within(|| pg!(make_parsestate(null_mut())));
+            let outcome = self.transaction(c"VACUUM", || {
+                pg!(ExecVacuum(state, statement, true));
+                Ok(())
+            });
+            pg_sys::PortalContext = null_mut();
+            outcome
+        })
+    }
+
+    pub fn sleep(&mut self, time: Duration) {
+        let events = (pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH) as c_int;
+        // SAFETY: the latch is this process's own.
+        unsafe {
+            pg!(WaitLatch(pg_sys::MyLatch, events, time.as_millis() as _, pg_sys::PG_WAIT_EXTENSION));
+            pg!(ResetLatch(pg_sys::MyLatch));
+        }
+        check_interrupts();
+    }
+}

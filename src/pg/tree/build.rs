@@ -1,0 +1,275 @@
+//! New expressions, made from others.
+
+use std::ffi::c_void;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, BoolExprType, Node, NodeTag, Oid};
+
+use super::expr::{Expr, Syntax, mutate};
+use crate::pg::catalog;
+use crate::pg::datum::{ColumnType, Value};
+use crate::pg::ffi::guard::{guard, pg, protect};
+use crate::pg::ffi::memory::Context;
+use crate::pg::ffi::node::{copy, list};
+use crate::pg::ffi::string;
+
+/// The number of a B-tree strategy.
+#[derive(Clone, Copy)]
+pub enum Inequality {
+    AtMost = 2,
+    AtLeast = 4,
+}
+
+impl<'a> Expr<'a> {
+    /// # Safety
+    /// `make` gives an expression, of parts that live for `'a`.
+    unsafe fn build<T>(memory: Context<'a>, make: impl FnOnce() -> *mut T) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { Self::new(memory.within(make)) }
+    }
+
+    pub fn column_type(self) -> ColumnType {
+        let value_type = self.value_type();
+        ColumnType {
+            oid: value_type.oid,
+            // SAFETY: it is an expression.
+            modifier: unsafe { pg!(exprTypmod(self.node())) },
+            collation: value_type.collation,
+        }
+    }
+
+    /// The functions that this node itself calls.
+    pub fn functions(self) -> Vec<Oid> {
+        unsafe extern "C-unwind" fn note(function: Oid, found: *mut c_void) -> bool {
+            // SAFETY: it is the vector below.
+            unsafe { (*found.cast::<Vec<Oid>>()).push(function) };
+            false
+        }
+        let mut found = Vec::new();
+        // SAFETY: it is an expression.
+        unsafe { pg!(check_functions_in_node(self.node(), Some(note), (&raw mut found).cast())) };
+        found
+    }
+
+    /// The expressions directly within it.
+    pub fn children(self) -> Vec<Self> {
+        let parts = self.parts();
+        let mut children = Vec::new();
+        let mut position = 1;
+        while let Some(&child) = parts.get(position) {
+            position += child.parts().len();
+            children.push(child);
+        }
+        children
+    }
+
+    /// The number of the column that it is, with 0 for a whole row and less for a system column.
+    pub fn column_number(self) -> Option<i16> {
+        // SAFETY: the cast follows the tag.
+        (self.tag() == NodeTag::T_Var).then(|| unsafe { (*self.node::<pg_sys::Var>()).varattno })
+    }
+
+    /// A copy in which `with` has replaced parts, from the top down. A replacement has the type of what it replaces.
+    pub fn replace(self, memory: Context<'a>, mut with: impl FnMut(Self) -> Option<Self>) -> Self {
+        type With<'w, 'a> = &'w mut dyn FnMut(Expr<'a>) -> Option<Expr<'a>>;
+        unsafe extern "C-unwind" fn visit(node: *mut Node, with: *mut c_void) -> *mut Node {
+            // SAFETY: `with` is the closure below. Of the nodes that a mutator meets, only these are no expressions.
+            unsafe {
+                guard(|| {
+                    use NodeTag::{T_CaseWhen, T_List, T_SortGroupClause, T_TargetEntry};
+                    let Some(tag) = node.as_ref().map(|node| node.type_) else { return Ok(node) };
+                    if !matches!(tag, T_List | T_TargetEntry | T_CaseWhen | T_SortGroupClause)
+                        && let Some(new) = (*with.cast::<With<'_, '_>>())(Expr::new(node))
+                    {
+                        let oid = |expr: Expr<'_>| expr.value_type().oid;
+                        assert!(oid(new) == oid(Expr::new(node)), "a replacement has another type");
+                        return Ok(copy(new.node()));
+                    }
+                    Ok(mutate(node, visit, with))
+                })
+            }
+        }
+        let mut with: With<'_, 'a> = &mut with;
+        // SAFETY: it is an expression, and the closure holds nothing to drop.
+        unsafe { Self::build(memory, || protect(|| visit(self.node(), (&raw mut with).cast()))) }
+    }
+
+    /// With all worked out that is constant.
+    pub fn simplified(self, memory: Context<'a>) -> Self {
+        // SAFETY: it is an expression.
+        unsafe { Self::build(memory, || pg!(eval_const_expressions(null_mut(), self.node()))) }
+    }
+
+    /// A constant that is a copy of the value.
+    pub fn literal(memory: Context<'a>, value: Value<'_>) -> Self {
+        let (layout, len) = (value.layout(), value.layout().fixed_len().map_or(-1, |len| len as i32));
+        assert!(layout.is_varlena() || len > 0, "the value has no type yet");
+        // SAFETY: the datum has this type. A constant is detoasted as it is made, and copied with its node.
+        unsafe {
+            let collation = pg!(get_typcollation(layout.oid));
+            Self::build(memory, || {
+                copy(pg!(makeConst(layout.oid, -1, collation, len, value.datum(), false, layout.is_word())))
+            })
+        }
+    }
+
+    fn logic(memory: Context<'a>, kind: BoolExprType::Type, operands: Vec<Self>) -> Self {
+        assert!(
+            operands.iter().all(|operand| operand.column_type().base().oid == pg_sys::BOOLOID),
+            "it is no condition"
+        );
+        // SAFETY: the operands are conditions.
+        unsafe {
+            Self::build(memory, || match (kind, operands.as_slice()) {
+                (_, []) => pg!(makeBoolConst(kind == BoolExprType::AND_EXPR, false)),
+                (BoolExprType::AND_EXPR | BoolExprType::OR_EXPR, [only]) => only.node(),
+                _ => pg!(makeBoolExpr(kind, list(operands.iter().map(|operand| operand.node::<Node>())), -1)).cast(),
+            })
+        }
+    }
+
+    pub fn all_of(memory: Context<'a>, conditions: impl IntoIterator<Item = Self>) -> Self {
+        Self::logic(memory, BoolExprType::AND_EXPR, conditions.into_iter().collect())
+    }
+
+    pub fn any_of(memory: Context<'a>, conditions: impl IntoIterator<Item = Self>) -> Self {
+        Self::logic(memory, BoolExprType::OR_EXPR, conditions.into_iter().collect())
+    }
+
+    pub fn negated(self, memory: Context<'a>) -> Self {
+        Self::logic(memory, BoolExprType::NOT_EXPR, vec![self])
+    }
+
+    /// Whether the value itself is NULL, whatever its fields are.
+    pub fn is_null(self, memory: Context<'a>) -> Self {
+        let xpr = pg_sys::Expr { type_: NodeTag::T_NullTest };
+        let nulltesttype = pg_sys::NullTestType::IS_NULL;
+        let test = pg_sys::NullTest { xpr, arg: self.node(), nulltesttype, argisrow: false, location: -1 };
+        // SAFETY: the node is complete.
+        unsafe { Self::new(memory.place(test)) }
+    }
+
+    /// `coalesce` of it and another of its base type, which has no collation.
+    pub fn or_else(self, memory: Context<'a>, other: Self) -> Self {
+        let own = self.column_type().base();
+        assert!(own.oid == other.value_type().oid && own.collation == pg_sys::InvalidOid, "the two do not go together");
+        // SAFETY: the node is complete.
+        unsafe {
+            Self::build(memory, || {
+                memory.place(pg_sys::CoalesceExpr {
+                    xpr: pg_sys::Expr { type_: NodeTag::T_CoalesceExpr },
+                    coalescetype: own.oid,
+                    coalescecollid: pg_sys::InvalidOid,
+                    args: list([self, other].into_iter().map(|operand| operand.node::<Node>())),
+                    location: -1,
+                })
+            })
+        }
+    }
+
+    /// Compares it with a value of its own base type, in the order of `ORDER BY`.
+    pub fn compared(self, memory: Context<'a>, comparison: Inequality, other: Self) -> Self {
+        let own = self.column_type().base();
+        assert!(own.oid == other.column_type().base().oid, "the two have different types");
+        // SAFETY: the operator takes the class's input type, which is this one, polymorphic or stored alike.
+        unsafe {
+            let entry = &*pg!(lookup_type_cache(own.oid, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32));
+            let input = entry.btree_opintype;
+            let operator = pg!(get_opfamily_member(entry.btree_opf, input, input, comparison as i16));
+            assert!(operator != pg_sys::InvalidOid, "the type has no order");
+            let side = |side: Self| {
+                if side.value_type().oid == input || ColumnType::plain(input).is_pseudo() {
+                    return side.node();
+                }
+                let form = pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
+                pg!(makeRelabelType(side.node(), input, -1, side.value_type().collation, form)).cast()
+            };
+            let none = pg_sys::InvalidOid;
+            Self::build(memory, || {
+                pg!(make_opclause(operator, pg_sys::BOOLOID, false, side(self), side(other), none, own.collation))
+            })
+        }
+    }
+
+    /// Under the collation of another expression, if both have one.
+    pub fn collated(self, memory: Context<'a>, like: Self) -> Self {
+        let (own, collation) = (self.column_type(), like.value_type().collation);
+        if own.collation == pg_sys::InvalidOid || collation == pg_sys::InvalidOid {
+            return self;
+        }
+        let form = pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
+        // SAFETY: the type stays the same.
+        unsafe { Self::build(memory, || pg!(makeRelabelType(self.node(), own.oid, own.modifier, collation, form))) }
+    }
+
+    /// As another type, if it becomes that with no cast written.
+    pub fn coerced(self, memory: Context<'a>, to: Oid) -> Option<Self> {
+        let (how, form) = (pg_sys::CoercionContext::COERCION_IMPLICIT, pg_sys::CoercionForm::COERCE_IMPLICIT_CAST);
+        // SAFETY: it is an expression, and the result is another or null.
+        unsafe {
+            let from = self.value_type().oid;
+            let node =
+                memory.within(|| pg!(coerce_to_target_type(null_mut(), self.node(), from, to, -1, how, form, -1)));
+            // The parser gives a cast its collation in a later pass. A `COLLATE` stays on top, and has its own.
+            let is_cast = !node.is_null() && node != self.node() && (*node).type_ != pg_sys::NodeTag::T_CollateExpr;
+            if is_cast && pg!(type_is_collatable(to)) {
+                pg!(exprSetCollation(node, self.value_type().collation));
+            }
+            (!node.is_null()).then(|| Self::new(node))
+        }
+    }
+
+    /// A call of an aggregate that takes such arguments, and whose result has a fixed type with no collation.
+    pub fn aggregate(memory: Context<'a>, function: Oid, arguments: &[Self], filter: Option<Self>) -> Self {
+        let types: Vec<_> = arguments.iter().map(|argument| argument.column_type().base().oid).collect();
+        let declared = catalog::argument_types(function);
+        let fits = declared == [pg_sys::ANYOID] && !types.is_empty() || declared == types;
+        assert!(fits, "the aggregate takes other arguments");
+        // SAFETY: the node is complete, as the parser would have made it.
+        unsafe {
+            Self::build(memory, || {
+                let entries = (1..).zip(arguments);
+                let entries =
+                    entries.map(|(number, value)| pg!(makeTargetEntry(value.node(), number, null_mut(), false)));
+                let own_types = arguments.iter().map(|argument| argument.value_type().oid);
+                memory.place(pg_sys::Aggref {
+                    xpr: pg_sys::Expr { type_: NodeTag::T_Aggref },
+                    aggfnoid: function,
+                    aggtype: pg!(get_func_rettype(function)),
+                    inputcollid: arguments[0].value_type().collation,
+                    aggargtypes: own_types.fold(null_mut(), |types, oid| pg!(lappend_oid(types, oid))),
+                    args: list(entries),
+                    aggfilter: filter.map_or(null_mut(), Self::node),
+                    aggkind: b'n' as _,
+                    location: -1,
+                    ..Default::default()
+                })
+            })
+        }
+    }
+
+    /// With this condition added to the `FILTER` of each aggregate in it.
+    pub fn filtered(self, memory: Context<'a>, condition: Self) -> Self {
+        self.replace(memory, |part| {
+            let Syntax::Aggregate(call) = part.syntax() else { return None };
+            let filter = Self::all_of(memory, [condition].into_iter().chain(call.filter));
+            // SAFETY: the cast follows the tag, and only the copy is changed.
+            (part.tag() == NodeTag::T_Aggref).then(|| unsafe {
+                Self::build(memory, || {
+                    let call = copy(part.node::<pg_sys::Aggref>());
+                    (*call).aggfilter = filter.node();
+                    call
+                })
+            })
+        })
+    }
+
+    /// As SQL, in the column names of the one table that it reads.
+    pub fn sql(self, table: Oid) -> String {
+        // SAFETY: it is an expression, and the result is a terminated string.
+        unsafe {
+            let context = pg!(deparse_context_for(c"".as_ptr(), table));
+            string::read(pg!(deparse_expression(self.node(), context, false, true)))
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! Expressions and queries, to read and to build.
+
+mod build;
+mod expr;
+mod select;
+
+pub use self::build::Inequality;
+pub use self::expr::{AggregateCall, Expr, Mutator, Syntax, mutate};
+pub use self::select::{FromItem, Select};

@@ -1,0 +1,91 @@
+//! How many groups there will be.
+//!
+//! PostgreSQL takes an expression to have as many values as its columns. For the keys that rollups mostly have,
+//! such as `date_trunc('day', at)`, that is off by orders of magnitude, and would rule the fused scan out.
+
+use pgrx::pg_sys;
+
+use crate::grouped::Grain;
+use crate::pg::plan::grouping::Grouping;
+use crate::pg::tree::{Expr, Syntax};
+
+#[derive(Clone, Copy)]
+pub struct GroupCount {
+    pub count: f64,
+    /// How many of them have their rows mixed. In a table that is in time order, one day's are.
+    pub at_once: f64,
+}
+
+pub fn groups(grouping: &Grouping<'_>, keys: &[Expr<'_>], rows: f64) -> GroupCount {
+    let (mut count, mut others, mut runs) = (1.0, Vec::new(), 1.0f64);
+    for &key in keys {
+        let (most, distinct) = (most_values(grouping, key), grouping.distinct(&[key], rows));
+        match most {
+            Some(most) => count *= most.min(distinct),
+            None => others.push(key),
+        }
+        // A key whose order the rows follow cuts the table into runs.
+        let column = bucket(key).map_or(key, |(column, ..)| column);
+        let values = most.map_or(distinct, |most| most.min(distinct));
+        runs = runs.max(values / (1.0 + (values - 1.0) * (1.0 - grouping.statistics(column).correlation.powi(2))));
+    }
+    let count = (count * combinations(grouping, &others, rows)).min(rows).max(1.0).round();
+    GroupCount { count, at_once: count / runs }
+}
+
+/// The distinct combinations of some keys among so many rows.
+///
+/// PostgreSQL stops at a tenth of the rows, on the guess that the columns are related. That is still worth the node,
+/// which would then lose if they are not. So an estimate that gets this far takes them to be independent.
+fn combinations(grouping: &Grouping<'_>, keys: &[Expr<'_>], rows: f64) -> f64 {
+    let estimate = grouping.distinct(keys, rows);
+    if keys.len() < 2 || estimate < (rows / 10.0).floor() {
+        return estimate;
+    }
+    let possible: f64 = keys.iter().map(|&key| grouping.distinct(&[key], rows)).product();
+    // So many are hit if each row falls on one of them at random.
+    estimate.max(possible * -(-rows / possible).exp_m1())
+}
+
+/// A bound on the values of a remainder, a choice among constants, or a column that is cut into buckets.
+fn most_values(grouping: &Grouping<'_>, key: Expr<'_>) -> Option<f64> {
+    if let Some((function, arguments)) = key.built_in_call()
+        && let ("int2mod" | "int4mod" | "int8mod" | "mod", &[_, divisor]) = (function.as_str(), arguments.as_slice())
+    {
+        return Some(divisor.integer()?.unsigned_abs().max(1) as f64);
+    }
+    if let Syntax::Case { arms, otherwise, .. } = key.syntax()
+        && arms.iter().map(|&(_, result)| result).chain([otherwise]).all(|result| result.variables().is_empty())
+    {
+        return Some(arms.len() as f64 + 1.0);
+    }
+    let (column, width, most) = bucket(key)?;
+    let number = |bits: u64| match column.value_type().base().oid {
+        pg_sys::INT4OID | pg_sys::DATEOID => Some(f64::from(bits as i32)),
+        pg_sys::INT8OID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => Some(bits as i64 as f64),
+        _ => None,
+    };
+    let bounds: Vec<f64> = grouping.statistics(column).bounds.into_iter().map(number).collect::<Option<_>>()?;
+    // The outermost bounds may be strays, such as infinity. Those next to them are taken to leave out a usual step.
+    let span = match bounds[..] {
+        [] => None,
+        [_, low, .., high, _] if bounds.len() > 10 => {
+            Some((high - low) * (bounds.len() - 1) as f64 / (bounds.len() - 3) as f64)
+        }
+        [first, ..] => bounds.last().map(|last| last - first),
+    };
+    Some(span.map_or(most, |span| most.min(span / width + 2.0))).filter(|most| most.is_finite())
+}
+
+/// The column that a key cuts into buckets, their width, and the most values that they can have.
+fn bucket(key: Expr<'_>) -> Option<(Expr<'_>, f64, f64)> {
+    if let Some(grain) = Grain::of(key) {
+        return Some((grain.column, grain.period, grain.most_values));
+    }
+    let (function, arguments) = key.built_in_call()?;
+    let ("int4div" | "int8div" | "int84div", &[column, divisor]) = (function.as_str(), arguments.as_slice()) else {
+        return None;
+    };
+    let width = divisor.integer()?.unsigned_abs().max(1) as f64;
+    matches!(column.syntax(), Syntax::Column(_)).then_some((column, width, f64::INFINITY))
+}
