@@ -1,4 +1,4 @@
-"""The constants of the fused scan's cost model, in src/scan/plan/cost.rs, as measured here."""
+"""The constants of the fused scan's cost model, in src/planner/fused/cost.rs, as measured here."""
 
 from collections.abc import Iterator
 from functools import partial

@@ -6,7 +6,7 @@
 use sketch::interop::Reader;
 
 use crate::error::Result;
-use crate::pg::{Context, Output, Resident, State, Varlena};
+use crate::pg::{MemoryContext, Output, Resident, State, Varlena};
 
 /// A SQL type that is stored as bytes. As a [`Resident`], it names the state of its aggregates.
 pub trait SketchType: Resident {
@@ -17,11 +17,11 @@ pub trait SketchType: Resident {
     fn validate(sketch: Output<'_>, modifier: Option<i32>) -> Result<()>;
 
     /// A state of no rows that `other` can be combined into.
-    fn empty_like<'m>(other: &Self::In<'_>, memory: Context<'m>) -> Self::In<'m>;
+    fn empty_like<'m>(other: &Self::In<'_>, memory: MemoryContext<'m>) -> Self::In<'m>;
 
     fn serialize(state: &Self::In<'_>) -> Result<Varlena>;
 
-    fn deserialize<'m>(bytes: &[u8], memory: Context<'m>) -> Result<Self::In<'m>>;
+    fn deserialize<'m>(bytes: &[u8], memory: MemoryContext<'m>) -> Result<Self::In<'m>>;
 }
 
 /// Exports a [`SketchType`]'s functions under these symbols.

@@ -5,20 +5,20 @@ use sketch::cms::{CmsRef, Error, Shape, Sketch, Weight};
 use super::input::{self, Input};
 use super::io::Cms;
 use crate::error::Result;
-use crate::pg::{Any, Context, Site, State, Varlena, sql_function};
+use crate::pg::{Any, CallSite, MemoryContext, State, Varlena, sql_function};
 use crate::sketch_type::combine;
 
 type CmsState<'a> = State<'a, Cms>;
 
-const _: () = assert!(size_of::<Sketch<Context<'_>>>() <= 256, "a group's state starts as one 256-byte chunk");
+const _: () = assert!(size_of::<Sketch<MemoryContext<'_>>>() <= 256, "a group's state starts as one 256-byte chunk");
 
-fn check_shape(state: &Sketch<Context<'_>>, shape: Shape) -> Result<(), Error> {
+fn check_shape(state: &Sketch<MemoryContext<'_>>, shape: Shape) -> Result<(), Error> {
     if state.header().shape == shape { Ok(()) } else { Err(Error::VaryingParameters) }
 }
 
 sql_function! {
     /// With no parameters, there are none to check for each row.
-    fn cms_add_trans<'a>(site: Site<'a, Input>, state: CmsState<'a>, value: Option<Any>, weight: Option<i64>) -> Result<CmsState<'a>> {
+    fn cms_add_trans<'a>(site: CallSite<'a, Input>, state: CmsState<'a>, value: Option<Any>, weight: Option<i64>) -> Result<CmsState<'a>> {
         let (input, arguments) = site.open(Input::new)?;
         let weight = if arguments.arity() > 2 { input::weight(weight)? } else { Weight::ONE };
         state.update(
@@ -28,7 +28,7 @@ sql_function! {
     }
 
     fn cms_add_shaped_trans<'a>(
-        site: Site<'a, Input>,
+        site: CallSite<'a, Input>,
         state: CmsState<'a>,
         value: Option<Any>,
         weight: Option<i64>,

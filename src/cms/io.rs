@@ -4,13 +4,13 @@ use sketch::cms::{CmsRef, Sketch};
 use sketch::interop::Reader;
 
 use crate::error::Result;
-use crate::pg::{Context, Output, Resident, Varlena};
+use crate::pg::{MemoryContext, Output, Resident, Varlena};
 use crate::sketch_type::{SketchType, sketch_functions};
 
 pub enum Cms {}
 
 impl Resident for Cms {
-    type In<'m> = Sketch<Context<'m>>;
+    type In<'m> = Sketch<MemoryContext<'m>>;
 }
 
 impl SketchType for Cms {
@@ -20,7 +20,7 @@ impl SketchType for Cms {
         Ok(CmsRef::parse(sketch.bytes()).map(drop)?)
     }
 
-    fn empty_like<'m>(other: &Self::In<'_>, memory: Context<'m>) -> Self::In<'m> {
+    fn empty_like<'m>(other: &Self::In<'_>, memory: MemoryContext<'m>) -> Self::In<'m> {
         Sketch::new(other.header().shape, memory)
     }
 
@@ -28,7 +28,7 @@ impl SketchType for Cms {
         Ok(state.serialize())
     }
 
-    fn deserialize<'m>(bytes: &[u8], memory: Context<'m>) -> Result<Self::In<'m>> {
+    fn deserialize<'m>(bytes: &[u8], memory: MemoryContext<'m>) -> Result<Self::In<'m>> {
         Ok(Sketch::deserialize(bytes, memory)?)
     }
 }

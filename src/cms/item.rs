@@ -8,7 +8,7 @@ use sketch::cms::MAX_ITEM_BYTES;
 use sketch::memory::{self, Vec};
 
 use crate::error::Result;
-use crate::pg::datum::output::{self, JsonToken, Notation, Settings};
+use crate::pg::datum::output::{self, CanonicalSettings, JsonToken, Notation};
 use crate::pg::datum::{Array, Bound, Layout, Row};
 use crate::pg::ffi::encoding::Encoding;
 use crate::pg::ffi::guard::{self, check_stack_depth};
@@ -24,18 +24,18 @@ const MAX_FIELD_BYTES: usize = 16 << 20;
 /// Prints the values of one type.
 pub struct Printer {
     notation: Notation,
-    settings: Settings,
+    settings: CanonicalSettings,
 }
 
 impl Printer {
     pub fn new(value_type: ValueType) -> Self {
-        Self { notation: Notation::of(value_type), settings: Settings::read_by(value_type) }
+        Self { notation: Notation::of(value_type), settings: CanonicalSettings::read_by(value_type) }
     }
 
     /// Lends the text in UTF-8.
     pub fn print(&self, value: Value<'_>, take: impl FnOnce(&[u8])) -> Result<()> {
         if let Notation::Text = self.notation {
-            take(Encoding::of_database().utf8(value.bytes(), &mut Vec::new()));
+            value.with_bytes(|text| take(Encoding::of_database().utf8(text, &mut Vec::new())));
         } else if output::unpacked_len(value) > MAX_VALUE_BYTES {
             take(b"...");
         } else {
@@ -78,17 +78,17 @@ impl Prefix {
         guard::check_interrupts();
         let mut text = Self(Vec::new());
         match notation {
-            Notation::Text => text.convert(value.bytes()),
+            Notation::Text => value.with_bytes(|string| text.convert(string)),
             Notation::Function(_) if output::unpacked_len(value) > MAX_FIELD_BYTES => text.push(b"..."),
-            Notation::Function(function) => text.convert(function.print(value)),
-            Notation::Array => text.array(Array::new(value))?,
-            Notation::Row => text.row(Row::new(value))?,
-            Notation::Range(range) => text.range(range.bounds(value))?,
+            Notation::Function(function) => function.with_text(value, |printed| text.convert(printed)),
+            Notation::Array => Array::with(value, |array| text.array(array))?,
+            Notation::Row => Row::with(value, |row| text.row(row))?,
+            Notation::Range(range) => range.with_bounds(value, |bounds| text.range(bounds))?,
             #[cfg(not(feature = "pg13"))]
             Notation::Multirange(range) => {
-                text.list(b"{}", range.bounds_within(value), |text, bounds| text.range(Some(bounds)))?;
+                range.with_ranges(value, |ranges| text.list(b"{}", ranges, |text, bounds| text.range(Some(bounds))))?;
             }
-            Notation::Jsonb => text.json(output::json_tokens(value)),
+            Notation::Jsonb => output::with_json_tokens(value, |tokens| text.json(tokens)),
         }
         Ok(text)
     }

@@ -10,12 +10,12 @@ use crate::error::Result;
 use crate::pg::call::reuse::Detoasted;
 use crate::pg::call::rows::Rows;
 use crate::pg::datum::output;
-use crate::pg::{Any, Output, Site, Varlena, sql_function};
+use crate::pg::{Any, CallSite, Output, Varlena, sql_function};
 use crate::value::Hasher;
 
 sql_function! {
     /// `cms_estimate(cms, value)`: a sketch is fetched once for all rows, and then read in place.
-    fn cms_estimate<'a>(site: Site<'a, (Hasher, Detoasted)>, sketch: Output<'a>, value: Any) -> Result<i64> {
+    fn cms_estimate<'a>(site: CallSite<'a, (Hasher, Detoasted)>, sketch: Output<'a>, value: Any) -> Result<i64> {
         let ((hasher, sketches), arguments) = site.open(|arguments| Ok((input::hasher(arguments)?, Detoasted::default())))?;
         let Some(hash) = hasher.hash(arguments.read(value))? else { return Ok(0) };
         Ok(Lookup::open(sketches.read(sketch))?.estimate(hasher.kind(), hash)? as i64)

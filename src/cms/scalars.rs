@@ -5,7 +5,7 @@ use sketch::memory::Global;
 
 use super::input::{self, Input};
 use crate::error::Result;
-use crate::pg::{Any, Output, Site, Stored, Varlena, sql_function};
+use crate::pg::{Any, CallSite, Output, Stored, Varlena, sql_function};
 
 fn load(stored: Stored<'_>) -> Result<Sketch> {
     Ok(Sketch::load(CmsRef::parse(stored.bytes)?, Global))
@@ -18,7 +18,7 @@ sql_function! {
 
     /// `cms_add(cms, value, weight)`: a NULL sketch starts a new one, and a NULL value changes nothing.
     fn cms_add<'a>(
-        site: Site<'a, Input>,
+        site: CallSite<'a, Input>,
         stored: Option<Stored<'a>>,
         value: Option<Any>,
         weight: Option<i64>,

@@ -46,7 +46,7 @@ impl<'q> Grain<'q> {
         }
         // Each cut reads the column once, so they must be as many as its appearances.
         let cuts: Vec<_> = expr
-            .parts()
+            .nodes()
             .into_iter()
             .filter(|part| part.tag() != pg_sys::NodeTag::T_RelabelType)
             .filter_map(cut)
@@ -170,7 +170,7 @@ fn named_clock(zone: Expr<'_>) -> Option<Clock> {
 /// A constant of the type `text`, in lower case.
 fn text(expr: Expr<'_>) -> Option<String> {
     let value = expr.constant().filter(|_| expr.value_type().oid == pg_sys::TEXTOID)?;
-    Some(String::from_utf8_lossy(value.bytes()).to_ascii_lowercase())
+    Some(value.with_bytes(|bytes| String::from_utf8_lossy(bytes).to_ascii_lowercase()))
 }
 
 /// A [`Grain`]'s width, period and most values.

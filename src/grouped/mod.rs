@@ -1,4 +1,4 @@
-//! A grouped query as typed expressions, for the fused scan, the rollups and the planner.
+//! What the fused scan and the planner both know of a grouped query.
 
 mod grain;
 

@@ -10,12 +10,13 @@ use super::settings;
 use crate::error::Result;
 use crate::pg::call::builtin;
 use crate::pg::call::convert::ShapeArgs;
-use crate::pg::{Any, Context, State, Varlena, sql_function};
+use crate::pg::{Any, MemoryContext, State, Varlena, sql_function};
 use crate::sketch_type;
 
 pub type HllState<'a> = State<'a, Hll>;
 
-const _: () = assert!(size_of::<Accumulator<Context<'_>>>() <= 128, "a small group's state is one 128-byte chunk");
+const _: () =
+    assert!(size_of::<Accumulator<MemoryContext<'_>>>() <= 128, "a small group's state is one 128-byte chunk");
 
 #[inline(always)]
 fn add_hash<'a>(state: HllState<'a>, hash: Option<u64>, parameters: ShapeArgs<'_>) -> Result<HllState<'a>> {

@@ -4,7 +4,7 @@ use sketch::hll::{Envelope, HllRef};
 
 use crate::error::Result;
 use crate::pg::Output;
-use crate::pg::datum::varlena::FromVarlena;
+use crate::pg::call::FromVarlena;
 use crate::pg::ffi::memory::{PAGE, prefetch};
 
 impl<'a> FromVarlena<'a> for HllRef<'a> {

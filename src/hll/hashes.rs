@@ -8,7 +8,7 @@ use crate::error::{Result, SqlError, SqlState};
 use crate::pg::call::builtin;
 use crate::pg::datum::RawForm;
 use crate::pg::ffi::guard;
-use crate::pg::{Any, Site, sql_function};
+use crate::pg::{Any, CallSite, sql_function};
 
 #[inline(always)]
 fn murmur3(bytes: &[u8], seed: i32) -> u64 {
@@ -63,7 +63,7 @@ sql_function! {
         murmur3(value, seed)
     }
 
-    fn hll_hash_any(site: Site<'_, RawForm>, value: Any, seed: i32) -> Result<u64> {
+    fn hll_hash_any(site: CallSite<'_, RawForm>, value: Any, seed: i32) -> Result<u64> {
         let (form, arguments) = site.open(|arguments| Ok(RawForm::of(arguments.value_type(0)?)))?;
         Ok(form.with_bytes(arguments.read(value), |bytes| murmur3(bytes, seed)))
     }

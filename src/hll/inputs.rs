@@ -8,7 +8,7 @@ use sketch::hll::{Error, Family, Header, Log2m, Shape};
 use super::settings;
 use crate::error::{Result, SqlError};
 use crate::pg::call::convert::ShapeArgs;
-use crate::pg::{Any, Arguments, Site, Value, ValueType};
+use crate::pg::{Any, Arguments, CallSite, MemoryContext, Value, ValueType};
 use crate::value::Hasher;
 
 /// The position of the value in a transition function's arguments. The parameters follow it.
@@ -69,11 +69,17 @@ impl ParameterType {
     }
 
     #[inline]
-    pub fn read(self, value: Option<Value<'_>>) -> Result<Parameter<'_>> {
+    pub fn read<'a>(self, value: Option<Value<'a>>, memory: MemoryContext<'a>) -> Result<Parameter<'a>> {
         let value = value.ok_or_else(null_parameter)?;
-        Ok(match self {
+        Ok(self.read_in_place(value).unwrap_or_else(|| Parameter::Name(value.bytes(memory))))
+    }
+
+    /// `None` for a name that is TOASTed.
+    #[inline]
+    pub fn read_in_place(self, value: Value<'_>) -> Option<Parameter<'_>> {
+        Some(match self {
             Self::Integer { unused_bits } => Parameter::Number(value.signed(unused_bits)),
-            Self::Text => Parameter::Name(value.bytes()),
+            Self::Text => Parameter::Name(value.bytes_in_place()?),
             Self::CString => Parameter::Name(value.c_bytes()),
         })
     }
@@ -131,7 +137,7 @@ pub enum Purpose {
     Count,
 }
 
-pub type ValueSite<'a> = Site<'a, ValueInput>;
+pub type ValueSite<'a> = CallSite<'a, ValueInput>;
 
 /// What one row gives.
 pub struct Entrant {
@@ -170,7 +176,7 @@ impl ValueInput {
                 Purpose::Count => ParameterType::Integer { unused_bits: 0 },
             };
             types.push(parameter_type);
-            values.push(parameter_type.read(arguments.value(position))?);
+            values.push(parameter_type.read(arguments.value(position), arguments.call().memory())?);
         }
         let mut header = match (purpose, values.first()) {
             (Purpose::Add, _) => value_parameters(&values)?,
@@ -194,7 +200,7 @@ impl ValueInput {
                 OwnedParameter::Number(number) => Parameter::Number(*number),
                 OwnedParameter::Name(name) => Parameter::Name(name),
             };
-            if parameter_type.read(arguments.value(VALUE + 1 + position))? != last {
+            if parameter_type.read(arguments.value(VALUE + 1 + position), arguments.call().memory())? != last {
                 *self = Self::new(arguments, purpose)?;
                 break;
             }

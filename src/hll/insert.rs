@@ -7,7 +7,7 @@ use sketch::memory::{self, Vec};
 
 use crate::error::{Result, SqlError};
 use crate::pg::datum::Array;
-use crate::pg::{Any, Arguments, Output, Site, Stored, Value, ValueType, Varlena, sql_function};
+use crate::pg::{Any, Arguments, CallSite, Output, Stored, Value, ValueType, Varlena, sql_function};
 use crate::value::Hasher;
 
 /// The position of the value or the array.
@@ -22,7 +22,7 @@ struct Inserter {
 }
 
 /// It is made for the first value, so that a type which is never hashed is never refused.
-type InserterSite<'a> = Site<'a, Option<Inserter>>;
+type InserterSite<'a> = CallSite<'a, Option<Inserter>>;
 
 impl Inserter {
     fn new(arguments: Arguments<'_>, value_type: ValueType, family: Family) -> Result<Self> {
@@ -37,7 +37,7 @@ fn insert<'a>(
     stored: Option<Stored<'a>>,
     argument: Option<Any>,
     value_type: fn(ValueType) -> ValueType,
-    for_each: impl FnOnce(Value<'a>, &mut dyn FnMut(Value<'a>) -> Result<()>) -> Result<()>,
+    for_each: impl FnOnce(Value<'a>, &mut dyn FnMut(Value<'_>) -> Result<()>) -> Result<()>,
 ) -> Result<Option<Output<'a>>> {
     let new = HllRef::empty(Header::new(Family::Xxh3, Family::Xxh3.default_shape()));
     let sketch = stored.map_or(Ok(new), |stored| HllRef::parse(stored.bytes))?;
@@ -57,7 +57,10 @@ fn insert<'a>(
         }
         input.hasher.hash(value)?.into_iter().for_each(|hash| memory::push(&mut hashes, hash));
         if input.may_be_untyped {
-            interop::spelled_integer(value.bytes()).into_iter().for_each(|number| memory::push(&mut integers, number));
+            value
+                .with_bytes(interop::spelled_integer)
+                .into_iter()
+                .for_each(|number| memory::push(&mut integers, number));
         }
         Ok(())
     })?;
@@ -82,6 +85,6 @@ sql_function! {
 
     /// `hll_insert_all(hll, values)`: likewise, for each element of an array.
     fn hll_insert_all<'a>(site: InserterSite<'a>, sketch: Option<Stored<'a>>, values: Option<Any>) -> Result<Option<Output<'a>>> {
-        insert(site, sketch, values, ValueType::element, |array, hash| Array::new(array).for_each_element(hash))
+        insert(site, sketch, values, ValueType::element, |array, hash| Array::with(array, |array| array.for_each_element(hash)))
     }
 }

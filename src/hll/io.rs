@@ -7,16 +7,16 @@ use sketch::interop::Reader;
 
 use super::settings;
 use crate::error::{Result, SqlError};
+use crate::pg::call::FromVarlena;
 use crate::pg::call::builtin::{self, Modifiers};
 use crate::pg::call::convert::CText;
-use crate::pg::datum::varlena::FromVarlena;
-use crate::pg::{Context, Output, Resident, Varlena, sql_function};
+use crate::pg::{MemoryContext, Output, Resident, Varlena, sql_function};
 use crate::sketch_type::{SketchType, same_bytes, sketch_functions};
 
 pub enum Hll {}
 
 impl Resident for Hll {
-    type In<'m> = Accumulator<Context<'m>>;
+    type In<'m> = Accumulator<MemoryContext<'m>>;
 }
 
 impl SketchType for Hll {
@@ -30,7 +30,7 @@ impl SketchType for Hll {
         }
     }
 
-    fn empty_like<'m>(other: &Self::In<'_>, memory: Context<'m>) -> Self::In<'m> {
+    fn empty_like<'m>(other: &Self::In<'_>, memory: MemoryContext<'m>) -> Self::In<'m> {
         Accumulator::new(other.header(), memory)
     }
 
@@ -38,7 +38,7 @@ impl SketchType for Hll {
         Ok(state.serialize()?)
     }
 
-    fn deserialize<'m>(bytes: &[u8], memory: Context<'m>) -> Result<Self::In<'m>> {
+    fn deserialize<'m>(bytes: &[u8], memory: MemoryContext<'m>) -> Result<Self::In<'m>> {
         Ok(Accumulator::deserialize(bytes, memory)?)
     }
 }

@@ -6,7 +6,7 @@ use sketch::statistics::{Bounds, Confidence, Overlap, Part, check_set_count, int
 use crate::error::Result;
 use crate::pg::call::convert::Record;
 use crate::pg::datum::Array;
-use crate::pg::sql_function;
+use crate::pg::{Call, sql_function};
 
 fn part_bounds(
     part: Part,
@@ -30,12 +30,12 @@ sql_function! {
     }
 
     /// `hll_intersection_cardinality(VARIADIC hll[])`.
-    fn hll_intersection_cardinality_variadic(array: Array<'_>) -> Result<Option<f64>> {
+    fn hll_intersection_cardinality_variadic<'a>(call: Call<'a>, array: Array<'a>) -> Result<Option<f64>> {
         let len = array.count();
         check_set_count(len)?;
         let mut sketches = Vec::with_capacity(len);
         array.for_each_element(|element| {
-            sketches.push(Some(HllRef::parse(element.bytes())?));
+            sketches.push(Some(HllRef::parse(element.bytes(call.memory()))?));
             Ok(())
         })?;
         // The elements that were skipped are NULL.

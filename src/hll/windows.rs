@@ -6,12 +6,12 @@ use super::inputs::{self, Entrant, Purpose, ValueInput, ValueSite};
 use super::{estimates, settings};
 use crate::error::Result;
 use crate::pg::call::convert::ShapeArgs;
-use crate::pg::{Any, Context, Resident, Site, State, Varlena, sql_function};
+use crate::pg::{Any, CallSite, MemoryContext, Resident, State, Varlena, sql_function};
 
 struct Frame<'m> {
-    window: Window<Context<'m>>,
+    window: Window<MemoryContext<'m>>,
     /// The rows of `approx_count_distinct` enter here instead.
-    count: Option<WindowCount<Context<'m>>>,
+    count: Option<WindowCount<MemoryContext<'m>>>,
     /// The rows whose first argument is not NULL.
     values: u64,
 }
@@ -24,7 +24,11 @@ type FrameState<'a> = State<'a, Frame<'static>>;
 
 /// A moving aggregate may never have a NULL state, so even a NULL row makes one.
 #[inline]
-fn enter(state: FrameState<'_>, is_value: bool, push: impl FnOnce(&mut Window<Context<'_>>)) -> Result<FrameState<'_>> {
+fn enter(
+    state: FrameState<'_>,
+    is_value: bool,
+    push: impl FnOnce(&mut Window<MemoryContext<'_>>),
+) -> Result<FrameState<'_>> {
     state.update(
         |memory| Ok(Frame { window: Window::new(memory), count: None, values: 0 }),
         |frame| {
@@ -40,7 +44,7 @@ fn pack(mut state: FrameState<'_>, rule: Rule, sparsity: Sparsity) -> Result<Opt
 }
 
 sql_function! {
-    fn hll_window_add_hash<'a>(site: Site<'a, Header>, state: FrameState<'a>, hash: Option<u64>, parameters: ShapeArgs<'a>) -> Result<FrameState<'a>> {
+    fn hll_window_add_hash<'a>(site: CallSite<'a, Header>, state: FrameState<'a>, hash: Option<u64>, parameters: ShapeArgs<'a>) -> Result<FrameState<'a>> {
         // Without parameters, the settings are read once. A frame that `EXCLUDE` restarts adds each row many times.
         let mut header = *site.open(|_| inputs::hash_header(parameters.values()))?.0;
         if inputs::check_hash_parameters(header.shape, parameters).is_err() {

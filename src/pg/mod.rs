@@ -1,10 +1,13 @@
 //! Safe wrappers around PostgreSQL. They know nothing of the modules that use them.
 //!
 //! Their soundness rests on one thing that the compiler cannot check: the SQL script declares each function with
-//! the argument and result types that its Rust signature reads and writes. A test checks it, through [`signature`].
+//! the argument and result types that its Rust signature reads and writes. A test checks it, through
+//! [`call::signature`].
 //!
 //! Each call into PostgreSQL goes through [`pg!`] and pays for a `sigsetjmp`, so the paths that run for every row
 //! make none.
+//!
+//! Each folder imports only those before it: [`ffi`], [`catalog`], [`datum`], [`call`], [`tree`], [`server`], [`plan`].
 
 pub mod call;
 pub mod catalog;
@@ -15,11 +18,11 @@ pub mod server;
 pub mod tree;
 
 pub(crate) use self::call::sql_function;
-pub use self::call::{Any, Arguments, Call, Site, State};
+pub use self::call::{Any, Arguments, Call, CallSite, Output, State, Stored};
 pub use self::catalog::ValueType;
-pub use self::datum::{Output, Stored, Value, Varlena};
+pub use self::datum::{Value, Varlena};
 pub(crate) use self::ffi::guard::pg;
-pub use self::ffi::memory::{Context, Resident};
+pub use self::ffi::memory::{MemoryContext, Resident};
 
 pgrx::pg_module_magic!(name, version);
 

@@ -9,7 +9,7 @@ use crate::pg::catalog::{self, is_built_in, names};
 use crate::pg::datum::output::OutputFunction;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::ffi::string;
-use crate::pg::server::relation::{Lock, Relation};
+use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{Statement, partition};
 use crate::pg::tree::{Expr, FromItem, Select};
 
@@ -38,7 +38,7 @@ pub fn source(query: &Select<'_>) -> Result<(Oid, bool)> {
 pub fn table(table: &Relation, only: bool) -> Result<()> {
     let refuse = |what: &str, hint: &str| Err(refusal(format!("{what} ({})", table.name()), hint));
     let by_hand = "Keep a rollup table with an upsert instead.";
-    match table.kind() {
+    match table.relkind() {
         pg_sys::RELKIND_PARTITIONED_TABLE if only => return refuse("ONLY on a partitioned table", "Leave out ONLY."),
         pg_sys::RELKIND_PARTITIONED_TABLE => {}
         pg_sys::RELKIND_RELATION if table.is_heap() => {}
@@ -64,7 +64,7 @@ pub fn table(table: &Relation, only: bool) -> Result<()> {
     {
         return refuse("a Citus table", by_hand);
     }
-    if table.kind() == pg_sys::RELKIND_RELATION && !only && table.family(Lock::Read).len() > 1 {
+    if table.relkind() == pg_sys::RELKIND_RELATION && !only && table.all_inheritors(LockMode::AccessShare).len() > 1 {
         return refuse("a table that others inherit from", "Write FROM ONLY, or use a partitioned table.");
     }
     Ok(())
@@ -73,7 +73,7 @@ pub fn table(table: &Relation, only: bool) -> Result<()> {
 /// What is refused of a table only when the rollup is made.
 pub fn new_table(table: &Relation) -> Result<()> {
     let refuse = |what: &str, hint: &str| Err(refusal(format!("{what} ({})", table.name()), hint));
-    match table.persistence() {
+    match table.relpersistence() {
         pg_sys::RELPERSISTENCE_TEMP => refuse("a temporary table", "Use an ordinary table, or CREATE TABLE AS."),
         pg_sys::RELPERSISTENCE_UNLOGGED => {
             refuse("an unlogged table", "A crash empties it. Use ALTER TABLE SET LOGGED.")
@@ -124,7 +124,7 @@ pub enum Dependence {
 
 /// What an expression depends on, if that is no more than settings.
 pub fn expression(expr: Expr<'_>) -> Result<Dependence> {
-    expr.parts().into_iter().try_fold(Dependence::Nothing, |most, part| Ok(most.max(node(part)?)))
+    expr.nodes().into_iter().try_fold(Dependence::Nothing, |most, part| Ok(most.max(node(part)?)))
 }
 
 const STORE_IT: &str = "Store the value in a column, or use it in the query that reads the rollup.";
@@ -206,8 +206,8 @@ fn may_give_relative_time(text: Expr<'_>) -> bool {
         }
         // A relabelled constant has another type than its value. It is met again among the children.
         let constant = part.constant().filter(|_| part.tag() == NodeTag::T_Const);
-        let printed = constant.map(|value| OutputFunction::of(part.value_type()).print(value));
-        let text = string::decode(printed.unwrap_or_default()).to_lowercase();
+        let print = |value| OutputFunction::of(part.value_type()).with_text(value, string::decode);
+        let text = constant.map(print).unwrap_or_default().to_lowercase();
         if text.split(|letter: char| !letter.is_alphabetic()).any(|word| RELATIVE_TIMES.contains(&word)) {
             return true;
         }

@@ -13,11 +13,11 @@ use crate::error::{Result, SqlError, SqlState};
 use crate::pg::catalog::names;
 use crate::pg::datum::Tuple;
 use crate::pg::ffi::memory::scoped;
-use crate::pg::server::relation::{Lock, Relation};
-use crate::pg::server::snapshot::{self, Sight};
+use crate::pg::server::relation::{LockMode, Relation};
+use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::trigger::Trigger;
 use crate::pg::server::{Statement, role, transaction};
-use crate::pg::{Context, Value, catalog};
+use crate::pg::{MemoryContext, Value, catalog};
 
 /// The first argument of the guard. A change to what docs/storage.md says of rollups needs another.
 pub const FORMAT: &str = "1";
@@ -63,9 +63,10 @@ pub fn owned_parts(view: Oid) -> Result<Oid> {
         SqlError::new(SqlState::ERRCODE_WRONG_OBJECT_TYPE, format!("{name} is not a rollup"))
             .hint("The view hll_rollups lists them. What is left of a damaged one goes with DROP VIEW … CASCADE.")
     };
-    let name = Relation::open(view, Lock::Read).ok_or_else(|| wrong(format!("relation {}", view.to_u32())))?.name();
+    let name =
+        Relation::open(view, LockMode::AccessShare).ok_or_else(|| wrong(format!("relation {}", view.to_u32())))?.name();
     let &[(_, parts)] = find(Some(view))?.as_slice() else { return Err(wrong(name)) };
-    match Relation::open(parts, Lock::Read) {
+    match Relation::open(parts, LockMode::AccessShare) {
         Some(table) if role::has_privileges_of(table.owner()) => Ok(parts),
         Some(_) => {
             Err(SqlError::new(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("must be owner of rollup {name}")))
@@ -90,9 +91,9 @@ pub fn belongings(parts: Oid) -> Result<Belongings> {
          WHERE (d.refclassid, d.refobjid) = ('pg_class'::regclass, {}) AND p.proname = '{ROW}' AND t.tgparentid = 0",
         parts.to_u32()
     );
-    let query = Relation::open(parts, Lock::Read).and_then(|parts| {
-        let query = Relation::open(*triggers_of(&parts, GUARD).next()?.relations.first()?, Lock::Read)?;
-        (query.kind() == pg_sys::RELKIND_VIEW && role::has_privileges_of(query.owner())).then(|| query.oid())
+    let query = Relation::open(parts, LockMode::AccessShare).and_then(|parts| {
+        let query = Relation::open(*triggers_of(&parts, GUARD).next()?.relations.first()?, LockMode::AccessShare)?;
+        (query.relkind() == pg_sys::RELKIND_VIEW && role::has_privileges_of(query.owner())).then(|| query.oid())
     });
     Ok(Belongings { triggers: pairs(&sql)?, query })
 }
@@ -102,8 +103,7 @@ fn pairs(sql: &str) -> Result<Vec<(Oid, Oid)>> {
     let oid = |row: Tuple<'_>, column| row.get(column).map_or(pg_sys::InvalidOid, Value::oid);
     let read = || scoped(|memory| Statement::parse(memory, sql).rows(|row| (oid(row, 0), oid(row, 1))));
     // A parallel query can take no new snapshot.
-    pinned::neutral()
-        .apply(|| if transaction::is_parallel() { read() } else { snapshot::with_snapshot(Sight::Latest, read) })
+    pinned::neutral().apply(|| if transaction::is_parallel() { read() } else { snapshot::with(Snapshot::Latest, read) })
 }
 
 pub struct Rollup {
@@ -121,17 +121,17 @@ pub struct Rollup {
 
 impl Rollup {
     /// The rollup with these parts. `None` if they are none, or the guard was dropped.
-    pub fn open(parts: Oid, lock: Lock) -> Result<Option<Self>> {
+    pub fn open(parts: Oid, lock: LockMode) -> Result<Option<Self>> {
         let Some(parts) = Relation::open(parts, lock) else { return Ok(None) };
         let Some(guard) = triggers_of(&parts, GUARD).next() else { return Ok(None) };
         let (&[query, view], [format, mode, kept @ ..]) = (guard.relations.as_slice(), guard.arguments.as_slice())
         else {
             return Err(damaged(&parts));
         };
-        let (Some(query), Some(customs)) = (Relation::open(query, Lock::Read), Customs::new(kept)) else {
+        let (Some(query), Some(customs)) = (Relation::open(query, LockMode::AccessShare), Customs::new(kept)) else {
             return Err(damaged(&parts));
         };
-        if format != FORMAT || !parts.is_heap() || query.kind() != pg_sys::RELKIND_VIEW {
+        if format != FORMAT || !parts.is_heap() || query.relkind() != pg_sys::RELKIND_VIEW {
             return Err(damaged(&parts));
         }
         // The query runs as the owner of the parts.
@@ -145,8 +145,8 @@ impl Rollup {
     }
 
     /// The same, where there must be one.
-    pub fn expect(parts: Oid, lock: Lock) -> Result<Self> {
-        Self::open(parts, lock)?.ok_or_else(|| match Relation::open(parts, Lock::Read) {
+    pub fn expect(parts: Oid, lock: LockMode) -> Result<Self> {
+        Self::open(parts, lock)?.ok_or_else(|| match Relation::open(parts, LockMode::AccessShare) {
             Some(parts) => damaged(&parts),
             None => SqlError::new(SqlState::ERRCODE_WRONG_OBJECT_TYPE, "that is not the table of a rollup's parts"),
         })
@@ -155,7 +155,7 @@ impl Rollup {
     /// The rollup with this view, for a command that only its owner may run.
     pub fn to_change(view: Oid, command: &CStr) -> Result<Self> {
         transaction::check_writable(command);
-        Self::expect(owned_parts(view)?, Lock::Write)
+        Self::expect(owned_parts(view)?, LockMode::RowExclusive)
     }
 
     /// The name of its view.
@@ -164,15 +164,15 @@ impl Rollup {
     }
 
     pub fn open_source(&self) -> Relation {
-        Relation::open(self.source, Lock::Read).expect("the query depends on its table")
+        Relation::open(self.source, LockMode::AccessShare).expect("the query depends on its table")
     }
 
     /// Runs `body` as the owner, under the settings for the extension's own SQL.
-    pub fn act<T>(&self, body: impl for<'m> FnOnce(Context<'m>) -> Result<T>) -> Result<T> {
+    pub fn act<T>(&self, body: impl for<'m> FnOnce(MemoryContext<'m>) -> Result<T>) -> Result<T> {
         role::act_as(self.parts.owner(), &self.customs.own, || scoped(body))
     }
 
-    pub fn definition<'a>(&self, memory: Context<'a>) -> Result<Definition<'a>> {
+    pub fn definition<'a>(&self, memory: MemoryContext<'a>) -> Result<Definition<'a>> {
         let definition = Definition::new(memory, &self.query.query(memory).expect("it is a view"), &self.schema)?;
         let columns: Vec<_> = definition.shape.columns().into_iter().map(|(_, column_type)| column_type).collect();
         if self.parts.types().starts_with(&columns) { Ok(definition) } else { Err(damaged(&self.parts)) }

@@ -10,7 +10,7 @@ use super::{admit, facts, list, pinned, refresh, refusal, view};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::catalog::names::{self, NewName};
 use crate::pg::ffi::memory::scoped;
-use crate::pg::server::relation::{Lock, Relation};
+use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{Statement, dependency, role, spi, transaction};
 use crate::pg::tree::Expr;
 
@@ -27,11 +27,11 @@ pub fn create(name: &str, query: &str, keeps_history: bool, populate: bool) -> R
         let parsed = Statement::of_user(memory, query)
             .ok_or_else(|| refusal("anything but one SELECT", "Give one SELECT with a GROUP BY."))?;
         let (source, only) = admit::source(&parsed)?;
-        let source = Relation::open(source, Lock::Read).expect("the parser locked it");
+        let source = Relation::open(source, LockMode::AccessShare).expect("the parser locked it");
         let schema = pinned::neutral().apply(|| admit::table(&source, only).and_then(|()| own_schema()))?;
         admit::new_table(&source)?;
         if keeps_history {
-            admit::for_history(&source, &source.family(Lock::Read))?;
+            admit::for_history(&source, &source.all_inheritors(LockMode::AccessShare))?;
         }
         let definition = Definition::new(memory, &parsed, &schema)?;
         if definition.columns.iter().filter_map(|column| column.column_number()).any(|number| source.is_virtual(number))
@@ -50,7 +50,7 @@ pub fn create(name: &str, query: &str, keeps_history: bool, populate: bool) -> R
         let columns = list(definition.shape.columns().into_iter().map(|(name, _)| name));
         pinned::neutral().apply(|| {
             spi::execute(&definition.shape.create(&parts.to_string()));
-            let table = Relation::open(parts.find(), Lock::Write).expect("it was just made");
+            let table = Relation::open(parts.find(), LockMode::RowExclusive).expect("it was just made");
             let reading = view::query(&definition, &table, &source, &holder.to_string(), keeps_history);
             let (trigger, source_name, owner) = (trigger_name(&source, table.oid()), source.name(), source.owner());
             std::mem::drop((table, source));
@@ -65,7 +65,7 @@ pub fn create(name: &str, query: &str, keeps_history: bool, populate: bool) -> R
                      WHEN ({schema}.hll_rollup_expects({of_parts}, {of_view})) EXECUTE FUNCTION {schema}.{ROW}()"
             ));
             // Whoever may put a trigger on a table may have a rollup of it, but only the owner may say when it fires.
-            role::act_as(owner, &role::Pinned::default(), || {
+            role::act_as(owner, &role::Settings::default(), || {
                 spi::execute(&format!("ALTER TABLE {source_name} ENABLE ALWAYS TRIGGER {trigger}"));
             });
         });
@@ -73,7 +73,7 @@ pub fn create(name: &str, query: &str, keeps_history: bool, populate: bool) -> R
         Ok(parts.find())
     })?;
 
-    let rollup = Rollup::expect(parts, Lock::Write)?;
+    let rollup = Rollup::expect(parts, LockMode::RowExclusive)?;
     Pass::run(&rollup, |pass| {
         // This fails for an owner who may not read the table.
         facts::rows(&rollup, pass.definition, &[])
@@ -98,7 +98,10 @@ fn own_schema() -> Result<String> {
 }
 
 fn trigger_name(source: &Relation, parts: Oid) -> String {
-    let tables = source.family(Lock::Read).into_iter().filter_map(|table| Relation::open(table, Lock::Read));
+    let tables = source
+        .all_inheritors(LockMode::AccessShare)
+        .into_iter()
+        .filter_map(|table| Relation::open(table, LockMode::AccessShare));
     let taken: Vec<_> = tables.flat_map(|table| table.triggers()).map(|trigger| trigger.name).collect();
     (u64::from(parts.to_u32())..)
         .map(|number| format!("hll_rollup_{number}"))
@@ -109,7 +112,7 @@ fn trigger_name(source: &Relation, parts: Oid) -> String {
 pub fn drop(view: Oid) -> Result<()> {
     transaction::check_writable(c"hll_drop_rollup()");
     let parts = catalog::owned_parts(view)?;
-    let lock = |relation| Relation::open(relation, Lock::Exclusive);
+    let lock = |relation| Relation::open(relation, LockMode::AccessExclusive);
     lock(view);
     let catalog::Belongings { triggers, query } = catalog::belongings(parts)?;
     // A writer has its table before the parts, so this takes them in that order too.

@@ -7,7 +7,7 @@ use super::parts::Shape;
 use super::terms::{self, Terms};
 use super::{list, refusal};
 use crate::error::Result;
-use crate::pg::Context;
+use crate::pg::MemoryContext;
 use crate::pg::server::Statement;
 use crate::pg::server::relation::Relation;
 use crate::pg::tree::{Expr, Select};
@@ -17,7 +17,7 @@ const SPANNED: [Oid; 6] =
     [pg_sys::TIMESTAMPTZOID, pg_sys::TIMESTAMPOID, pg_sys::DATEOID, pg_sys::INT8OID, pg_sys::INT4OID, pg_sys::INT2OID];
 
 pub struct Definition<'a> {
-    pub memory: Context<'a>,
+    pub memory: MemoryContext<'a>,
     pub condition: Option<Expr<'a>>,
     pub keys: Vec<Expr<'a>>,
     pub terms: Terms<'a>,
@@ -34,7 +34,7 @@ pub struct Definition<'a> {
 
 impl<'a> Definition<'a> {
     /// Reads a query that [`admit::source`] has passed. The extension is in this schema.
-    pub fn new(memory: Context<'a>, query: &Select<'a>, schema: &str) -> Result<Self> {
+    pub fn new(memory: MemoryContext<'a>, query: &Select<'a>, schema: &str) -> Result<Self> {
         let (condition, keys, results) = (query.condition(), query.keys(), query.results());
         let mut terms = Terms::new(!keys.is_empty());
         let mut waiting: Vec<_> = results.iter().rev().map(|&(_, result)| result).collect();

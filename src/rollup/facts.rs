@@ -8,7 +8,7 @@ use super::list;
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::catalog::names;
-use crate::pg::server::relation::{self, Lock, Relation};
+use crate::pg::server::relation::{self, LockMode, Relation};
 use crate::pg::server::{Statement, role};
 use crate::pg::tree::Expr;
 
@@ -31,7 +31,7 @@ pub fn from(source: &Relation, leaves: &[Oid]) -> String {
             return format!("{} WHERE tableoid = ANY ('{{{oids}}}'::oid[])", source.name());
         }
     };
-    let table = Relation::open(leaf, Lock::Read).expect("the partition is locked");
+    let table = Relation::open(leaf, LockMode::AccessShare).expect("the partition is locked");
     if relation::may_select(role::current(), leaf) && !table.has_row_security() {
         return only(&table);
     }

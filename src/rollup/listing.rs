@@ -7,7 +7,7 @@ use super::{parts, read, worker};
 use crate::error::Result;
 use crate::pg::call::rows::RowSet;
 use crate::pg::ffi::memory::scoped;
-use crate::pg::server::relation::{self, Lock};
+use crate::pg::server::relation::{self, LockMode};
 use crate::pg::server::role;
 use crate::pg::{Call, Value, sql_function};
 
@@ -34,7 +34,7 @@ sql_function! {
             scoped(|memory| {
                 let name = |relation: Oid| Some(Value::parse(memory, pg_sys::REGCLASSOID, &relation.to_u32().to_string()));
                 let text = |text: &str| Value::parse(memory, pg_sys::TEXTOID, text);
-                match Rollup::open(parts, Lock::Read) {
+                match Rollup::open(parts, LockMode::AccessShare) {
                     Ok(None) => {}
                     Ok(Some(rollup)) => {
                         let health = relation::may_select(role::current(), view).then(|| health(&rollup)).transpose()?;

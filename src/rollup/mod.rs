@@ -30,7 +30,7 @@ use pgrx::pg_sys::Oid;
 
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::ffi::string;
-use crate::pg::{Any, Site, sql_function};
+use crate::pg::{Any, CallSite, sql_function};
 
 /// SQLSTATE 0A000, for a construct that the query or its table must not have.
 fn refusal(construct: impl Deref<Target = str>, hint: &str) -> SqlError {
@@ -59,7 +59,7 @@ sql_function! {
     }
 
     /// `hll_refresh_rollup(rollup [, lowest, highest])`.
-    fn hll_refresh_rollup(site: Site<'_, ()>, rollup: Option<Oid>, lowest: Option<Any>, highest: Option<Any>) -> Result<()> {
+    fn hll_refresh_rollup(site: CallSite<'_, ()>, rollup: Option<Oid>, lowest: Option<Any>, highest: Option<Any>) -> Result<()> {
         let ((), arguments) = site.open(|_| Ok(()))?;
         let range = match arguments.arity() {
             1 => None,

@@ -11,7 +11,7 @@ use crate::error::{Result, SqlError};
 use crate::pg::ValueType;
 use crate::pg::catalog::names;
 use crate::pg::datum::ColumnType;
-use crate::pg::server::relation::{Lock, Relation};
+use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{Statement, spi};
 
 /// Why the rollup's view must not be read, if it is outdated.
@@ -32,7 +32,7 @@ pub fn replace_view(rollup: &Rollup) -> Result<()> {
     rollup.act(|memory| {
         let mut definition = rollup.definition(memory)?;
         pinned::neutral().apply(|| {
-            let stored = Relation::open(rollup.view, Lock::Exclusive).expect("its parts depend on it");
+            let stored = Relation::open(rollup.view, LockMode::AccessExclusive).expect("its parts depend on it");
             for (number, (name, _)) in (1..).zip(&mut definition.results) {
                 *name = stored.column_name(number);
             }

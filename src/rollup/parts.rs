@@ -6,7 +6,7 @@ use super::list;
 use super::terms::Merge;
 use crate::error::Result;
 use crate::pg::Value;
-use crate::pg::datum::{Address, ColumnType};
+use crate::pg::datum::{ColumnType, Tid};
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::Relation;
 use crate::pg::server::{HeapWriter, Statement};
@@ -47,7 +47,7 @@ pub const GROUPED: &str = "('f', 'p', 'm', 'F', 'P', 'M')";
 
 /// A row that belongs to no group.
 pub struct Note {
-    pub address: Address,
+    pub address: Tid,
     pub kind: Kind,
     pub origin: i64,
     pub number: i64,
@@ -173,7 +173,7 @@ impl Shape {
         }
         let mut letter = kind as u8;
         let indexed = fact[..keys.min(INDEXED_KEYS)].iter().flatten().filter(|key| key.layout().is_varlena());
-        if indexed.map(|key| key.varlena().start(0).1).sum::<usize>() > LONGEST_INDEXED {
+        if indexed.map(|key| key.payload_len()).sum::<usize>() > LONGEST_INDEXED {
             letter.make_ascii_uppercase();
             let long: Vec<_> = self.long_keys().into_iter().map(|key| row[BEFORE_KEYS + key].take()).collect();
             row.extend(long);
@@ -204,7 +204,7 @@ pub fn notes(parts: &Relation, kinds: &[Kind]) -> Result<Vec<Note>> {
             let kind = *kinds.iter().find(|&&kind| kind as u8 == letter).expect("it is one that was asked for");
             let writer = row.get(5).map_or(0, Value::word) as u32;
             Note {
-                address: row.address(0),
+                address: row.tid(0),
                 kind,
                 writer,
                 origin: row.number(2),
@@ -218,7 +218,7 @@ pub fn notes(parts: &Relation, kinds: &[Kind]) -> Result<Vec<Note>> {
 /// Deletes the rows whose addresses are the first column of a query of the parts.
 pub fn delete(to: &HeapWriter<'_>, addresses: Statement<'_>) -> Result<()> {
     addresses.run(|row| {
-        to.delete(row.address(0));
+        to.delete(row.tid(0));
         Ok(())
     })
 }

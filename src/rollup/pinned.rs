@@ -3,7 +3,7 @@
 use super::admit::Dependence;
 use super::list;
 use crate::pg::catalog::names;
-use crate::pg::server::role::{self, Pinned};
+use crate::pg::server::role::{self, Settings};
 
 /// No user can put anything ahead of PostgreSQL's own names here.
 const SAFE_PATH: (&str, &str) = ("search_path", "pg_catalog, pg_temp");
@@ -47,9 +47,9 @@ pub fn current(dependence: Dependence) -> Vec<String> {
 pub struct Customs {
     pub time_zone: String,
     /// For the extension's own SQL, which names things.
-    pub own: Pinned,
+    pub own: Settings,
     /// For the user's expressions. A function among them may rely on the search path that its author had.
-    pub users: Pinned,
+    pub users: Settings,
 }
 
 impl Customs {
@@ -63,7 +63,7 @@ impl Customs {
         let time_zone = pairs.iter().find(|&&(name, _)| name == "TimeZone")?.1.into();
         let fixed =
             [("hll.max_sparse", "-1"), ("hll.approximate_count_distinct", "off"), ("gin_fuzzy_search_limit", "0")];
-        let with = |path| Pinned::new(pairs.iter().copied().chain(fixed).chain([path]));
+        let with = |path| Settings::new(pairs.iter().copied().chain(fixed).chain([path]));
         let users = with(path.first().copied().unwrap_or(SAFE_PATH));
         pairs.iter().all(is_known).then(|| Self { time_zone, own: with(SAFE_PATH), users })
     }
@@ -73,12 +73,12 @@ const EXACT: [(&str, &str); 4] =
     [SAFE_PATH, ("DateStyle", "ISO"), ("IntervalStyle", "postgres"), ("extra_float_digits", "3")];
 
 /// For SQL of the extension's own that is on no rollup yet. A constant that is printed is read back the same.
-pub fn neutral() -> Pinned {
-    Pinned::new(EXACT)
+pub fn neutral() -> Settings {
+    Settings::new(EXACT)
 }
 
 /// Under these, a constant is printed the same in any session.
-pub fn canonical() -> Pinned {
+pub fn canonical() -> Settings {
     let more = [("TimeZone", "UTC"), ("bytea_output", "hex"), ("standard_conforming_strings", "on")];
-    Pinned::new(EXACT.into_iter().chain(more))
+    Settings::new(EXACT.into_iter().chain(more))
 }

@@ -15,11 +15,11 @@ use super::{facts, history, not_ready, outdated, restored, upkeep, view, worker}
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::call::rows::RowSet;
 use crate::pg::catalog::names;
-use crate::pg::datum::{Address, Array, ColumnType, Layout};
+use crate::pg::datum::{Array, ColumnType, Layout, Tid};
 use crate::pg::ffi::memory::scoped;
-use crate::pg::server::relation::{self, Lock};
-use crate::pg::server::{Prepared, Statement, Store, role, transaction, versions};
-use crate::pg::{Any, Arguments, Call, Site, Value, sql_function};
+use crate::pg::server::relation::{self, LockMode};
+use crate::pg::server::{Prepared, Statement, Tuplestore, role, transaction, versions};
+use crate::pg::{Any, Arguments, Call, CallSite, Value, sql_function};
 
 /// How the tables of a rollup stand under the active snapshot.
 pub struct Standing {
@@ -51,7 +51,7 @@ pub fn standing(rollup: &Rollup, notes: &[Note]) -> Result<Result<Standing>> {
         let mut tables = Vec::new();
         for leaf in &leaves {
             let origin = match leaf.complete(notes) {
-                None if transaction::has_fresh_snapshots() => match before_rewrite(rollup, leaf, notes, is_behind)? {
+                None if transaction::is_read_committed() => match before_rewrite(rollup, leaf, notes, is_behind)? {
                     Ok(origin) => origin,
                     Err(problem) => return Ok(Err(problem)),
                 },
@@ -96,7 +96,7 @@ fn before_rewrite(rollup: &Rollup, leaf: &Leaf, notes: &[Note], is_behind: bool)
 
 fn too_new(rollup: &Rollup) -> Option<SqlError> {
     let message = || format!("rollup {} was created after this transaction's snapshot", rollup.name());
-    versions::file_in_snapshot(rollup.parts.oid()).is_none().then(|| too_late(message()))
+    versions::relfilenode_in_snapshot(rollup.parts.oid()).is_none().then(|| too_late(message()))
 }
 
 fn too_late(message: String) -> SqlError {
@@ -105,7 +105,7 @@ fn too_late(message: String) -> SqlError {
 
 /// The rollup and its notes, for a caller who has its token.
 fn admit(parts: Oid, token: Option<i64>) -> Result<(Rollup, Vec<Note>)> {
-    let rollup = Rollup::expect(parts, Lock::Read)?;
+    let rollup = Rollup::expect(parts, LockMode::AccessShare)?;
     let notes = rollup.act(|_| parts::notes(&rollup.parts, &KINDS))?;
     let mut tokens = notes.iter().filter(|note| note.kind == Kind::Control).map(|note| note.number).peekable();
     let may_select = |relation| relation::may_select(role::current(), relation);
@@ -132,7 +132,7 @@ fn admit(parts: Oid, token: Option<i64>) -> Result<(Rollup, Vec<Note>)> {
 
 /// A table that the view has listed. It may have been detached since, if that was done concurrently.
 fn listed(rollup: &Rollup, table: Option<i64>) -> Result<Oid> {
-    let table = relation::Relation::open(Oid::from(table.unwrap_or(0) as u32), Lock::Read);
+    let table = relation::Relation::open(Oid::from(table.unwrap_or(0) as u32), LockMode::AccessShare);
     let table = table.filter(|table| table.oid() == rollup.source || table.ancestors().contains(&rollup.source));
     table.map(|table| table.oid()).ok_or_else(|| too_late("that table is not in the rollup".into()))
 }
@@ -148,9 +148,9 @@ enum Recounted {
     One,
     /// In the order of their first marks, which is the order in which the view asks for them.
     All {
-        groups: Rc<Store>,
+        groups: Rc<Tuplestore>,
         shape: parts::Shape,
-        reached: Option<Address>,
+        reached: Option<Tid>,
     },
 }
 
@@ -158,7 +158,7 @@ enum Recounted {
 struct Formula {
     given: (Oid, Option<i64>, Option<i32>),
     rollup_owner: Oid,
-    settings: role::Pinned,
+    settings: role::Settings,
     input: Vec<ColumnType>,
     plan: Prepared,
 }
@@ -172,7 +172,7 @@ impl Formula {
             let result = position.and_then(|position| definition.results_over(&rollup.parts).get(position).copied());
             let (input, query) =
                 view::formula(&definition, result.ok_or_else(|| SqlError::parameter("the rollup has no such column"))?);
-            Ok((input, rollup.customs.users.apply(|| Prepared::new(query, false))))
+            Ok((input, rollup.customs.users.apply(|| query.prepare())))
         })?;
         let fits = |(position, wanted): (usize, &ColumnType)| {
             arguments.value_type(4 + position).is_ok_and(|given| given.oid == wanted.oid)
@@ -203,7 +203,7 @@ sql_function! {
     }
 
     /// `hll_rollup_scan(NULL::parts, token, table)`: what the parts of one table would be.
-    fn hll_rollup_scan<'a>(site: Site<'a, ()>, _row: Option<Any>, token: Option<i64>, table: Option<i64>) -> Result<RowSet<'a>> {
+    fn hll_rollup_scan<'a>(site: CallSite<'a, ()>, _row: Option<Any>, token: Option<i64>, table: Option<i64>) -> Result<RowSet<'a>> {
         let ((), arguments) = site.open(|_| Ok(()))?;
         let (rollup, _) = admit(parts_of(arguments)?, token)?;
         let table = listed(&rollup, table)?;
@@ -219,12 +219,12 @@ sql_function! {
     ///
     /// The first call computes only that group, and the second all that have a mark.
     fn hll_rollup_recount<'a>(
-        site: Site<'a, Recounted>,
+        site: CallSite<'a, Recounted>,
         _row: Option<Any>,
         token: Option<i64>,
         relations: Option<Array<'a>>,
         origins: Option<Array<'a>>,
-        mark: Option<Address>,
+        mark: Option<Tid>,
     ) -> Result<RowSet<'a>> {
         let (known, arguments) = site.open(|_| Ok(Recounted::None))?;
         let mut rows = RowSet::begin(arguments.call())?;
@@ -253,8 +253,8 @@ sql_function! {
         if reached.replace(mark).is_some_and(|reached| reached >= mark) {
             groups.rewind();
         }
-        groups.seek(|group| group.address(0) >= mark, |group| {
-            if group.address(0) == mark {
+        groups.seek(|group| group.tid(0) >= mark, |group| {
+            if group.tid(0) == mark {
                 rows.push(&shape.spread(&group.values()[1..]));
             }
         });
@@ -263,7 +263,7 @@ sql_function! {
 
     /// `hll_rollup_column(NULL::type, parts, token, number, values…)`: a column that depends on settings.
     fn hll_rollup_column<'a>(
-        site: Site<'a, Option<Formula>>,
+        site: CallSite<'a, Option<Formula>>,
         _result: Option<Any>,
         parts: Option<Oid>,
         token: Option<i64>,
@@ -276,7 +276,7 @@ sql_function! {
             *known = Some(Formula::new(given, arguments)?);
         }
         let Some(Formula { rollup_owner, settings, input, plan, .. }) = known else { unreachable!() };
-        let (mut row, mut result) = (Store::in_memory(input), None);
+        let (mut row, mut result) = (Tuplestore::in_memory(input), None);
         scoped(|_| row.push((0..input.len()).map(|position| arguments.value(4 + position))));
         role::act_as(*rollup_owner, settings, || {
             plan.run(Some(&row), |computed| {

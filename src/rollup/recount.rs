@@ -9,8 +9,8 @@ use super::{facts, list};
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::catalog::is_built_in;
-use crate::pg::datum::{Address, ColumnType};
-use crate::pg::server::{Statement, Store};
+use crate::pg::datum::{ColumnType, Tid};
+use crate::pg::server::{Statement, Tuplestore};
 use crate::pg::tree::{Expr, Inequality};
 
 /// Up to so many groups, the table is searched in `RANGES` ranges. More are looked for in one.
@@ -25,18 +25,18 @@ pub struct Marked<'r> {
     /// Whether their parts cover all the rows that will be read.
     pub covers_all: bool,
     /// Only the group whose first mark this is.
-    pub only: Option<Address>,
+    pub only: Option<Tid>,
 }
 
 impl Marked<'_> {
     /// For each marked group that still has rows, the address of its first mark and then its fact, in that order.
     /// The result must be closed.
-    pub fn recount(&self, rollup: &Rollup, definition: &Definition<'_>) -> Result<Store> {
+    pub fn recount(&self, rollup: &Rollup, definition: &Definition<'_>) -> Result<Tuplestore> {
         let shape = &definition.shape;
         let ends = shape.span.into_iter().flat_map(|span| [ColumnType::plain(span); 2]);
         let types: Vec<_> =
             shape.keys.iter().copied().chain(shape.terms.iter().map(|term| term.0)).chain(ends).collect();
-        let mut found = Store::spilling(&types);
+        let mut found = Tuplestore::spilling(&types);
         facts::compute(rollup, definition, self.leaves, Some(self.whereabouts(rollup, definition)?), |fact| {
             found.push(fact.iter().copied())
         })?;
@@ -59,9 +59,9 @@ impl Marked<'_> {
             marks = list(keys.iter().cloned().chain(nulls)),
             parts = shape.groups(&rollup.parts, &parts::of_origins(self.origins.iter().copied())),
         );
-        let mut groups = Store::spilling(&[&[ColumnType::plain(pg_sys::TIDOID)], types.as_slice()].concat());
+        let mut groups = Tuplestore::spilling(&[&[ColumnType::plain(pg_sys::TIDOID)], types.as_slice()].concat());
         Statement::over(definition.memory, &types, &sql).run_over(&found, |row| {
-            if self.only.is_none_or(|only| only == row.address(0)) {
+            if self.only.is_none_or(|only| only == row.tid(0)) {
                 groups.push(row.values());
             }
             Ok(())

@@ -10,8 +10,7 @@ use super::{facts, history, not_ready};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::Value;
 use crate::pg::catalog::names;
-use crate::pg::ffi::string;
-use crate::pg::server::snapshot::{self, Sight};
+use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::{Statement, transaction};
 use crate::pg::tree::{Expr, Inequality};
 
@@ -54,18 +53,14 @@ fn all(pass: &mut Pass<'_, '_>) -> Result<()> {
 
 /// Under `REPEATABLE READ`, rows may have been committed after the snapshot was taken and before they had a trigger.
 fn check_sees_all(pass: &Pass<'_, '_>) -> Result<()> {
-    if transaction::has_fresh_snapshots() {
+    if transaction::is_read_committed() {
         return Ok(());
     }
     let from = facts::from(&pass.rollup.open_source(), &[]);
     let sql =
         format!("SELECT count(*), coalesce(sum(hashtidextended(ctid, tableoid::int8) >> 33), 0)::int8 FROM {from}");
     let digest = || Statement::parse(pass.definition.memory, &sql).rows(|row| (row.number(0), row.number(1)));
-    if digest()? == snapshot::with_snapshot(Sight::Latest, digest)? {
-        Ok(())
-    } else {
-        Err(merge::too_late(pass.rollup))
-    }
+    if digest()? == snapshot::with(Snapshot::Latest, digest)? { Ok(()) } else { Err(merge::too_late(pass.rollup)) }
 }
 
 fn some<'a>(pass: &mut Pass<'_, 'a>, range: &KeyRange<'a>) -> Result<()> {
@@ -113,7 +108,7 @@ impl<'a> KeyRange<'a> {
         // A literal with no type has been taken as text.
         let bounds = given.map(|value| match Expr::literal(memory, value) {
             text if text.value_type().oid == pg_sys::TEXTOID => {
-                Expr::literal(memory, Value::parse(memory, own, &string::decode(value.bytes())))
+                Expr::literal(memory, Value::parse(memory, own, &value.text()))
             }
             typed => typed,
         });

@@ -9,12 +9,12 @@ use super::pinned;
 use super::tables::{self, Leaf};
 use crate::error::Result;
 use crate::pg::ffi::memory::scoped;
-use crate::pg::server::relation::{Lock, Relation};
+use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{Statement, partition, role, transaction};
 
 /// A number for a partition that a dump and a rename keep: the hash of its bounds, and of those above it.
 pub fn stamp(rollup: &Rollup, partition: Oid) -> i64 {
-    let parents = Relation::open(partition, Lock::Read).map_or(Vec::new(), |table| table.ancestors());
+    let parents = Relation::open(partition, LockMode::AccessShare).map_or(Vec::new(), |table| table.ancestors());
     let levels = [partition].into_iter().chain(parents).take_while(|&table| table != rollup.source);
     let clauses = levels.map(partition::partition_clause);
     let clauses: String = scoped(|_| pinned::canonical().apply(|| clauses.collect()));
@@ -31,7 +31,7 @@ fn is_foreign(rollup: &Rollup, note: &Note) -> bool {
 }
 
 fn birth(rollup: &Rollup, table: Oid) -> Option<u32> {
-    Some(tables::trigger(rollup, &Relation::open(table, Lock::Read)?)?.birth())
+    Some(tables::trigger(rollup, &Relation::open(table, LockMode::AccessShare)?)?.creator_xid())
 }
 
 /// Whether a partition got its trigger together with the source, as in a restore.
@@ -48,7 +48,8 @@ pub fn former_stamp(rollup: &Rollup, notes: &[Note], partition: Oid) -> Option<i
 
 /// Whether a restore may still be loading partitions. A merge would end [`is_restored`], so no reader asks for one.
 pub fn may_be_under_way(rollup: &Rollup, leaves: &[Leaf], notes: &[Note]) -> bool {
-    let is_empty = |leaf: &Leaf| Relation::open(leaf.oid, Lock::Read).is_some_and(|table| table.has_no_pages());
+    let is_empty =
+        |leaf: &Leaf| Relation::open(leaf.oid, LockMode::AccessShare).is_some_and(|table| table.has_no_pages());
     is_restored(rollup, notes) && leaves.iter().any(is_empty)
 }
 
@@ -77,10 +78,12 @@ pub fn is_loading(parts: Oid, partition: Oid) -> Result<bool> {
         return Ok(false);
     }
     // The other partitions may be locked by those who load them.
-    let (Some(rollup), Some(table)) = (Rollup::open(parts, Lock::Write)?, Relation::open(partition, Lock::Read)) else {
+    let (Some(rollup), Some(table)) =
+        (Rollup::open(parts, LockMode::RowExclusive)?, Relation::open(partition, LockMode::AccessShare))
+    else {
         return Ok(false);
     };
     let controls = rollup.act(|_| parts::notes(&rollup.parts, &[Kind::Control]))?;
-    let looks_so = table.has_new_file() || role::setting("application_name") == "pg_restore";
+    let looks_so = table.has_new_relfilenode() || role::setting("application_name") == "pg_restore";
     Ok(looks_so && !table.is_new() && is_restored(&rollup, &controls) && is_founder(&rollup, partition))
 }

@@ -11,7 +11,7 @@ use super::catalog::{self, Rollup};
 use super::parts::{Kind, Note};
 use super::{admit, not_ready};
 use crate::error::{Result, SqlError};
-use crate::pg::server::relation::{Lock, Relation};
+use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::trigger::Trigger;
 use crate::pg::server::{transaction, versions};
 
@@ -44,18 +44,18 @@ pub fn trigger(rollup: &Rollup, table: &Relation) -> Option<Trigger> {
 
 /// A number that changes when the rollup is restored or upgraded, which gives everything new OIDs.
 pub fn home(rollup: &Rollup) -> i64 {
-    mix(&[transaction::cluster(), rollup.parts.oid().to_u32().into()])
+    mix(&[transaction::system_identifier(), rollup.parts.oid().to_u32().into()])
 }
 
 /// All that goes into it changes only under a lock that keeps writers out. So a writer and a merge agree on it.
 pub fn origin(rollup: &Rollup, table: &Relation, trigger: &Trigger) -> i64 {
-    origin_with(rollup, table, trigger, table.file())
+    origin_with(rollup, table, trigger, table.relfilenode())
 }
 
 /// If the table was truncated or rewritten after the active snapshot was taken, the origin that it had before.
 pub fn former_origin(rollup: &Rollup, table: Oid) -> Option<Option<i64>> {
-    let table = Relation::open(table, Lock::Read)?;
-    let file = versions::file_in_snapshot(table.oid()).filter(|&file| file != table.file())?;
+    let table = Relation::open(table, LockMode::AccessShare)?;
+    let file = versions::relfilenode_in_snapshot(table.oid()).filter(|&file| file != table.relfilenode())?;
     Some(trigger(rollup, &table).map(|trigger| origin_with(rollup, &table, &trigger, file)))
 }
 
@@ -63,7 +63,7 @@ fn origin_with(rollup: &Rollup, table: &Relation, trigger: &Trigger, file: Oid) 
     // A partition gets a new trigger each time that it is attached.
     let mut numbers = vec![home(rollup) as u64, table.oid().to_u32().into(), trigger.oid.to_u32().into()];
     if !rollup.keeps_history {
-        numbers.extend([file.to_u32(), trigger.version()].map(u64::from));
+        numbers.extend([file.to_u32(), trigger.xmin()].map(u64::from));
     }
     mix(&numbers)
 }
@@ -81,21 +81,21 @@ pub fn leaves(rollup: &Rollup) -> Result<Vec<Leaf>> {
             .detail(refused.0.message)
     };
     admit::table(&source, rollup.is_only).map_err(changed)?;
-    let family = if source.is_heap() { vec![source.oid()] } else { source.family(Lock::Read) };
+    let family = if source.is_heap() { vec![source.oid()] } else { source.all_inheritors(LockMode::AccessShare) };
     if rollup.keeps_history {
         admit::for_history(&source, &family).map_err(changed)?;
     }
-    let tables = family.into_iter().filter_map(|oid| Relation::open(oid, Lock::Read));
+    let tables = family.into_iter().filter_map(|oid| Relation::open(oid, LockMode::AccessShare));
     let leaf = |table: Relation| {
         // A crash empties an unlogged table, and others write to a foreign one.
         let is_watched =
-            rollup.keeps_history || table.is_heap() && table.persistence() == pg_sys::RELPERSISTENCE_PERMANENT;
+            rollup.keeps_history || table.is_heap() && table.relpersistence() == pg_sys::RELPERSISTENCE_PERMANENT;
         let trigger = trigger(rollup, &table).filter(|trigger| trigger.is_enabled && is_watched);
         Leaf {
             oid: table.oid(),
             origin: trigger.as_ref().map(|trigger| origin(rollup, &table, trigger)),
-            is_new: table.has_new_file(),
+            is_new: table.has_new_relfilenode(),
         }
     };
-    Ok(tables.filter(|table| table.kind() != pg_sys::RELKIND_PARTITIONED_TABLE).map(leaf).collect())
+    Ok(tables.filter(|table| table.relkind() != pg_sys::RELKIND_PARTITIONED_TABLE).map(leaf).collect())
 }

@@ -12,7 +12,7 @@ use crate::hll::inputs::count_parameters;
 use crate::pg::catalog::{self, is_built_in, names};
 use crate::pg::datum::ColumnType;
 use crate::pg::tree::{AggregateCall, Expr, Syntax};
-use crate::pg::{Context, Value};
+use crate::pg::{MemoryContext, Value};
 
 /// How the parts of a group are made one.
 #[derive(Clone, PartialEq)]
@@ -53,7 +53,7 @@ impl<'a> Terms<'a> {
     }
 
     /// Takes in the aggregate that this node is, if it is one.
-    pub fn take(&mut self, memory: Context<'a>, expr: Expr<'a>, schema: &str) -> Result<bool> {
+    pub fn take(&mut self, memory: MemoryContext<'a>, expr: Expr<'a>, schema: &str) -> Result<bool> {
         let result = match (expr.tag(), expr.syntax()) {
             (NodeTag::T_Aggref, Syntax::Aggregate(call)) => self.split(memory, &call, expr, schema)?,
             // A union of compact sketches is compact, so the parts can be.
@@ -72,7 +72,7 @@ impl<'a> Terms<'a> {
 
     fn split(
         &mut self,
-        memory: Context<'a>,
+        memory: MemoryContext<'a>,
         call: &AggregateCall<'a>,
         whole: Expr<'a>,
         schema: &str,
@@ -116,13 +116,13 @@ impl<'a> Terms<'a> {
         format!("a{}", position + 1)
     }
 
-    fn count(&mut self, memory: Context<'a>, call: &AggregateCall<'a>) -> Result<String> {
+    fn count(&mut self, memory: MemoryContext<'a>, call: &AggregateCall<'a>) -> Result<String> {
         let count = Expr::aggregate(memory, built_in(c"count", pg_sys::ANYOID)?, &call.arguments[..1], call.filter);
         Ok(self.column(count, Merge::Count))
     }
 
     /// The division that `avg` itself ends with.
-    fn average(&mut self, memory: Context<'a>, call: &AggregateCall<'a>) -> Result<String> {
+    fn average(&mut self, memory: MemoryContext<'a>, call: &AggregateCall<'a>) -> Result<String> {
         let mut value = call.arguments[0];
         if value.value_type().oid == pg_sys::FLOAT4OID {
             value = value.coerced(memory, pg_sys::FLOAT8OID).expect("a float4 is a float8");
@@ -137,7 +137,7 @@ impl<'a> Terms<'a> {
 
     /// An intersection is NULL for no rows, which must not change the other parts, and for rows that are all NULL,
     /// which must empty them. So the term puts a sketch that stands for NULL in its place.
-    fn intersection(&mut self, memory: Context<'a>, call: &AggregateCall<'a>, schema: &str) -> Result<String> {
+    fn intersection(&mut self, memory: MemoryContext<'a>, call: &AggregateCall<'a>, schema: &str) -> Result<String> {
         let bytes: Vec<u8> = theta::Sketch::new(theta::Header::STAND_IN, Global).encode()?;
         let text = format!("\\x{}", const_hex::encode(bytes));
         let empty = Expr::literal(memory, Value::parse(memory, call.expr.value_type().oid, &text));
@@ -149,7 +149,7 @@ impl<'a> Terms<'a> {
         ))
     }
 
-    fn estimate(&mut self, memory: Context<'a>, call: &AggregateCall<'a>, schema: &str) -> Result<String> {
+    fn estimate(&mut self, memory: MemoryContext<'a>, call: &AggregateCall<'a>, schema: &str) -> Result<String> {
         let varying = || refusal("an error of approx_count_distinct() that is not a constant", "Give it as a number.");
         let error = call.arguments.get(1).map(|error| error.simplified(memory).constant().ok_or_else(varying));
         let header = count_parameters(error.transpose()?.map(|error| f64::from_bits(error.word())))?;

@@ -3,14 +3,14 @@
 use sketch::hll::{Accumulator, HllRef, Rule, Sparsity};
 
 use crate::error::Result;
-use crate::pg::{Call, Context, Output, Resident, State, Varlena, sql_function};
+use crate::pg::{Call, MemoryContext, Output, Resident, State, Varlena, sql_function};
 
 enum Uniting {}
 
 enum Union<'m> {
-    Nothing(Context<'m>),
-    Lone(Output<'m>, Context<'m>),
-    Many(Accumulator<Context<'m>>),
+    Nothing(MemoryContext<'m>),
+    Lone(Output<'m>, MemoryContext<'m>),
+    Many(Accumulator<MemoryContext<'m>>),
 }
 
 impl Resident for Uniting {
@@ -20,9 +20,13 @@ impl Resident for Uniting {
 impl Union<'_> {
     fn add(&mut self, sketch: Output<'_>) -> Result<()> {
         if let Self::Lone(first, memory) = *self {
-            let first = HllRef::parse(first.bytes())?;
-            let mut union = Accumulator::new(first.header(), memory);
-            union.absorb(first, Rule::Union)?;
+            // `bytes` would leave a detoasted copy in the aggregate's memory.
+            let union = first.with_bytes(|bytes| -> Result<_> {
+                let first = HllRef::parse(bytes)?;
+                let mut union = Accumulator::new(first.header(), memory);
+                union.absorb(first, Rule::Union)?;
+                Ok(union)
+            })?;
             *self = Self::Many(union);
         }
         match self {

@@ -17,11 +17,11 @@ use super::{facts, restored, worker};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::catalog::cache::Cache;
 use crate::pg::datum::{ColumnType, Layout};
-use crate::pg::server::relation::{Lock, Relation};
-use crate::pg::server::role::{self, Pinned};
-use crate::pg::server::transaction::{self, Ending};
-use crate::pg::server::trigger_data::{self, Firing, NoRow, Version};
-use crate::pg::server::{HeapWriter, Prepared, Statement, Store, trigger};
+use crate::pg::server::relation::{LockMode, Relation};
+use crate::pg::server::role::{self, Settings};
+use crate::pg::server::transaction::{self, XactEvent};
+use crate::pg::server::trigger_data::{self, NoRow, RowVersion, TriggerData};
+use crate::pg::server::{HeapWriter, Prepared, Statement, Tuplestore, trigger};
 use crate::pg::{Value, sql_function};
 
 /// When the batches of a backend have taken this much memory, they are written without waiting for the statement's end.
@@ -30,7 +30,7 @@ const MOST_BYTES: usize = 8 << 20;
 /// What it takes to turn a batch into parts.
 struct Recipe {
     owner: Oid,
-    settings: Pinned,
+    settings: Settings,
     shape: Shape,
     names: Vec<String>,
     /// The columns that are read, and then whether the row is an old one.
@@ -53,7 +53,7 @@ struct Channel {
 
 struct Backlog {
     channel: Rc<Channel>,
-    rows: Store,
+    rows: Tuplestore,
     is_empty: bool,
     gained: i64,
 }
@@ -82,16 +82,16 @@ thread_local! {
 
 fn underway<T>(change: impl FnOnce(&mut Underway) -> T) -> T {
     if !IS_WATCHING.replace(true) {
-        transaction::on_ending(end);
+        transaction::register_callback(end);
     }
     UNDERWAY.with(|underway| change(&mut underway.borrow_mut()))
 }
 
-fn end(ending: Ending) -> Result<()> {
-    underway(|underway| match ending {
-        Ending::Near => assert!(underway.batches.is_empty(), "rows were left out of a rollup"),
-        Ending::Committed | Ending::Undone(0) => *underway = Underway::default(),
-        Ending::Undone(level) => {
+fn end(event: XactEvent) -> Result<()> {
+    underway(|underway| match event {
+        XactEvent::PreCommit => assert!(underway.batches.is_empty(), "rows were left out of a rollup"),
+        XactEvent::Commit | XactEvent::AbortOrPrepare => *underway = Underway::default(),
+        XactEvent::AbortSub(level) => {
             underway.batches.split_off(&(level, 0, 0, 0));
             underway.queued.split_off(&(level, 0));
             underway.expected.split_off(&level);
@@ -113,7 +113,7 @@ impl Recipe {
                 owner: rollup.parts.owner(),
                 settings: rollup.customs.users.clone(),
                 names: definition.column_names(&rollup.open_source()),
-                plan: rollup.customs.users.apply(|| Prepared::new(facts, false)),
+                plan: rollup.customs.users.apply(|| facts.prepare()),
                 shape: definition.shape,
                 input,
                 flush_trigger: catalog::triggers_of(&rollup.parts, catalog::FLUSH).next().map(|trigger| trigger.oid),
@@ -124,11 +124,12 @@ impl Recipe {
 
 impl Channel {
     /// `None` for a trigger that feeds no rollup, as when some of it was dropped. With it, what it was made from.
-    fn new(firing: Firing<'_>) -> Result<(Option<Rc<Self>>, Vec<Oid>)> {
-        let table = Relation::open(firing.table(), Lock::Held).expect("it is being written");
+    fn new(firing: TriggerData<'_>) -> Result<(Option<Rc<Self>>, Vec<Oid>)> {
+        let table = Relation::open(firing.table(), LockMode::NoLock).expect("it is being written");
         let (trigger, mut from) = (firing.trigger(), vec![table.oid()]);
         from.extend(trigger.relations.first());
-        let Some(rollup) = from.get(1).map(|&parts| Rollup::open(parts, Lock::Write)).transpose()?.flatten() else {
+        let Some(rollup) = from.get(1).map(|&parts| Rollup::open(parts, LockMode::RowExclusive)).transpose()?.flatten()
+        else {
             return Ok((None, from));
         };
         let is_partition = table.ancestors().contains(&rollup.source);
@@ -157,12 +158,12 @@ impl Channel {
         Ok((Some(Rc::new(channel)), from))
     }
 
-    fn values<'a>(&self, row: Version<'a>, is_old: bool) -> impl Iterator<Item = Option<Value<'a>>> {
+    fn values<'a>(&self, row: RowVersion<'a>, is_old: bool) -> impl Iterator<Item = Option<Value<'a>>> {
         row.prepare(self.last_column);
         self.columns.iter().map(move |&(number, layout)| row.get(number, layout)).chain([Some(is_old.into())])
     }
 
-    fn is_unchanged(&self, old: Version<'_>, new: Version<'_>) -> bool {
+    fn is_unchanged(&self, old: RowVersion<'_>, new: RowVersion<'_>) -> bool {
         self.columns.iter().all(|&(number, layout)| match (old.get(number, layout), new.get(number, layout)) {
             (Some(old), Some(new)) => old.is_identical(new),
             (old, new) => old.is_none() && new.is_none(),
@@ -170,8 +171,8 @@ impl Channel {
     }
 }
 
-fn take_row(firing: Firing<'_>) -> Result<()> {
-    let level = transaction::level();
+fn take_row(firing: TriggerData<'_>) -> Result<()> {
+    let level = transaction::subxact();
     underway(|underway| {
         if underway.expected.get_mut(&level).map(|rows| std::mem::replace(rows, *rows - 1)) == Some(1) {
             underway.expected.remove(&level);
@@ -179,7 +180,7 @@ fn take_row(firing: Firing<'_>) -> Result<()> {
     });
     let channel = CHANNELS.with(|channels| channels.get(firing.trigger_oid(), || Channel::new(firing)))?;
     let Some(channel) = channel.as_ref() else { return Ok(()) };
-    let ((mut old, mut new), command, parts) = (firing.rows(), firing.command(), channel.parts.to_u32());
+    let ((mut old, mut new), command, parts) = (firing.rows(), firing.command_id(), channel.parts.to_u32());
     let mut gained = 0;
     let is_arrival = channel.keeps_history && underway(|underway| underway.moving.remove(&(parts, command)));
     if old.zip(new).is_some_and(|(old, new)| channel.keeps_history || channel.is_unchanged(old, new)) {
@@ -189,7 +190,7 @@ fn take_row(firing: Firing<'_>) -> Result<()> {
         // A move between partitions fires as a DELETE and an INSERT, but is an UPDATE, which history ignores.
         if channel.is_partition {
             gained = if new.is_some() { 1 } else { -1 };
-            if old.is_some_and(Version::has_moved) {
+            if old.is_some_and(RowVersion::has_moved) {
                 underway(|underway| underway.moving.insert((parts, command)));
             }
         }
@@ -203,7 +204,7 @@ fn take_row(firing: Firing<'_>) -> Result<()> {
     let mut batch = underway(|underway| underway.batches.remove(&key));
     let before = batch.as_ref().map_or(0, |batch| batch.rows.bytes());
     let mut batch = batch.take().unwrap_or_else(|| {
-        let rows = Store::in_memory(&channel.recipe.input);
+        let rows = Tuplestore::in_memory(&channel.recipe.input);
         Box::new(Backlog { channel: Rc::clone(channel), rows, is_empty: true, gained: 0 })
     });
     for (row, is_old) in [(old, true), (new, false)] {
@@ -220,7 +221,7 @@ fn take_row(firing: Firing<'_>) -> Result<()> {
         (underway.queued.insert((level, parts)), underway.bytes > MOST_BYTES)
     });
     if is_first {
-        let table = Relation::open(channel.parts, Lock::Write);
+        let table = Relation::open(channel.parts, LockMode::RowExclusive);
         let queue = |(table, flush)| trigger_data::queue_after(firing, table, flush);
         if !table.as_ref().zip(channel.recipe.flush_trigger).is_some_and(queue) {
             underway(|underway| underway.queued.remove(&(level, parts)));
@@ -232,7 +233,7 @@ fn take_row(firing: Firing<'_>) -> Result<()> {
 
 /// Writes this subtransaction's batches for one rollup, or for all. An outer one's must not go if this is rolled back.
 fn flush(parts: Option<Oid>) -> Result<()> {
-    let level = transaction::level();
+    let level = transaction::subxact();
     let (first, last) = parts.map_or((0, u32::MAX), |parts| (parts.to_u32(), parts.to_u32()));
     let keys = (level, first, 0, 0)..=(level, last, u32::MAX, u32::MAX);
     let next = |underway: &mut Underway| {
@@ -254,7 +255,7 @@ impl Backlog {
         if keeps_history && is_partition && restored::is_loading(parts, table)? {
             return Ok(());
         }
-        let Some(parts) = Relation::open(parts, Lock::Write) else { return Ok(()) };
+        let Some(parts) = Relation::open(parts, LockMode::RowExclusive) else { return Ok(()) };
         let mut written = 0;
         role::act_as(recipe.owner, &recipe.settings, || {
             HeapWriter::with(&parts, |to| {
@@ -299,24 +300,24 @@ pub fn in_use(rollup: &Rollup) -> SqlError {
 sql_function! {
     /// The `WHEN` of the table's trigger, which is evaluated as each row is written. It also names the relations.
     fn hll_rollup_expects(_parts: Oid, _view: Oid) -> bool {
-        let level = transaction::level();
+        let level = transaction::subxact();
         underway(|underway| *underway.expected.entry(level).or_default() += 1);
         true
     }
 
-    fn hll_rollup_row(firing: Firing<'_>) -> Result<NoRow> {
+    fn hll_rollup_row(firing: TriggerData<'_>) -> Result<NoRow> {
         take_row(firing).map(|()| NoRow)
     }
 
-    fn hll_rollup_flush(firing: Firing<'_>) -> Result<NoRow> {
-        let (level, parts) = (transaction::level(), firing.table());
+    fn hll_rollup_flush(firing: TriggerData<'_>) -> Result<NoRow> {
+        let (level, parts) = (transaction::subxact(), firing.table());
         underway(|underway| underway.queued.remove(&(level, parts.to_u32())));
         flush(Some(parts))?;
         worker::call_if_due(parts).map(|()| NoRow)
     }
 
     /// Keeps SQL from writing parts. A subscriber makes its own, so it drops the publisher's.
-    fn hll_rollup_guard(_firing: Firing<'_>) -> Result<NoRow> {
+    fn hll_rollup_guard(_firing: TriggerData<'_>) -> Result<NoRow> {
         if transaction::is_subscriber() {
             return Ok(NoRow);
         }

@@ -104,7 +104,7 @@ fn is_portable(result: Expr<'_>) -> bool {
     };
     result.tag() == NodeTag::T_Var
         || admit::expression(result).is_ok_and(|dependence| dependence == Dependence::Nothing)
-            && result.parts().into_iter().all(is_usual)
+            && result.nodes().into_iter().all(is_usual)
 }
 
 /// The columns of the parts that a result is computed from.

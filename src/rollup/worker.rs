@@ -13,11 +13,11 @@ use super::merge::{self, Effort, Pass};
 use super::{not_ready, restored};
 use crate::error::Result;
 use crate::pg::ffi::guard;
-use crate::pg::server::relation::{self, Lock, Relation};
-use crate::pg::server::snapshot::{self, Sight};
-use crate::pg::server::transaction::{self, Ending};
-use crate::pg::server::worker::{self, Background, worker_function};
-use crate::pg::server::{Statement, Turn, role};
+use crate::pg::server::relation::{self, LockMode, Relation};
+use crate::pg::server::snapshot::{self, Snapshot};
+use crate::pg::server::transaction::{self, XactEvent};
+use crate::pg::server::worker::{self, BackgroundWorker, worker_function};
+use crate::pg::server::{AdvisoryLock, Statement, role};
 
 /// The fewest waiting parts that are worth a merge.
 const LEAST_BACKLOG: u64 = 1000;
@@ -41,19 +41,19 @@ thread_local! {
 
 /// A merge reads all parts, so a large rollup waits for more. Reading those at most doubles a reader's time.
 fn backlog(parts: &Relation) -> u64 {
-    let chunks = parts.toast().map_or(0, |toast| toast.known_rows());
-    LEAST_BACKLOG.max(parts.known_rows() / 2).max(chunks.min(MOST_FOR_SKETCHES))
+    let chunks = parts.toast().map_or(0, |toast| toast.reltuples());
+    LEAST_BACKLOG.max(parts.reltuples() / 2).max(chunks.min(MOST_FOR_SKETCHES))
 }
 
 /// What a rollup's one worker holds.
-fn post(parts: Oid) -> Turn {
-    Turn(parts, 1)
+fn post(parts: Oid) -> AdvisoryLock {
+    AdvisoryLock { relation: parts, purpose: 1 }
 }
 
 fn is_attended(parts: Oid) -> bool {
-    let is_free = post(parts).try_keep();
+    let is_free = post(parts).try_lock_for_session();
     if is_free {
-        post(parts).give_up();
+        post(parts).unlock_for_session();
     }
     !is_free
 }
@@ -70,14 +70,14 @@ pub fn call_for(parts: Oid) -> bool {
 /// Does so again once this transaction's rows can be seen.
 pub fn call_at_commit(parts: Oid) {
     if !IS_WATCHING.replace(true) {
-        transaction::on_ending(|ending| {
-            match ending {
-                Ending::Near => {
+        transaction::register_callback(|event| {
+            match event {
+                XactEvent::PreCommit => {
                     AT_COMMIT.set(AT_COMMIT.take().into_iter().filter(|&parts| !is_attended(parts.into())).collect())
                 }
-                Ending::Committed => AT_COMMIT.take().into_iter().for_each(|parts| _ = launch(parts.into())),
-                Ending::Undone(0) => AT_COMMIT.set(BTreeSet::new()),
-                Ending::Undone(_) => {}
+                XactEvent::Commit => AT_COMMIT.take().into_iter().for_each(|parts| _ = launch(parts.into())),
+                XactEvent::AbortOrPrepare => AT_COMMIT.set(BTreeSet::new()),
+                XactEvent::AbortSub(_) => {}
             }
             Ok(())
         });
@@ -96,13 +96,13 @@ pub fn call_if_due(parts: Oid) -> Result<()> {
     if COUNTDOWNS.with_borrow(|all| all.get(&parts.to_u32()).is_none_or(|&left| left > 0)) {
         return Ok(());
     }
-    let Some(rollup) = Rollup::open(parts, Lock::Write)? else { return Ok(()) };
+    let Some(rollup) = Rollup::open(parts, LockMode::RowExclusive)? else { return Ok(()) };
     COUNTDOWNS.with_borrow_mut(|all| all.insert(parts.to_u32(), backlog(&rollup.parts) as i64));
     if call_for(parts) {
         call_at_commit(parts);
-    } else if transaction::has_fresh_snapshots() {
+    } else if transaction::is_read_committed() {
         // The writer's own rows are in place, whatever may be wrong with others.
-        if let Err(reason) = transaction::attempt(|| routine(&rollup, true).map(drop)) {
+        if let Err(reason) = transaction::in_subtransaction(|| routine(&rollup, true).map(drop)) {
             let message = format!("could not merge the parts of rollup {}", rollup.name());
             let warning = not_ready(message, "Its owner can see why with hll_vacuum_rollup().");
             // The reason may quote any row.
@@ -125,10 +125,10 @@ pub fn waiting(rollup: &Rollup) -> Result<(i64, i64)> {
 
 /// Merges, if that needs no waiting. Gives the time that went into reading tables.
 fn routine(rollup: &Rollup, recounts: bool) -> Result<Option<Duration>> {
-    let is_free = |table| relation::try_lock(table, Lock::Read);
+    let is_free = |table| relation::try_lock(table, LockMode::AccessShare);
     if !is_free(rollup.source)
-        || !rollup.open_source().family(Lock::Held).into_iter().all(is_free)
-        || !merge::turn(rollup).try_take()
+        || !rollup.open_source().all_inheritors(LockMode::NoLock).into_iter().all(is_free)
+        || !merge::turn(rollup).try_lock()
         || restored::is_under_way(rollup)?
     {
         return Ok(None);
@@ -152,7 +152,7 @@ fn routine(rollup: &Rollup, recounts: bool) -> Result<Option<Duration>> {
 
 worker_function!(hll_rollup_worker = work);
 
-fn work(process: &mut Background, parts: Oid) -> Result<()> {
+fn work(process: &mut BackgroundWorker, parts: Oid) -> Result<()> {
     for (name, value) in [
         (c"default_transaction_isolation", c"read committed"),
         (c"default_transaction_read_only", c"off"),
@@ -166,7 +166,7 @@ fn work(process: &mut Background, parts: Oid) -> Result<()> {
     ] {
         process.set(name, value);
     }
-    if !process.transaction(c"starting", || Ok(post(parts).try_keep()))? {
+    if !process.transaction(c"starting", || Ok(post(parts).try_lock_for_session()))? {
         return Ok(());
     }
     let (mut last_merge, mut next_recount, mut has_merged) = (Instant::now(), Instant::now(), false);
@@ -176,10 +176,10 @@ fn work(process: &mut Background, parts: Oid) -> Result<()> {
         let outcome = process.transaction(c"merging a rollup", || {
             // Whoever calls from now on gets a new worker.
             if is_last {
-                post(parts).give_up();
+                post(parts).unlock_for_session();
             }
-            let Some(rollup) = Rollup::open(parts, Lock::Write)? else { return Ok(None) };
-            let (fresh, marks) = snapshot::with_snapshot(Sight::Transaction, || waiting(&rollup))?;
+            let Some(rollup) = Rollup::open(parts, LockMode::RowExclusive)? else { return Ok(None) };
+            let (fresh, marks) = snapshot::with(Snapshot::Transaction, || waiting(&rollup))?;
             let least = if is_last { 1 } else { backlog(&rollup.parts) };
             let found = (fresh + marks * i64::from(recounts)) as u64;
             let is_due = !has_merged || found >= least;
@@ -188,11 +188,7 @@ fn work(process: &mut Background, parts: Oid) -> Result<()> {
                 let rest = (least - found) as f64 / found.max(1) as f64;
                 pause = last_merge.elapsed().mul_f64(rest).clamp(POLL[0], POLL[1]);
             }
-            Ok(Some(if is_due {
-                snapshot::with_snapshot(Sight::Transaction, || routine(&rollup, recounts))?
-            } else {
-                None
-            }))
+            Ok(Some(if is_due { snapshot::with(Snapshot::Transaction, || routine(&rollup, recounts))? } else { None }))
         })?;
         let Some(merged) = outcome else { return Ok(()) };
         if let Some(spent) = merged {

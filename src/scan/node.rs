@@ -16,15 +16,15 @@ use crate::pg::ffi::guard::guard;
 use crate::pg::ffi::node::{items, list};
 use crate::pg::plan::custom_scan::{Methods, RowSource, begin_children, end_children, rescan_children, scan_with};
 use crate::pg::tree::Expr;
-use crate::pg::{Context, pg};
+use crate::pg::{MemoryContext, pg};
 
 pub const NAME: &CStr = c"SketchScan";
 
 /// A node that has its table open, for as long as its query runs.
 #[derive(Clone, Copy)]
-pub struct Executor<'q>(*mut ScanNode, PhantomData<&'q ()>);
+pub struct ScanState<'q>(*mut ScanNode, PhantomData<&'q ()>);
 
-impl Executor<'_> {
+impl ScanState<'_> {
     pub fn plan_state(self) -> *mut pg_sys::PlanState {
         self.0.cast()
     }
@@ -160,7 +160,7 @@ unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sy
     state.ss.ps.type_ = NodeTag::T_CustomScanState;
     let node = ScanNode { state, running: null_mut(), shared: null(), peak_memory: 0 };
     // SAFETY: the executor starts in the query's memory.
-    unsafe { guard(|| Ok(Context::current().place(node).cast())) }
+    unsafe { guard(|| Ok(MemoryContext::current().place(node).cast())) }
 }
 
 unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, state: *mut pg_sys::EState, flags: i32) {
@@ -170,8 +170,9 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, state: *mut pg_sys
             begin_children(node, flags);
             let request = request_of(node);
             let layouts = request.outputs.iter().map(|output| Layout::of(output.value_type().oid)).collect();
-            let run = Run::new(Executor(node.cast(), PhantomData), &request)?;
-            (*node.cast::<ScanNode>()).running = Context::new((*state).es_query_cxt).adopt(Running { run, layouts });
+            let run = Run::new(ScanState(node.cast(), PhantomData), &request)?;
+            (*node.cast::<ScanNode>()).running =
+                MemoryContext::new((*state).es_query_cxt).adopt(Running { run, layouts });
             Ok(())
         })
     }

@@ -6,7 +6,7 @@
 use super::aggregate::{self, Measure};
 use super::budget::{Budget, few_rows};
 use super::group::{Fingerprints, Groups, Spill};
-use super::node::Executor;
+use super::node::ScanState;
 use super::read::{BatchRows, Earlier, MOST_ROWS, Reader, Role, Wanted};
 use super::request::Request;
 use crate::error::{Result, SqlError};
@@ -41,7 +41,7 @@ pub struct Run<'q> {
 }
 
 impl<'q> Run<'q> {
-    pub fn new(executor: Executor<'q>, request: &Request<'q>) -> Result<Self> {
+    pub fn new(executor: ScanState<'q>, request: &Request<'q>) -> Result<Self> {
         let (mut wanted, mut calls, mut outputs) = (Vec::new(), Vec::new(), Vec::new());
         for (column, &expr) in request.outputs.iter().enumerate() {
             if let Syntax::Aggregate(call) = expr.syntax() {

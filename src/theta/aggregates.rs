@@ -5,17 +5,17 @@ use sketch::theta::{Error, Header, Intersection, Sketch, ThetaRef, Weight};
 use super::input::{self, Adder, DEFAULTS};
 use super::io::Theta;
 use crate::error::Result;
-use crate::pg::{Any, Call, Context, Resident, Site, State, Varlena, sql_function};
+use crate::pg::{Any, Call, CallSite, MemoryContext, Resident, State, Varlena, sql_function};
 use crate::sketch_type::combine;
 
 type ThetaState<'a> = State<'a, Theta>;
 
-const _: () = assert!(size_of::<Sketch<Context<'_>>>() <= 128, "a small group's state is one 128-byte chunk");
+const _: () = assert!(size_of::<Sketch<MemoryContext<'_>>>() <= 128, "a small group's state is one 128-byte chunk");
 
 enum Shared {}
 
 impl Resident for Shared {
-    type In<'m> = Intersection<Context<'m>>;
+    type In<'m> = Intersection<MemoryContext<'m>>;
 }
 
 type SharedState<'a> = State<'a, Shared>;
@@ -27,7 +27,7 @@ fn check_parameters(one: Header, other: Header) -> Result<(), Error> {
 
 sql_function! {
     /// With no parameters, there are none to check for each row.
-    fn theta_add_trans<'a>(site: Site<'a, Adder>, state: ThetaState<'a>, value: Option<Any>, weight: Option<i64>) -> Result<ThetaState<'a>> {
+    fn theta_add_trans<'a>(site: CallSite<'a, Adder>, state: ThetaState<'a>, value: Option<Any>, weight: Option<i64>) -> Result<ThetaState<'a>> {
         let (input, arguments) = site.open(|arguments| Adder::new(arguments, DEFAULTS))?;
         let weight = if arguments.arity() > 2 { weight.map(Weight::new).transpose()? } else { Some(Weight::ONE) };
         let header = input.header;
@@ -38,7 +38,7 @@ sql_function! {
     }
 
     fn theta_add_shaped_trans<'a>(
-        site: Site<'a, Adder>,
+        site: CallSite<'a, Adder>,
         state: ThetaState<'a>,
         value: Option<Any>,
         weight: Option<i64>,

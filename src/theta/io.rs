@@ -4,14 +4,14 @@ use sketch::interop::{Reader, theta as datasketches};
 use sketch::theta::{Log2k, Sketch, ThetaRef};
 
 use crate::error::{Result, SqlError};
-use crate::pg::datum::varlena::FromVarlena;
-use crate::pg::{Context, Output, Resident, Varlena, sql_function};
+use crate::pg::call::FromVarlena;
+use crate::pg::{MemoryContext, Output, Resident, Varlena, sql_function};
 use crate::sketch_type::{SketchType, sketch_functions};
 
 pub enum Theta {}
 
 impl Resident for Theta {
-    type In<'m> = Sketch<Context<'m>>;
+    type In<'m> = Sketch<MemoryContext<'m>>;
 }
 
 impl SketchType for Theta {
@@ -21,7 +21,7 @@ impl SketchType for Theta {
         Ok(ThetaRef::parse(sketch.bytes()).map(drop)?)
     }
 
-    fn empty_like<'m>(other: &Self::In<'_>, memory: Context<'m>) -> Self::In<'m> {
+    fn empty_like<'m>(other: &Self::In<'_>, memory: MemoryContext<'m>) -> Self::In<'m> {
         Sketch::new(other.header(), memory)
     }
 
@@ -29,7 +29,7 @@ impl SketchType for Theta {
         Ok(state.serialize())
     }
 
-    fn deserialize<'m>(bytes: &[u8], memory: Context<'m>) -> Result<Self::In<'m>> {
+    fn deserialize<'m>(bytes: &[u8], memory: MemoryContext<'m>) -> Result<Self::In<'m>> {
         Ok(Sketch::deserialize(bytes, memory)?)
     }
 }

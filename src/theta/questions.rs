@@ -7,9 +7,9 @@ use sketch::theta::ThetaRef;
 use sketch::theta::format::{self, Layout};
 
 use crate::error::Result;
+use crate::pg::call::FromVarlena;
 use crate::pg::call::convert::Record;
 use crate::pg::call::rows::Rows;
-use crate::pg::datum::varlena::FromVarlena;
 use crate::pg::{Output, sql_function};
 
 /// The confidence of a histogram's intervals.

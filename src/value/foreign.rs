@@ -47,18 +47,21 @@ impl Foreign {
     /// The hash, or `None` for a value that the family skips.
     #[inline]
     pub fn hash(&mut self, value: Value<'_>) -> Option<u64> {
-        interop::hash_value(self.family, self.read(value))
+        let family = self.family;
+        self.with_value(value, |value| interop::hash_value(family, value))
     }
 
-    /// The value as that system has it.
+    /// Lends the value as that system has it.
     #[inline]
-    pub fn read<'a>(&'a mut self, value: Value<'a>) -> ForeignValue<'a> {
+    pub fn with_value<T>(&mut self, value: Value<'_>, read: impl FnOnce(ForeignValue<'_>) -> T) -> T {
         match &mut self.source {
-            Source::Integer(word) => ForeignValue::Integer(word.read(value)),
-            Source::Text(text, encoding, scratch) => ForeignValue::Text(encoding.utf8(text.read(value), scratch)),
-            Source::Bytes => ForeignValue::Bytes(value.bytes()),
-            Source::Float4 => ForeignValue::Double(stored::float4(value)),
-            Source::Float8 => ForeignValue::Double(f64::from_bits(value.word())),
+            Source::Integer(word) => read(ForeignValue::Integer(word.read(value))),
+            Source::Text(text, encoding, scratch) => {
+                text.with_string(value, |string| read(ForeignValue::Text(encoding.utf8(string, scratch))))
+            }
+            Source::Bytes => value.with_bytes(|bytes| read(ForeignValue::Bytes(bytes))),
+            Source::Float4 => read(ForeignValue::Double(stored::float4(value))),
+            Source::Float8 => read(ForeignValue::Double(f64::from_bits(value.word()))),
         }
     }
 }

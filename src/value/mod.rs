@@ -28,7 +28,7 @@ use crate::pg::{Value, ValueType};
 
 /// Hashes the values of one type as one family does.
 ///
-/// What it detoasts is left in the current memory context, for the caller to reset.
+/// A type's own function may leave memory behind in the current context, for the caller to reset.
 pub struct Hasher {
     kind: KeyKind,
     method: Method,
@@ -123,7 +123,7 @@ impl Hasher {
     pub fn hash(&mut self, value: Value<'_>) -> Result<Option<u64>> {
         Ok(Some(match &mut self.method {
             Method::Word(word) => hash::xxh3(&word.read(value).to_le_bytes()),
-            Method::Payload => hash::xxh3(value.bytes()),
+            Method::Payload => value.with_bytes(hash::xxh3),
             Method::Uuid => hash::xxh3(value.fixed::<16>()),
             Method::Other(other) => return other.hash(value),
         }))
@@ -134,7 +134,7 @@ impl Hasher {
     pub fn hash_plainly<'a>(&self, values: impl Iterator<Item = Value<'a>>, out: &mut impl Extend<u64>) -> bool {
         match self.method {
             Method::Word(word) => out.extend(values.map(|value| hash::xxh3(&word.read(value).to_le_bytes()))),
-            Method::Payload => out.extend(values.map(|value| value.varlena().with_bytes(hash::xxh3))),
+            Method::Payload => out.extend(values.map(|value| value.with_bytes(hash::xxh3))),
             Method::Uuid => out.extend(values.map(|value| hash::xxh3(value.fixed::<16>()))),
             Method::Other(_) => return false,
         }
@@ -152,7 +152,7 @@ impl Other {
             }
             Self::Murmur3(form) => form.with_bytes(value, |bytes| hash::murmur3(bytes, 0)),
             Self::Foreign(foreign) => return Ok(foreign.hash(value)),
-            Self::ForeignTheta(foreign) => return Ok(interop::theta_hash(foreign.read(value))),
+            Self::ForeignTheta(foreign) => return Ok(foreign.with_value(value, interop::theta_hash)),
         }))
     }
 }

@@ -139,8 +139,7 @@ impl Nested {
 
     pub fn write(&mut self, value: Value<'_>, out: &mut Writer<'_>) -> Result<()> {
         match self {
-            Self::Array { array_type, is_vector, last } => {
-                let array = Array::new(value);
+            Self::Array { array_type, is_vector, last } => Array::with(value, |array| {
                 let element_type = ValueType { oid: array.element_type(), ..*array_type };
                 last.take_if(|(_, element)| element.value_type != element_type);
                 let (layout, element) =
@@ -150,18 +149,20 @@ impl Nested {
                     false => write_shape(array.dimensions(), array.count(), out.items),
                 }
                 array.elements(*layout).try_for_each(|value| element.write(value, out))
-            }
-            Self::Row { last, .. } => write_row(Row::new(value), last, out),
-            Self::Range(range, bound) => write_range(range.bounds(value), bound, out),
+            }),
+            Self::Row { last, .. } => Row::with(value, |row| write_row(row, last, out)),
+            Self::Range(range, bound) => range.with_bounds(value, |bounds| write_range(bounds, bound, out)),
             #[cfg(not(feature = "pg13"))]
-            Self::Multirange(range, bound) => {
-                let mut ranges = range.bounds_within(value);
+            Self::Multirange(range, bound) => range.with_ranges(value, |ranges| {
                 out.items.list(KeyKind::Multirange, ranges.len());
-                ranges.try_for_each(|bounds| write_range(Some(bounds), bound, out))
-            }
-            Self::Jsonb(encoding) => jsonb::write(value.bytes(), *encoding, out),
-            Self::TsVector(encoding) => search::write_vector(value.bytes(), *encoding, out),
-            Self::TsQuery(encoding) => search::write_query(value.bytes(), *encoding, out),
+                for bounds in ranges {
+                    write_range(Some(bounds), bound, out)?;
+                }
+                Ok(())
+            }),
+            Self::Jsonb(encoding) => value.with_bytes(|bytes| jsonb::write(bytes, *encoding, out)),
+            Self::TsVector(encoding) => value.with_bytes(|bytes| search::write_vector(bytes, *encoding, out)),
+            Self::TsQuery(encoding) => value.with_bytes(|bytes| search::write_query(bytes, *encoding, out)),
         }
     }
 }

@@ -70,15 +70,17 @@ impl Scalar {
     pub fn with_form<T>(&mut self, value: Value<'_>, scratch: &mut Vec<u8>, read: impl FnOnce(&[u8]) -> T) -> T {
         match self {
             Self::Word(word) => read(&word.read(value).to_le_bytes()),
-            Self::Payload => read(value.bytes()),
+            Self::Payload => value.with_bytes(read),
             Self::Uuid => read(value.fixed::<16>()),
-            Self::Text(text, encoding) => read(encoding.utf8(text.read(value), scratch)),
-            Self::Collated(text, function) => read(&function.hash_as_text(text.read(value)).to_le_bytes()),
+            Self::Text(text, encoding) => text.with_string(value, |string| read(encoding.utf8(string, scratch))),
+            Self::Collated(text, function) => {
+                read(&text.with_string(value, |string| function.hash_as_text(string)).to_le_bytes())
+            }
             Self::Char => text::with_char(value.word() as u8, read),
             Self::Enum(labels) => read(labels.get(value.word() as u32)),
             Self::Float4 => read(&key::float(stored::float4(value))),
             Self::Float8 => read(&key::float(f64::from_bits(value.word()))),
-            Self::Numeric => read(stored::numeric(value.bytes(), scratch)),
+            Self::Numeric => value.with_bytes(|bytes| read(stored::numeric(bytes, scratch))),
             Self::TimeTz => read(value.fixed::<12>()),
             Self::Interval => {
                 let bytes = value.fixed::<16>();
@@ -86,7 +88,7 @@ impl Scalar {
                 read(&key::interval(months, days, i64::from_le_bytes(at(bytes, 0))))
             }
             // The first byte is the address family, which the length also tells.
-            Self::Inet => read(&value.bytes()[1..]),
+            Self::Inet => value.with_bytes(|bytes| read(&bytes[1..])),
             Self::MacAddress => {
                 let &[a, b, c, d, e, f] = value.fixed();
                 read(&[a, b, c, 0xff, 0xfe, d, e, f])

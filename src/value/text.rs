@@ -18,16 +18,16 @@ pub enum Text {
 }
 
 impl Text {
-    /// The string, in the database's encoding.
+    /// Lends the string, in the database's encoding.
     #[inline]
-    pub fn read(self, value: Value<'_>) -> &[u8] {
+    pub fn with_string<T>(self, value: Value<'_>, read: impl FnOnce(&[u8]) -> T) -> T {
         match self {
-            Self::Varying => value.bytes(),
-            Self::Padded => {
-                let padded = value.bytes();
-                &padded[..padded.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1)]
-            }
-            Self::Terminated => value.c_bytes(),
+            Self::Varying => value.with_bytes(read),
+            Self::Padded => value.with_bytes(|padded| {
+                let len = padded.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1);
+                read(&padded[..len])
+            }),
+            Self::Terminated => read(value.c_bytes()),
         }
     }
 }

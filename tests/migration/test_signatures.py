@@ -1,4 +1,4 @@
-"""Each C function is declared as its Rust signature reads it. See src/pg/signature.rs."""
+"""Each C function is declared as its Rust signature reads it. See src/pg/call/signature.rs."""
 
 import re
 from dataclasses import dataclass

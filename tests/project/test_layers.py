@@ -7,6 +7,8 @@ import pytest
 
 from runner import ROOT
 
+PG_LAYERS = ["ffi", "catalog", "datum", "call", "tree", "server", "plan"]
+
 
 def found(folder: str, pattern: str) -> Iterator[tuple[str, str]]:
     """Each match in the Rust files of a folder, outside of comments, with its file."""
@@ -22,12 +24,25 @@ def found(folder: str, pattern: str) -> Iterator[tuple[str, str]]:
     ("folder", "pattern"),
     [
         ("src/pg", r"\bcrate::(?!pg\b)\w+|\bsketch::(?:hll|cms|interop|statistics|theta)"),
+        ("src/grouped", r"\bcrate::(?!pg\b|grouped\b)\w+"),
+        ("src/value", r"\bcrate::(?!pg\b|error\b|value\b)\w+"),
+        ("src/scan", r"\bcrate::(?:planner|rollup)"),
+        ("src/rollup", r"\bcrate::(?:planner|scan)"),
         ("src/cms", r"\b(?:crate|sketch)::hll"),
         ("crates/sketch/src/cms", r"\bcrate::hll"),
     ],
 )
 def test_a_module_imports_nothing_from_above_or_beside_it(folder: str, pattern: str) -> None:
     assert list(found(folder, pattern)) == []
+
+
+@pytest.mark.parametrize("layer", PG_LAYERS)
+def test_a_layer_of_pg_imports_only_those_before_it(layer: str) -> None:
+    assert {folder.name for folder in (ROOT / "src/pg").glob("*/")} == set(PG_LAYERS)
+    # `$crate` is resolved where a macro is used.
+    imports = found(f"src/pg/{layer}", r"(?<!\$)\bcrate::pg::(\w+|\{)")
+    allowed = PG_LAYERS[: PG_LAYERS.index(layer) + 1]
+    assert [(file, name) for file, name in imports if name not in allowed] == []
 
 
 def test_no_call_into_postgresql_goes_through_a_wrapper_that_rebuilds_its_error() -> None:

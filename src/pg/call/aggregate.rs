@@ -6,7 +6,7 @@ use super::info::{Arg, Call, Cursor, Ret};
 use crate::pg::catalog::ValueType;
 use crate::pg::ffi::error::{Result, SqlError};
 use crate::pg::ffi::guard::pg;
-use crate::pg::ffi::memory::{Context, Resident};
+use crate::pg::ffi::memory::{MemoryContext, Resident};
 use crate::pg::ffi::node::items;
 
 /// A pointer to the state, or NULL before the first row.
@@ -19,9 +19,11 @@ pub struct State<'a, R: Resident> {
 
 impl<'a, R: Resident> State<'a, R> {
     /// A state that lives only until the next row, as a deserialized one does.
-    pub fn transient(call: Call<'a>, make: impl for<'m> FnOnce(Context<'m>) -> Result<R::In<'m>>) -> Result<Self> {
-        // SAFETY: PostgreSQL passes the result on before it resets the current context.
-        let memory = unsafe { Context::current() };
+    pub fn transient(
+        call: Call<'a>,
+        make: impl for<'m> FnOnce(MemoryContext<'m>) -> Result<R::In<'m>>,
+    ) -> Result<Self> {
+        let memory = call.memory();
         Ok(Self { pointer: memory.place(make(memory)?), call })
     }
 
@@ -43,7 +45,7 @@ impl<'a, R: Resident> State<'a, R> {
     #[inline(always)]
     pub fn update(
         mut self,
-        make: impl for<'m> FnOnce(Context<'m>) -> Result<R::In<'m>>,
+        make: impl for<'m> FnOnce(MemoryContext<'m>) -> Result<R::In<'m>>,
         update: impl FnOnce(&mut R::In<'_>) -> Result<()>,
     ) -> Result<Self> {
         if self.pointer.is_null() {
@@ -56,14 +58,14 @@ impl<'a, R: Resident> State<'a, R> {
 }
 
 #[inline(never)]
-fn create<'a, T>(call: Call<'a>, make: impl FnOnce(Context<'a>) -> Result<T>) -> Result<*mut T> {
+fn create<'a, T>(call: Call<'a>, make: impl FnOnce(MemoryContext<'a>) -> Result<T>) -> Result<*mut T> {
     let mut context = std::ptr::null_mut();
     // SAFETY: the call is live, and the aggregate's context lasts as long as the state is passed around.
     let memory = unsafe {
         if pg!(AggCheckCallContext(call.info, &mut context)) == 0 {
             return Err(SqlError::data("this function can only be called by an aggregate"));
         }
-        Context::new(context)
+        MemoryContext::new(context)
     };
     Ok(memory.place(make(memory)?))
 }

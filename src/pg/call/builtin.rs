@@ -6,7 +6,8 @@ use pgrx::pg_sys::{self, Datum};
 use sketch::memory::Buffer;
 
 use super::info::{Call, FromDatum, Ret};
-use crate::pg::datum::{Array, Output, Varlena, varlena};
+use super::varlena::Output;
+use crate::pg::datum::{Array, Varlena, varlena};
 use crate::pg::ffi::error::{Result, SqlError};
 use crate::pg::ffi::guard::{check_interrupts, pg, protect};
 
@@ -53,7 +54,10 @@ pub fn bytea_in<'a>(within: Call<'a>, text: &CStr) -> Output<'a> {
         Some(bytes.into_output(within))
     });
     // SAFETY: `byteain` takes a `cstring` and returns a varlena in the call's memory.
-    plain_hex.unwrap_or_else(|| unsafe { Output::new(call(unguarded::byteain, text.as_ptr().into())) })
+    plain_hex.unwrap_or_else(|| unsafe {
+        let memory = within.memory();
+        Output::new(memory.within(|| call(unguarded::byteain, text.as_ptr().into())), memory)
+    })
 }
 
 /// A sketch in `bytea`'s text form. A large one is hex whatever `bytea_output` says: the escape form of the largest

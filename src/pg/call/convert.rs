@@ -6,7 +6,8 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::builtin;
 use super::info::{Arg, Call, Cursor, FromDatum, Ret};
-use crate::pg::datum::{Address, Layout, Value};
+use crate::pg::datum::varlena::unpacked;
+use crate::pg::datum::{Array, Layout, Tid, Value};
 use crate::pg::ffi::error::{Result, SqlError, SqlState};
 use crate::pg::ffi::guard::pg;
 
@@ -65,7 +66,7 @@ impl<'a> FromDatum<'a> for &'a [u8; 16] {
     }
 }
 
-impl FromDatum<'_> for Address {
+impl FromDatum<'_> for Tid {
     const CLASS: &'static str = "tid";
 
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
@@ -161,5 +162,14 @@ impl<const N: usize> Ret for Record<N> {
                 pg!(heap_form_tuple(pg!(BlessTupleDesc(columns)), values.as_mut_ptr(), [false; N].as_mut_ptr()));
             Ok(Some(pg!(HeapTupleHeaderGetDatum((*tuple).t_data))))
         }
+    }
+}
+
+impl<'a> FromDatum<'a> for Array<'a> {
+    const CLASS: &'static str = "array";
+
+    unsafe fn from_datum(datum: Datum) -> Result<Self> {
+        // SAFETY: the caller promises an array, and that the current context lives as long.
+        Ok(unsafe { Self::at(unpacked(datum)) })
     }
 }

@@ -4,7 +4,7 @@
 ///
 /// Arguments are read by their [`Arg`] types and the result is written by its [`Ret`] type. `Option` stands for
 /// NULL on both sides, an `Err` or a panic becomes an ERROR, and neither a [`Call`] nor a
-/// [`Site`](super::Site) takes up a SQL position.
+/// [`CallSite`](super::CallSite) takes up a SQL position.
 macro_rules! sql_function {
     ($(
         $(#[$attribute:meta])*

@@ -1,11 +1,9 @@
 //! The calling convention: a `FunctionCallInfo`, and what can be read from it and returned.
 
-use std::marker::PhantomData;
-
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
 use crate::pg::ffi::error::{Result, SqlError, SqlState};
-use crate::pg::ffi::memory::Context;
+use crate::pg::ffi::memory::MemoryContext;
 
 /// What can be read from a call's arguments.
 pub trait Arg<'a>: Sized {
@@ -43,7 +41,7 @@ pub trait FromDatum<'a>: Sized {
     const CLASS: &'static str;
 
     /// # Safety
-    /// The datum has the SQL type that `Self` stands for, and lives for `'a`.
+    /// The datum has the SQL type that `Self` stands for. It and the current context live for `'a`.
     unsafe fn from_datum(datum: Datum) -> Result<Self>;
 }
 
@@ -62,15 +60,16 @@ pub trait Ret {
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
     pub(in crate::pg) info: FunctionCallInfo,
-    lifetime: PhantomData<&'a ()>,
+    memory: MemoryContext<'a>,
 }
 
 impl<'a> Call<'a> {
     /// # Safety
-    /// `info` is a call in progress for all of `'a`.
+    /// `info` is a call in progress for all of `'a`, and the current context is its caller's.
     #[inline(always)]
     pub unsafe fn new(info: FunctionCallInfo) -> Self {
-        Self { info, lifetime: PhantomData }
+        // SAFETY: the caller resets its context only after the call.
+        Self { info, memory: unsafe { MemoryContext::current() } }
     }
 
     /// The number of arguments.
@@ -80,10 +79,10 @@ impl<'a> Call<'a> {
         unsafe { (*self.info).nargs as usize }
     }
 
-    /// The memory that the result goes in. Ask for it before another context is made current.
-    pub fn memory(self) -> Context<'a> {
-        // SAFETY: the caller resets it only after the call.
-        unsafe { Context::current() }
+    /// The context that was current when the call began. The result goes there.
+    #[inline(always)]
+    pub fn memory(self) -> MemoryContext<'a> {
+        self.memory
     }
 
     /// An argument, or `None` if it is NULL or was not passed.

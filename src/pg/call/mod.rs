@@ -9,8 +9,10 @@ pub mod reuse;
 pub mod rows;
 pub mod signature;
 mod site;
+mod varlena;
 
 pub use self::aggregate::State;
 pub(crate) use self::entry::sql_function;
-pub use self::info::{Arg, Call, Cursor, FromDatum, Ret};
-pub use self::site::{Any, Arguments, Site};
+pub use self::info::{Arg, Call, Cursor, Ret};
+pub use self::site::{Any, Arguments, CallSite};
+pub use self::varlena::{FromVarlena, Output, Stored};

@@ -3,7 +3,9 @@
 use pgrx::pg_sys::{self, Datum};
 use sketch::memory::{self, Global, Vec};
 
-use crate::pg::datum::{Output, varlena};
+use super::varlena::Output;
+use crate::pg::datum::varlena;
+use crate::pg::ffi::backend::local_transaction_id;
 
 /// The values that one argument has had, detoasted.
 ///
@@ -31,7 +33,7 @@ impl Detoasted {
     }
 
     fn read_toasted<'a>(&'a mut self, argument: Output<'a>) -> &'a [u8] {
-        // SAFETY: it is a varlena that lives for `'a`, as does the current context, and it is not plain.
+        // SAFETY: it is a varlena that lives for `'a`, and it is not plain.
         let Some(toasted) = (unsafe { toasted_form(argument.datum()) }) else { return argument.bytes() };
         let epoch = Epoch::now();
         if epoch != self.epoch {
@@ -93,14 +95,10 @@ impl Epoch {
         unsafe extern "C" {
             fn GetCurrentCommandId(used: bool) -> pg_sys::CommandId;
         }
-        // SAFETY: a backend that runs a query has a `PGPROC`, and only it writes these variables.
+        // SAFETY: only this backend writes these variables.
         unsafe {
-            #[cfg(any(feature = "pg13", feature = "pg14", feature = "pg15", feature = "pg16"))]
-            let transaction = (*pg_sys::MyProc).lxid;
-            #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15", feature = "pg16")))]
-            let transaction = (*pg_sys::MyProc).vxid.lxid;
             let xmins = [pg_sys::TransactionXmin, pg_sys::RecentXmin].map(pg_sys::TransactionId::into_inner);
-            Self { transaction, command: GetCurrentCommandId(false), xmins }
+            Self { transaction: local_transaction_id(), command: GetCurrentCommandId(false), xmins }
         }
     }
 }

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Datum, NodeTag, SetFunctionReturnMode};
 
 use super::info::{Call, Ret};
-use crate::pg::datum::{Draft, Value, column_type};
+use crate::pg::datum::{TupleValues, Value, column_type};
 use crate::pg::ffi::error::{Result, SqlError};
 use crate::pg::ffi::guard::{self, pg};
 
@@ -40,8 +40,8 @@ impl<I: Iterator<Item: Listed>> Ret for Rows<I> {
     const COLUMNS: &'static [&'static str] = I::Item::CLASSES;
 
     fn into_datum(self, call: Call<'_>) -> Result<Option<Datum>> {
-        let RowSet { store, columns, draft, .. } = RowSet::begin(call)?;
-        if draft.types().len() != Self::COLUMNS.len() {
+        let RowSet { store, columns, buffer, .. } = RowSet::begin(call)?;
+        if buffer.types().len() != Self::COLUMNS.len() {
             return Err(misplaced());
         }
         for row in self.0 {
@@ -59,7 +59,7 @@ impl<I: Iterator<Item: Listed>> Ret for Rows<I> {
 pub struct RowSet<'a> {
     store: *mut pg_sys::Tuplestorestate,
     columns: pg_sys::TupleDesc,
-    draft: Draft,
+    buffer: TupleValues,
     _call: Call<'a>,
 }
 
@@ -83,14 +83,14 @@ impl<'a> RowSet<'a> {
             Ok(Self {
                 store: (*result).setResult,
                 columns,
-                draft: Draft::new(column_type::types(columns)),
+                buffer: TupleValues::new(column_type::types(columns)),
                 _call: call,
             })
         }
     }
 
     pub fn push(&mut self, values: &[Option<Value<'_>>]) {
-        let (datums, nulls) = self.draft.fill(values.iter().copied());
+        let (datums, nulls) = self.buffer.fill(values.iter().copied());
         // SAFETY: there is a value of the right type for each column.
         unsafe { pg!(tuplestore_putvalues(self.store, self.columns, datums, nulls)) };
     }

@@ -10,20 +10,20 @@ use crate::pg::catalog::ValueType;
 use crate::pg::datum::{Layout, Value};
 use crate::pg::ffi::error::{Result, SqlError, SqlState};
 use crate::pg::ffi::guard::pg;
-use crate::pg::ffi::memory::Context;
+use crate::pg::ffi::memory::MemoryContext;
 
 /// The `T` of this call's place in the query.
 ///
 /// A function's signature has at most one, so the place never holds another type. It is not `Copy`, and opening it
 /// uses it up, so there is never a second reference.
-pub struct Site<'a, T>(Call<'a>, PhantomData<&'a mut T>);
+pub struct CallSite<'a, T>(Call<'a>, PhantomData<&'a mut T>);
 
 struct Cached<T> {
     layouts: Box<[Layout]>,
     value: T,
 }
 
-impl<'a, T: 'static> Site<'a, T> {
+impl<'a, T: 'static> CallSite<'a, T> {
     /// The value, which is made on the first call and dropped with the query, and this call's arguments.
     #[inline(always)]
     pub fn open(self, make: impl FnOnce(Arguments<'_>) -> Result<T>) -> Result<(&'a mut T, Arguments<'a>)> {
@@ -48,14 +48,16 @@ impl<'a, T: 'static> Site<'a, T> {
         let cached = Cached { value: make(Arguments { call, layouts: &layouts })?, layouts };
         // SAFETY: the function record and its context outlive the call, as does the current context.
         unsafe {
-            let Some(function) = (*call.info).flinfo.as_mut() else { return Ok(Context::current().adopt(cached)) };
-            function.fn_extra = Context::new(function.fn_mcxt).adopt(cached).cast();
+            let Some(function) = (*call.info).flinfo.as_mut() else {
+                return Ok(MemoryContext::current().adopt(cached));
+            };
+            function.fn_extra = MemoryContext::new(function.fn_mcxt).adopt(cached).cast();
             Ok(function.fn_extra.cast())
         }
     }
 }
 
-impl<'a, T> Arg<'a> for Site<'a, T> {
+impl<'a, T> Arg<'a> for CallSite<'a, T> {
     const CLASS: &'static str = "site";
 
     #[inline(always)]

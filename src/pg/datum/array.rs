@@ -1,11 +1,9 @@
 //! An array's shape and elements, read in place.
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 
 use super::layout::{Class, Layout};
 use super::value::Value;
-use super::varlena;
-use crate::pg::call::FromDatum;
 use crate::pg::ffi::error::Result;
 use crate::pg::ffi::guard;
 
@@ -21,16 +19,17 @@ pub struct Array<'a> {
 }
 
 impl<'a> Array<'a> {
+    /// Lends a value as an array.
     #[inline]
-    pub fn new(value: Value<'a>) -> Self {
-        // SAFETY: the value is an array that lives for `'a`.
-        unsafe { Self::at(value.unpacked(Class::Array)) }
+    pub fn with<T>(value: Value<'_>, read: impl FnOnce(Array<'_>) -> T) -> T {
+        // SAFETY: the array stays in place while it is lent.
+        value.with_unpacked(Class::Array, |start| read(unsafe { Array::at(start) }))
     }
 
     /// # Safety
     /// An array with a four-byte header starts here, and lives for `'a`.
     #[inline]
-    unsafe fn at(start: *mut pg_sys::ArrayType) -> Self {
+    pub(in crate::pg) unsafe fn at(start: *mut pg_sys::ArrayType) -> Self {
         // SAFETY: an array is a header, the lengths, the lower bounds, perhaps a bitmap, and the data.
         unsafe {
             let header = start.read();
@@ -82,14 +81,5 @@ impl<'a> Array<'a> {
             guard::check_interrupts();
             visit(element)
         })
-    }
-}
-
-impl<'a> FromDatum<'a> for Array<'a> {
-    const CLASS: &'static str = "array";
-
-    unsafe fn from_datum(datum: Datum) -> Result<Self> {
-        // SAFETY: the caller promises an array.
-        Ok(unsafe { Self::at(varlena::unpacked(datum)) })
     }
 }

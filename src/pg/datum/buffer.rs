@@ -3,16 +3,14 @@
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::Datum;
 use sketch::memory::{self, Buffer, Global};
 
 use super::layout::Layout;
 use super::value::Value;
-use super::varlena::{HEADER, Output, set_len};
-use crate::pg::call::{Call, Ret};
-use crate::pg::ffi::error::Result;
+use super::varlena::{HEADER, set_len};
 use crate::pg::ffi::guard::pg;
-use crate::pg::ffi::memory::OwnContext;
+use crate::pg::ffi::memory::{MemoryContext, OwnedContext};
 
 /// Up to this size, handing it over is a copy. A larger one has a context of its own, which is handed over whole.
 const MOST_COPIED: usize = 1 << 20;
@@ -25,7 +23,7 @@ pub struct Varlena {
 
 enum Owner {
     Heap { _words: memory::Vec<u32> },
-    Context(OwnContext),
+    MemoryContext(OwnedContext),
 }
 
 impl Varlena {
@@ -40,29 +38,23 @@ impl Varlena {
         self.start.into()
     }
 
-    /// Moves it into the current memory context.
-    pub(in crate::pg) fn settle(self) -> Datum {
+    /// Moves it into a memory context.
+    pub(in crate::pg) fn move_to(self, memory: MemoryContext<'_>) -> Datum {
         // SAFETY: the copy has the varlena's size, and a context that has a new parent is no longer ours to delete.
         unsafe {
             match self.owner {
                 Owner::Heap { .. } => {
-                    let copy = pg!(palloc(HEADER + self.len)).cast::<u8>();
+                    let copy = pg!(MemoryContextAlloc(memory.raw(), HEADER + self.len)).cast::<u8>();
                     copy.copy_from_nonoverlapping(self.start, HEADER + self.len);
                     copy.into()
                 }
-                Owner::Context(context) => {
-                    pg!(MemoryContextSetParent(context.raw(), pg_sys::CurrentMemoryContext));
+                Owner::MemoryContext(context) => {
+                    pg!(MemoryContextSetParent(context.raw(), memory.raw()));
                     std::mem::forget(context);
                     self.start.into()
                 }
             }
         }
-    }
-
-    /// Makes it something that this call can read and return.
-    pub fn into_output(self, _: Call<'_>) -> Output<'_> {
-        // SAFETY: the current context outlives the call.
-        unsafe { Output::new(self.settle()) }
     }
 }
 
@@ -72,11 +64,11 @@ impl Buffer for Varlena {
             let mut words = memory::zeroed::<u32, _>((HEADER + len).div_ceil(4), Global);
             (words.as_mut_ptr().cast(), Owner::Heap { _words: words })
         } else {
-            let context = OwnContext::new(c"hll result", 1 << 10, 1 << 10);
+            let context = OwnedContext::new(c"hll result", 1 << 10, 1 << 10);
             // SAFETY: the context is live. This raises an error for 1 GB and up, which is what a header can hold.
             (
                 unsafe { pg!(MemoryContextAllocZero(context.raw(), len.saturating_add(HEADER))) }.cast(),
-                Owner::Context(context),
+                Owner::MemoryContext(context),
             )
         };
         // SAFETY: the memory is aligned, and has room for the header.
@@ -98,14 +90,6 @@ impl DerefMut for Varlena {
     fn deref_mut(&mut self) -> &mut [u8] {
         // SAFETY: `len` bytes follow the header, and they are ours alone.
         unsafe { std::slice::from_raw_parts_mut(self.start.add(HEADER), self.len) }
-    }
-}
-
-impl Ret for Varlena {
-    const CLASS: &'static str = "varlena";
-
-    fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
-        Ok(Some(self.settle()))
     }
 }
 

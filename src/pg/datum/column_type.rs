@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::layout::Layout;
 use crate::pg::ffi::guard::pg;
-use crate::pg::ffi::memory::Context;
+use crate::pg::ffi::memory::MemoryContext;
 use crate::pg::ffi::string;
 
 /// The type of a column or an expression, in full.
@@ -85,7 +85,7 @@ pub(in crate::pg) unsafe fn types(columns: pg_sys::TupleDesc) -> Vec<ColumnType>
 }
 
 /// A descriptor of columns that are named `c1`, `c2` and so on.
-pub fn describe(memory: Context<'_>, types: &[ColumnType]) -> pg_sys::TupleDesc {
+pub fn describe(memory: MemoryContext<'_>, types: &[ColumnType]) -> pg_sys::TupleDesc {
     // SAFETY: each entry is within the descriptor, and its name is copied.
     memory.within(|| unsafe {
         let columns = pg!(CreateTemplateTupleDesc(types.len() as i32));

@@ -6,21 +6,21 @@ use super::value::Value;
 use super::varlena;
 use crate::pg::catalog::{ValueType, is_built_in};
 use crate::pg::ffi::guard::pg;
-use crate::pg::ffi::memory::{Context, OwnContext};
+use crate::pg::ffi::memory::{MemoryContext, OwnedContext};
 
 /// A function of one type's values, in a memory context of its own that also holds whatever it caches between calls.
 struct TypeFunction {
     info: *mut pg_sys::FmgrInfo,
     input: Oid,
-    _memory: OwnContext,
+    _memory: OwnedContext,
 }
 
 impl TypeFunction {
     fn new(oid: Oid, input: Oid) -> Self {
-        let memory = OwnContext::new(c"hll type function", 1 << 10, 8 << 10);
+        let memory = OwnedContext::new(c"hll type function", 1 << 10, 8 << 10);
         // SAFETY: the context lives as long as `self`.
         unsafe {
-            let info = Context::new(memory.raw()).place(pg_sys::FmgrInfo::default());
+            let info = MemoryContext::new(memory.raw()).place(pg_sys::FmgrInfo::default());
             pg!(fmgr_info_cxt(oid, info, memory.raw()));
             Self { info, input, _memory: memory }
         }

@@ -16,7 +16,7 @@ mod tid;
 pub mod time;
 mod tuple_values;
 mod value;
-pub mod varlena;
+pub(in crate::pg) mod varlena;
 
 pub use self::array::Array;
 pub use self::buffer::Varlena;
@@ -29,7 +29,6 @@ pub use self::raw::RawForm;
 pub use self::row::{Row, RowType};
 pub use self::scratch::Scratch;
 pub use self::slot::Tuple;
-pub use self::tid::Address;
-pub use self::tuple_values::Draft;
+pub use self::tid::Tid;
+pub use self::tuple_values::TupleValues;
 pub use self::value::Value;
-pub use self::varlena::{Output, Stored};

@@ -10,6 +10,7 @@ use super::value::Value;
 use super::varlena;
 use crate::pg::catalog::ValueType;
 use crate::pg::ffi::guard::pg;
+use crate::pg::ffi::memory::MemoryContext;
 
 /// A parameter that output functions read, and its canonical value.
 type Setting = (&'static CStr, &'static CStr);
@@ -25,9 +26,9 @@ const QUOTES: Setting = (c"quote_all_identifiers", c"off");
 
 /// The parameters that the text of some type depends on.
 #[derive(Clone, Copy)]
-pub struct Settings(&'static [Setting]);
+pub struct CanonicalSettings(&'static [Setting]);
 
-impl Settings {
+impl CanonicalSettings {
     /// Changing a setting takes microseconds, so the common types change only those that they read.
     pub fn read_by(value_type: ValueType) -> Self {
         Self(match value_type.base().oid {
@@ -118,18 +119,17 @@ impl OutputFunction {
         Self { output, input: value_type.oid }
     }
 
-    /// The text in the database's encoding.
-    pub fn print<'a>(&self, value: Value<'a>) -> &'a [u8] {
+    /// Lends the text in the database's encoding.
+    pub fn with_text<T>(&self, value: Value<'_>, read: impl FnOnce(&[u8]) -> T) -> T {
         assert!(value.layout().oid == self.input, "the value has another type");
-        // SAFETY: the value has the function's type, and that returns a string in the call's memory.
-        unsafe { CStr::from_ptr(pg!(OidOutputFunctionCall(self.output, value.datum()))).to_bytes() }
+        // SAFETY: the value has the function's type, and that returns a string which outlives this call.
+        read(unsafe { CStr::from_ptr(pg!(OidOutputFunctionCall(self.output, value.datum()))) }.to_bytes())
     }
 }
 
 /// The bytes of a varlena once it is fetched and decompressed, or 0 for any other value.
 pub fn unpacked_len(value: Value<'_>) -> usize {
-    // SAFETY: it is a varlena.
-    if value.layout().is_varlena() { unsafe { pg!(toast_raw_datum_size(value.datum())) } } else { 0 }
+    if value.layout().is_varlena() { varlena::HEADER + value.payload_len() } else { 0 }
 }
 
 /// What stands between the elements of an array of this type.
@@ -153,19 +153,29 @@ pub enum JsonToken<'a> {
     Literal(&'a [u8]),
 }
 
-/// The pieces of a `jsonb`, in the order of its text. A number is printed only when it is reached.
-pub fn json_tokens(value: Value<'_>) -> impl Iterator<Item = JsonToken<'_>> {
-    use pg_sys::{JsonbIteratorToken as Step, jbvType};
+/// Lends the pieces of a `jsonb`, in the order of its text. A number is printed only when it is reached.
+pub fn with_json_tokens<T>(value: Value<'_>, read: impl FnOnce(&mut dyn Iterator<Item = JsonToken<'_>>) -> T) -> T {
     assert!(type_of(value).base().oid == pg_sys::JSONBOID, "the value is no jsonb");
-    // SAFETY: it is one, and the iterator lives in the call's memory.
-    let (is_scalar, mut iterator) = unsafe {
-        let root = &raw mut (*varlena::unpacked::<pg_sys::Jsonb>(value.datum())).root;
+    // SAFETY: it is one, and stays in place while it is lent, as does the context that is current now.
+    unsafe {
+        let memory = MemoryContext::current();
+        varlena::with_unpacked(value.datum(), |jsonb| read(&mut json_tokens(jsonb, memory)))
+    }
+}
+
+/// # Safety
+/// The `jsonb` lives for `'a`.
+unsafe fn json_tokens<'a>(jsonb: *mut pg_sys::Jsonb, memory: MemoryContext<'a>) -> impl Iterator<Item = JsonToken<'a>> {
+    use pg_sys::{JsonbIteratorToken as Step, jbvType};
+    // SAFETY: the caller's promise.
+    let (is_scalar, mut iterator) = memory.within(|| unsafe {
+        let root = &raw mut (*jsonb).root;
         ((*root).header & pg_sys::JB_FSCALAR != 0, pg!(JsonbIteratorInit(root)))
-    };
+    });
     // SAFETY: each step fills in the member that its type names, and strings point into the value.
-    let tokens = std::iter::from_fn(move || unsafe {
+    let next_token = |iterator: &mut *mut pg_sys::JsonbIterator| unsafe {
         let mut part = pg_sys::JsonbValue::default();
-        let step = pg!(JsonbIteratorNext(&mut iterator, &mut part, false));
+        let step = pg!(JsonbIteratorNext(iterator, &mut part, false));
         let string = || std::slice::from_raw_parts(part.val.string.val.cast(), part.val.string.len as usize);
         Some(match (step, part.type_) {
             (Step::WJB_DONE, _) => return None,
@@ -182,7 +192,8 @@ pub fn json_tokens(value: Value<'_>) -> impl Iterator<Item = JsonToken<'_>> {
             (_, jbvType::jbvBool) => JsonToken::Literal(if part.val.boolean { b"true" } else { b"false" }),
             _ => JsonToken::Literal(b"null"),
         })
-    });
+    };
+    let tokens = std::iter::from_fn(move || memory.within(|| next_token(&mut iterator)));
     // A lone scalar is stored as an array of one.
     tokens.filter(move |token| !(is_scalar && matches!(token, JsonToken::Open(_) | JsonToken::Close(_))))
 }

@@ -58,16 +58,15 @@ impl RangeType {
         }
     }
 
-    /// The lower and upper bound, or `None` if the range is empty.
-    pub fn bounds(self, range: Value<'_>) -> Option<[Bound<'_>; 2]> {
+    /// Lends the lower and upper bound, or `None` if the range is empty.
+    pub fn with_bounds<T>(self, range: Value<'_>, read: impl FnOnce(Option<[Bound<'_>; 2]>) -> T) -> T {
         let (mut lower, mut upper, mut empty) = (RangeBound::default(), RangeBound::default(), false);
-        let range = range.unpacked::<pg_sys::RangeType>(Class::Range);
         // SAFETY: the value is a range of this type, and its bounds point into it.
-        unsafe {
+        range.with_unpacked(Class::Range, |range: *mut pg_sys::RangeType| unsafe {
             assert!((*range).rangetypid == (*self.0).type_id, "the range has another type");
             pg!(range_deserialize(self.0, range, &mut lower, &mut upper, &mut empty));
-            (!empty).then(|| [Bound::new(lower, self.1), Bound::new(upper, self.1)])
-        }
+            read((!empty).then(|| [Bound::new(lower, self.1), Bound::new(upper, self.1)]))
+        })
     }
 }
 
@@ -79,8 +78,12 @@ impl RangeType {
         Self::of(ValueType { oid: unsafe { pg!(get_multirange_range(multirange.oid)) }, ..multirange })
     }
 
-    /// The bounds of each range in a multirange, in order. None of them is empty.
-    pub fn bounds_within(self, multirange: Value<'_>) -> impl ExactSizeIterator<Item = [Bound<'_>; 2]> {
+    /// Lends the bounds of each range in a multirange, in order. None of them is empty.
+    pub fn with_ranges<T>(
+        self,
+        multirange: Value<'_>,
+        read: impl FnOnce(&mut dyn ExactSizeIterator<Item = [Bound<'_>; 2]>) -> T,
+    ) -> T {
         /// pgrx has no bindings for `utils/multirangetypes.h`.
         #[repr(C)]
         struct Multirange {
@@ -97,17 +100,16 @@ impl RangeType {
                 upper: *mut RangeBound,
             );
         }
-        let multirange = multirange.unpacked::<Multirange>(Class::Multirange);
         // SAFETY: the value is a multirange of this type of range, and its bounds point into it.
-        unsafe {
+        multirange.with_unpacked(Class::Multirange, |multirange: *mut Multirange| unsafe {
             let multirange_type = ValueType { oid: (*multirange).oid, collation: pg_sys::InvalidOid };
             let ranges = (*multirange_type.cached(pg_sys::TYPECACHE_MULTIRANGE_INFO)).rngtype;
             assert!(ranges == self.0, "the multirange has another type");
-            (0..(*multirange).count).map(move |index| {
+            read(&mut (0..(*multirange).count).map(move |index| {
                 let (mut lower, mut upper) = (RangeBound::default(), RangeBound::default());
                 protect(|| multirange_get_bounds(self.0, multirange, index, &mut lower, &mut upper));
                 [Bound::new(lower, self.1), Bound::new(upper, self.1)]
-            })
-        }
+            }))
+        })
     }
 }

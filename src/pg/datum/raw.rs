@@ -44,7 +44,7 @@ impl RawForm {
         match *self {
             Self::Word(len) => reader(&value.word().to_le_bytes()[..len]),
             Self::Pointer => reader(value.image()),
-            Self::Varlena => reader(value.bytes()),
+            Self::Varlena => value.with_bytes(reader),
             Self::CString => reader(value.c_bytes()),
             Self::Sent(ref sender) => sender.with_bytes(value, reader),
         }

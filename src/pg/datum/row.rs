@@ -18,10 +18,11 @@ use crate::pg::ffi::guard::pg;
 #[derive(Clone, Copy)]
 pub struct Row<'a>(pg_sys::HeapTupleHeader, PhantomData<&'a ()>);
 
-impl<'a> Row<'a> {
+impl Row<'_> {
+    /// Lends a value as a row.
     #[inline]
-    pub fn new(value: Value<'a>) -> Self {
-        Self(value.unpacked(Class::Row), PhantomData)
+    pub fn with<T>(value: Value<'_>, read: impl FnOnce(Row<'_>) -> T) -> T {
+        value.with_unpacked(Class::Row, |header| read(Row(header, PhantomData)))
     }
 
     #[inline]

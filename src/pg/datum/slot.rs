@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use pgrx::pg_sys::TupleTableSlot;
 
 use super::layout::Layout;
-use super::tid::Address;
+use super::tid::Tid;
 use super::value::Value;
 use crate::pg::ffi::guard::{pg, protect};
 
@@ -52,8 +52,8 @@ impl<'a> Tuple<'a> {
         self.get(column).is_some_and(|value| value.word() as u8 != 0)
     }
 
-    pub fn address(self, column: usize) -> Address {
-        Address::of(self.get(column).expect("an address"))
+    pub fn tid(self, column: usize) -> Tid {
+        Tid::of(self.get(column).expect("a tid is not NULL"))
     }
 }
 

@@ -4,20 +4,21 @@ use super::value::Value;
 
 /// Where a row lies in its table: its `ctid`.
 #[derive(Clone, Copy, PartialEq, PartialOrd, Eq, Ord)]
-pub struct Address {
-    pub(in crate::pg) page: u32,
-    pub(in crate::pg) item: u16,
+pub struct Tid {
+    pub(in crate::pg) block: u32,
+    pub(in crate::pg) offset: u16,
 }
 
-impl Address {
+impl Tid {
     pub fn of(value: Value<'_>) -> Self {
+        // The high half of the block number is stored first.
         let &[a, b, c, d, e, f] = value.fixed();
-        Self { page: u32::from_le_bytes([c, d, a, b]), item: u16::from_le_bytes([e, f]) }
+        Self { block: u32::from_le_bytes([c, d, a, b]), offset: u16::from_le_bytes([e, f]) }
     }
 }
 
-impl std::fmt::Display for Address {
+impl std::fmt::Display for Tid {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(out, "({},{})", self.page, self.item)
+        write!(out, "({},{})", self.block, self.offset)
     }
 }

@@ -1,18 +1,18 @@
-//! A row in the form that PostgreSQL makes a tuple from.
+//! A row as the `values` and `isnull` arrays that PostgreSQL makes a tuple from.
 
 use pgrx::pg_sys::Datum;
 
 use super::column_type::ColumnType;
 use super::value::Value;
 
-/// A datum and a null flag for each column. One draft serves row after row.
-pub struct Draft {
+/// A datum and a null flag for each column. One of these serves row after row.
+pub struct TupleValues {
     types: Vec<ColumnType>,
     datums: Vec<Datum>,
     nulls: Vec<bool>,
 }
 
-impl Draft {
+impl TupleValues {
     pub fn new(types: Vec<ColumnType>) -> Self {
         Self { datums: vec![Datum::null(); types.len()], nulls: vec![true; types.len()], types }
     }

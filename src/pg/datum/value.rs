@@ -8,9 +8,9 @@ use std::marker::PhantomData;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::layout::{Class, Layout};
-use super::varlena::{self, Output};
+use super::varlena;
 use crate::pg::ffi::guard::{pg, protect};
-use crate::pg::ffi::memory::Context;
+use crate::pg::ffi::memory::MemoryContext;
 use crate::pg::ffi::string;
 
 /// A datum that is not NULL.
@@ -69,7 +69,7 @@ impl<'a> Value<'a> {
     }
 
     /// A copy of what it is stored as. Nothing is detoasted.
-    pub fn copy_to<'m>(self, memory: Context<'m>) -> Value<'m> {
+    pub fn copy_to<'m>(self, memory: MemoryContext<'m>) -> Value<'m> {
         unsafe extern "C-unwind" {
             fn datumCopy(value: Datum, by_value: bool, len: i32) -> Datum;
         }
@@ -86,16 +86,41 @@ impl<'a> Value<'a> {
     }
 
     #[inline(always)]
-    pub fn varlena(self) -> Output<'a> {
+    fn varlena(self) -> Datum {
         assert!(self.layout.is_varlena(), "the value is no varlena");
-        // SAFETY: it is one, and lives for `'a`.
-        unsafe { Output::new(self.datum) }
+        self.datum
     }
 
-    /// The payload of a varlena.
+    /// The payload of a varlena, unless it is TOASTed.
     #[inline(always)]
-    pub fn bytes(self) -> &'a [u8] {
-        self.varlena().bytes()
+    pub fn bytes_in_place(self) -> Option<&'a [u8]> {
+        // SAFETY: it is a varlena that lives for `'a`.
+        unsafe { varlena::in_place(self.varlena()) }
+    }
+
+    /// The payload of a varlena. One that is TOASTed is copied into `memory`.
+    #[inline(always)]
+    pub fn bytes(self, memory: MemoryContext<'a>) -> &'a [u8] {
+        // SAFETY: the varlena and the context live for `'a`.
+        self.bytes_in_place().unwrap_or_else(|| memory.within(|| unsafe { varlena::payload(self.datum) }))
+    }
+
+    /// Lends the payload of a varlena, and frees any copy that this took.
+    #[inline(always)]
+    pub fn with_bytes<T>(self, read: impl FnOnce(&[u8]) -> T) -> T {
+        // SAFETY: it is a varlena.
+        unsafe { varlena::with_payload(self.varlena(), read) }
+    }
+
+    /// The length of a varlena's payload, once it is fetched and decompressed.
+    pub fn payload_len(self) -> usize {
+        // SAFETY: it is a varlena.
+        unsafe { pg!(toast_raw_datum_size(self.varlena())) - varlena::HEADER }
+    }
+
+    /// A `text`, in UTF-8.
+    pub fn text(self) -> String {
+        self.with_bytes(string::decode)
     }
 
     /// A value of `N` bytes that is passed by reference.
@@ -134,12 +159,12 @@ impl<'a> Value<'a> {
         self.layout.is_varlena() && unsafe { *start == 1 && !varlena::is_on_disk(start) }
     }
 
-    /// A varlena with a four-byte header, which also aligns it. Any other is copied into the current context.
+    /// Lends a varlena of this class with a four-byte header, which also aligns it.
     #[inline]
-    pub(super) fn unpacked<T>(self, class: Class) -> *mut T {
+    pub(super) fn with_unpacked<S, T>(self, class: Class, read: impl FnOnce(*mut S) -> T) -> T {
         assert!(self.layout.class == class, "the value is of another class of type");
         // SAFETY: these classes are varlenas.
-        unsafe { varlena::unpacked(self.datum) }
+        unsafe { varlena::with_unpacked(self.datum, read) }
     }
 }
 
@@ -165,7 +190,7 @@ impl From<u8> for Value<'_> {
 
 impl<'a> Value<'a> {
     /// Reads the text form of a type.
-    pub fn parse(memory: Context<'a>, oid: Oid, text: &str) -> Self {
+    pub fn parse(memory: MemoryContext<'a>, oid: Oid, text: &str) -> Self {
         let (mut input, mut parameter, text) = (pg_sys::InvalidOid, pg_sys::InvalidOid, string::write(text));
         // SAFETY: the function is the type's own, and gives a new value for any text or raises an error.
         memory.within(|| unsafe {

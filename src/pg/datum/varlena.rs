@@ -1,16 +1,8 @@
-//! Values of variable length: read in place where they can be.
-
-use std::marker::PhantomData;
+//! The headers of values of variable length, and detoasting.
 
 use pgrx::pg_sys::{self, Datum};
 
-use super::buffer::Varlena;
-use super::layout::Layout;
-use super::value::Value;
-use crate::pg::call::{Call, FromDatum, Ret};
-use crate::pg::ffi::error::Result;
 use crate::pg::ffi::guard::{check_interrupts, pg};
-use crate::pg::ffi::memory::Context;
 
 pub(in crate::pg) const HEADER: usize = pg_sys::VARHDRSZ;
 
@@ -88,13 +80,44 @@ pub(in crate::pg) unsafe fn set_len(start: *mut u8, len: usize) {
 /// The datum is a varlena, and it and the current context live for `'a`.
 #[inline(always)]
 pub(in crate::pg) unsafe fn payload<'a>(datum: Datum) -> &'a [u8] {
-    #[inline(never)]
-    unsafe fn detoasted<'a>(datum: Datum) -> &'a [u8] {
-        // SAFETY: the caller's promise.
-        unsafe { in_place(pg!(pg_detoast_datum_packed(datum.cast_mut_ptr())).into()) }.expect("it was detoasted")
-    }
     // SAFETY: the caller's promise.
-    unsafe { in_place(datum).unwrap_or_else(|| detoasted(datum)) }
+    unsafe { in_place(datum).or_else(|| in_place(detoast(datum))).expect("it was detoasted") }
+}
+
+/// Lends the payload of any varlena, and frees any copy that this took.
+///
+/// # Safety
+/// The datum is a varlena.
+#[inline(always)]
+pub(in crate::pg) unsafe fn with_payload<T>(datum: Datum, read: impl FnOnce(&[u8]) -> T) -> T {
+    // SAFETY: the caller's promise. The copy is not used once it is freed.
+    unsafe {
+        let (bytes, copy) = match in_place(datum) {
+            Some(bytes) => (bytes, None),
+            None => {
+                let copy = detoast(datum);
+                (payload(copy), Some(copy))
+            }
+        };
+        let result = read(bytes);
+        if let Some(copy) = copy {
+            free(copy);
+        }
+        result
+    }
+}
+
+#[inline(never)]
+unsafe fn detoast(datum: Datum) -> Datum {
+    check_interrupts();
+    // SAFETY: the caller passes a varlena.
+    unsafe { pg!(pg_detoast_datum_packed(datum.cast_mut_ptr())).into() }
+}
+
+#[inline(never)]
+unsafe fn free(copy: Datum) {
+    // SAFETY: the caller passes a chunk that is not used again.
+    unsafe { pg!(pfree(copy.cast_mut_ptr())) }
 }
 
 /// The varlena with a four-byte header, which also aligns it. Any other is copied into the current context.
@@ -108,131 +131,20 @@ pub(in crate::pg) unsafe fn unpacked<T>(datum: Datum) -> *mut T {
     unsafe { if *start & 3 == 0 { start.cast() } else { pg!(pg_detoast_datum(start.cast())).cast() } }
 }
 
-/// What can be made from any varlena, because it checks what it reads.
-pub trait FromVarlena<'a>: Sized {
-    /// As [`FromDatum::CLASS`].
-    const CLASS: &'static str = "varlena";
-
-    fn from_varlena(varlena: Output<'a>) -> Result<Self>;
-}
-
-impl<'a, T: FromVarlena<'a>> FromDatum<'a> for T {
-    const CLASS: &'static str = <T as FromVarlena>::CLASS;
-
-    #[inline(always)]
-    unsafe fn from_datum(datum: Datum) -> Result<Self> {
-        T::from_varlena(Output(datum, PhantomData))
-    }
-}
-
-/// A `bytea` or `text`, or the bytes of a sketch, unchecked.
-impl<'a> FromVarlena<'a> for &'a [u8] {
-    #[inline(always)]
-    fn from_varlena(varlena: Output<'a>) -> Result<Self> {
-        Ok(varlena.bytes())
-    }
-}
-
-/// A varlena that is passed on unread: an argument as it came, TOASTed or not, or a new one.
-#[derive(Clone, Copy)]
-pub struct Output<'a>(Datum, PhantomData<&'a [u8]>);
-
-impl<'a> Output<'a> {
-    /// # Safety
-    /// The datum is a varlena that lives for `'a`.
-    #[inline(always)]
-    pub(in crate::pg) unsafe fn new(datum: Datum) -> Self {
-        Self(datum, PhantomData)
-    }
-
-    pub(in crate::pg) fn datum(self) -> Datum {
-        self.0
-    }
-
-    /// A copy of what it is stored as. Nothing is detoasted.
-    pub fn copy_to<'m>(self, memory: Context<'m>) -> Output<'m> {
-        // SAFETY: any varlena is copied as a `bytea` is.
-        unsafe { Value::new(self.0, Layout::BYTEA) }.copy_to(memory).varlena()
-    }
-
-    /// At least its first `len` bytes if it has so many, and how many it has in all.
-    pub fn start(self, len: usize) -> (&'a [u8], usize) {
-        // SAFETY: it is a varlena that lives for `'a`, as does the current context.
-        unsafe {
-            let start = in_place(self.0)
-                .unwrap_or_else(|| payload(pg!(pg_detoast_datum_slice(self.0.cast_mut_ptr(), 0, len as i32)).into()));
-            (start, pg!(toast_raw_datum_size(self.0)) - HEADER)
+/// Lends the varlena with a four-byte header, and frees any detoasted copy. The copy of one that only had a short header
+/// is small, and is left in the current context to spare each row a call.
+///
+/// # Safety
+/// The datum is a varlena.
+#[inline]
+pub(super) unsafe fn with_unpacked<S, T>(datum: Datum, read: impl FnOnce(*mut S) -> T) -> T {
+    // SAFETY: the caller's promise. The copy is not used once it is freed.
+    unsafe {
+        let start = unpacked::<S>(datum);
+        let result = read(start);
+        if in_place(datum).is_none() {
+            free(start.into());
         }
-    }
-
-    /// Its bytes. If it is TOASTed, they are copied into the current memory context.
-    #[inline(always)]
-    pub fn bytes(self) -> &'a [u8] {
-        // SAFETY: it is a varlena that lives for `'a`, as does the current context.
-        unsafe { payload(self.0) }
-    }
-
-    /// Its bytes, unless it is TOASTed.
-    #[inline(always)]
-    pub fn in_place(self) -> Option<&'a [u8]> {
-        // SAFETY: it is a varlena that lives for `'a`.
-        unsafe { in_place(self.0) }
-    }
-
-    /// Lends its bytes, and frees any copy that this took. Sorts and indexes compare in long-lived contexts.
-    #[inline(always)]
-    pub fn with_bytes<T>(self, reader: impl FnOnce(&[u8]) -> T) -> T {
-        match self.in_place() {
-            Some(bytes) => reader(bytes),
-            None => self.with_copy(reader),
-        }
-    }
-
-    #[inline(never)]
-    fn with_copy<T>(self, reader: impl FnOnce(&[u8]) -> T) -> T {
-        check_interrupts();
-        // SAFETY: it is a TOASTed varlena, and the copy is not used once it is freed.
-        unsafe {
-            let copy = pg!(pg_detoast_datum_packed(self.0.cast_mut_ptr()));
-            let result = reader(payload(copy.into()));
-            pg!(pfree(copy.cast()));
-            result
-        }
-    }
-}
-
-impl<'a> FromVarlena<'a> for Output<'a> {
-    #[inline(always)]
-    fn from_varlena(varlena: Self) -> Result<Self> {
-        Ok(varlena)
-    }
-}
-
-impl Ret for Output<'_> {
-    const CLASS: &'static str = "varlena";
-
-    fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
-        Ok(Some(self.0))
-    }
-}
-
-/// A varlena argument that has been read, and may yet be returned as it came.
-#[derive(Clone, Copy)]
-pub struct Stored<'a> {
-    pub original: Output<'a>,
-    pub bytes: &'a [u8],
-}
-
-impl<'a> Stored<'a> {
-    /// The argument itself if `new` has its bytes, so that an `UPDATE` writes no new TOAST value.
-    pub fn replaced_by(self, new: Varlena) -> Output<'a> {
-        if *new == *self.bytes { self.original } else { Output(new.settle(), PhantomData) }
-    }
-}
-
-impl<'a> FromVarlena<'a> for Stored<'a> {
-    #[inline]
-    fn from_varlena(original: Output<'a>) -> Result<Self> {
-        Ok(Self { original, bytes: original.bytes() })
+        result
     }
 }

@@ -12,7 +12,7 @@ use super::guard::{guard, pg};
 
 /// A memory context that is not reset during `'m`.
 #[derive(Clone, Copy)]
-pub struct Context<'m>(NonNull<pg_sys::MemoryContextData>, PhantomData<&'m ()>);
+pub struct MemoryContext<'m>(NonNull<pg_sys::MemoryContextData>, PhantomData<&'m ()>);
 
 /// Names a type that lives in a memory context. It is never dropped, so it should own no other memory.
 ///
@@ -25,7 +25,7 @@ pub trait Resident {
 /// What `palloc` aligns to.
 const ALIGNMENT: usize = pg_sys::MAXIMUM_ALIGNOF as usize;
 
-impl Context<'_> {
+impl MemoryContext<'_> {
     /// # Safety
     /// The context outlives this handle and all that is allocated through it.
     pub unsafe fn new(context: pg_sys::MemoryContext) -> Self {
@@ -37,6 +37,10 @@ impl Context<'_> {
     pub unsafe fn current() -> Self {
         // SAFETY: the caller's promise.
         unsafe { Self::new(pg_sys::CurrentMemoryContext) }
+    }
+
+    pub(in crate::pg) fn raw(self) -> pg_sys::MemoryContext {
+        self.0.as_ptr()
     }
 
     /// Runs `body` with this as the current context.
@@ -89,8 +93,8 @@ impl Context<'_> {
     }
 }
 
-// SAFETY: a chunk stays valid until it is freed or its context is reset, which `Context::new` rules out.
-unsafe impl Allocator for Context<'_> {
+// SAFETY: a chunk stays valid until it is freed or its context is reset, which `MemoryContext::new` rules out.
+unsafe impl Allocator for MemoryContext<'_> {
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
         assert!(layout.align() <= ALIGNMENT);
         let flags = (pg_sys::MCXT_ALLOC_HUGE | pg_sys::MCXT_ALLOC_NO_OOM) as i32;
@@ -123,11 +127,11 @@ impl Drop for Restore {
 }
 
 /// Runs `body` in a new current context, which is freed after it. After an error, it goes with the one around it.
-pub fn scoped<T>(body: impl for<'m> FnOnce(Context<'m>) -> T) -> T {
+pub fn scoped<T>(body: impl for<'m> FnOnce(MemoryContext<'m>) -> T) -> T {
     // SAFETY: the result cannot borrow from the context.
     unsafe {
-        let context = Context::current().child();
-        let memory = Context::new(context);
+        let context = MemoryContext::current().child();
+        let memory = MemoryContext::new(context);
         let result = memory.within(|| body(memory));
         pg!(MemoryContextDelete(context));
         result
@@ -135,9 +139,9 @@ pub fn scoped<T>(body: impl for<'m> FnOnce(Context<'m>) -> T) -> T {
 }
 
 /// A memory context that Rust owns.
-pub struct OwnContext(pg_sys::MemoryContext);
+pub struct OwnedContext(pg_sys::MemoryContext);
 
-impl OwnContext {
+impl OwnedContext {
     /// Its blocks double in size, from `first` bytes up to `largest`.
     pub fn new(name: &'static CStr, first: usize, largest: usize) -> Self {
         // SAFETY: the top context is never deleted.
@@ -149,7 +153,7 @@ impl OwnContext {
     }
 }
 
-impl Drop for OwnContext {
+impl Drop for OwnedContext {
     fn drop(&mut self) {
         // SAFETY: nothing else refers to the context.
         unsafe { pg!(MemoryContextDelete(self.0)) }
@@ -163,23 +167,23 @@ pub fn largest_block(limit: usize) -> usize {
 
 /// A value whose memory is all in a context of its own, so that it can be measured, and is freed at once.
 pub struct Arena<R: Resident> {
-    context: OwnContext,
+    context: OwnedContext,
     value: *mut R::In<'static>,
 }
 
 impl<R: Resident> Arena<R> {
     /// For a value that should keep to `limit` bytes.
-    pub fn new(limit: usize, make: impl for<'m> FnOnce(Context<'m>) -> R::In<'m>) -> Self {
-        let context = OwnContext::new(c"hll groups", 1 << 10, largest_block(limit));
+    pub fn new(limit: usize, make: impl for<'m> FnOnce(MemoryContext<'m>) -> R::In<'m>) -> Self {
+        let context = OwnedContext::new(c"hll groups", 1 << 10, largest_block(limit));
         // SAFETY: the context lasts as long as the arena, which alone can reach the value.
-        let memory = unsafe { Context::new(context.0) };
+        let memory = unsafe { MemoryContext::new(context.0) };
         Self { value: memory.place(make(memory)), context }
     }
 
     #[inline]
-    pub fn with<T>(&mut self, work: impl for<'m> FnOnce(&mut R::In<'m>, Context<'m>) -> T) -> T {
+    pub fn with<T>(&mut self, work: impl for<'m> FnOnce(&mut R::In<'m>, MemoryContext<'m>) -> T) -> T {
         // SAFETY: as in `new`.
-        unsafe { work(&mut *self.value, Context::new(self.context.0)) }
+        unsafe { work(&mut *self.value, MemoryContext::new(self.context.0)) }
     }
 
     /// The bytes that the context has taken from the system.

@@ -1,5 +1,6 @@
 //! The border between Rust and C: errors, memory, lists and strings.
 
+pub mod backend;
 pub mod encoding;
 pub mod error;
 pub mod guard;

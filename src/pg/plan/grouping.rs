@@ -195,10 +195,10 @@ impl<'a> Grouping<'a> {
         unsafe { Expr::all((*(*self.output).reltarget).exprs) }
     }
 
-    /// The paths that the planner has found for this step.
-    pub fn paths(&self) -> Vec<PlanPath<'a>> {
+    /// The paths that the planner has found for this step. They borrow from it, since offering another may free them.
+    pub fn paths(&self) -> Vec<Path<'_>> {
         // SAFETY: the relation is live.
-        unsafe { PlanPath::all(self.output) }
+        unsafe { Path::all(self.output) }
     }
 
     fn entry(&self, table: Table<'a>) -> &'a pg_sys::RangeTblEntry {
@@ -314,9 +314,9 @@ impl<'a> Grouping<'a> {
 
 /// One of the planner's ways to get some rows.
 #[derive(Clone, Copy)]
-pub struct PlanPath<'a>(pub *mut pg_sys::Path, PhantomData<&'a ()>);
+pub struct Path<'a>(pub *mut pg_sys::Path, PhantomData<&'a ()>);
 
-impl PlanPath<'_> {
+impl Path<'_> {
     /// # Safety
     /// The path lives as long as the result.
     pub unsafe fn new<T>(path: *mut T) -> Self {
@@ -392,9 +392,9 @@ impl<'a> Table<'a> {
         !self.rel().fdw_private.is_null()
     }
 
-    pub fn paths(self) -> Vec<PlanPath<'a>> {
+    pub fn paths(self) -> Vec<Path<'a>> {
         // SAFETY: the relation is live while the query is planned.
-        unsafe { PlanPath::all(self.rel) }
+        unsafe { Path::all(self.rel) }
     }
 
     fn outputs(self, keys: bool) -> Vec<Expr<'a>> {

@@ -4,7 +4,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, NodeTag};
 
-use super::grouping::{Costs, Grouping, PlanPath, Table};
+use super::grouping::{Costs, Grouping, Path, Table};
 use crate::pg::ffi::guard::pg;
 use crate::pg::ffi::node::{items, list};
 use crate::pg::tree::Expr;
@@ -13,7 +13,7 @@ use crate::pg::tree::Expr;
 #[derive(Clone, Copy)]
 pub struct Route<'a> {
     /// The index scans whose bitmap names the pages, or `None` for all pages.
-    pub bitmap: Option<PlanPath<'a>>,
+    pub bitmap: Option<Path<'a>>,
     /// The cost of the indexes and of reading the pages.
     pub cost: f64,
     pub pages: f64,
@@ -40,7 +40,7 @@ impl<'a> Grouping<'a> {
         routes
     }
 
-    fn index_route(&self, table: Table<'a>, path: PlanPath<'a>) -> Option<Route<'a>> {
+    fn index_route(&self, table: Table<'a>, path: Path<'a>) -> Option<Route<'a>> {
         // SAFETY: the planner's structures are live, and each cast follows the node's tag.
         unsafe {
             let (root, rel, model) = (self.root, table.rel, &*path.0);
@@ -74,14 +74,14 @@ impl<'a> Grouping<'a> {
                 let spared: f64 = searched.map(|clause| self.evaluation_cost(clause).1).sum();
                 cost = cost.min(reading(model, ((*rel).baserestrictcost.per_tuple - spared).max(0.0)));
             }
-            Some(Route { bitmap: Some(PlanPath::new(bitmap)), cost, pages, tuples })
+            Some(Route { bitmap: Some(Path::new(bitmap)), cost, pages, tuples })
         }
     }
 }
 
 impl<'a> Table<'a> {
     /// The scans in its paths that one process can run without another table's values.
-    fn serial_scans(self) -> Vec<PlanPath<'a>> {
+    fn serial_scans(self) -> Vec<Path<'a>> {
         let (mut scans, mut paths) = (Vec::new(), self.paths());
         while let Some(path) = paths.pop() {
             match path.inputs() {
@@ -95,7 +95,7 @@ impl<'a> Table<'a> {
     }
 }
 
-impl PlanPath<'_> {
+impl Path<'_> {
     fn total_cost(self) -> f64 {
         // SAFETY: the path is live.
         unsafe { (*self.0).total_cost }

@@ -18,8 +18,8 @@ pub mod versions;
 pub mod worker;
 mod writer;
 
-pub use self::lock::Turn;
+pub use self::lock::AdvisoryLock;
 pub use self::prepared::Prepared;
 pub use self::statement::Statement;
-pub use self::tuplestore::Store;
+pub use self::tuplestore::Tuplestore;
 pub use self::writer::HeapWriter;

@@ -4,7 +4,7 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::relation::{Lock, Relation};
+use super::relation::{LockMode, Relation};
 use crate::pg::catalog::{self, ValueType};
 use crate::pg::ffi::guard::pg;
 use crate::pg::ffi::string;
@@ -37,7 +37,7 @@ pub fn hashed_types(table: Oid) -> Vec<ValueType> {
         let mut types: Vec<_> = numbers.iter().filter(|&&number| number != 0).map(column_type).collect();
         if types.len() < numbers.len() {
             let text = pg!(text_to_cstring(column(partexprs).cast_mut_ptr()));
-            let parts = Expr::all(pg!(stringToNode(text)).cast()).into_iter().flat_map(Expr::parts);
+            let parts = Expr::all(pg!(stringToNode(text)).cast()).into_iter().flat_map(Expr::nodes);
             types.extend(parts.map(Expr::value_type));
         }
         types
@@ -70,7 +70,7 @@ impl ValueType {
             if kind == pg_sys::TYPTYPE_ENUM || base.names_objects() {
                 return true;
             }
-            let row = (kind == pg_sys::TYPTYPE_COMPOSITE).then(|| Relation::open(row, Lock::Read)).flatten();
+            let row = (kind == pg_sys::TYPTYPE_COMPOSITE).then(|| Relation::open(row, LockMode::AccessShare)).flatten();
             let fields = row.map_or(Vec::new(), |row| row.types());
             // SAFETY: as in `base`. Each gives no OID for a type of another kind.
             let inner = unsafe {

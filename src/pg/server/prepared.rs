@@ -4,47 +4,54 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, DestReceiver, TupleTableSlot};
 
-use super::statement::Statement;
-use super::tuplestore::{Store, environment};
+use super::tuplestore::{Tuplestore, environment};
 use crate::pg::datum::{ColumnType, Layout, Tuple};
 use crate::pg::ffi::error::Result;
 use crate::pg::ffi::guard::{guard, pg};
-use crate::pg::ffi::memory::{Context, OwnContext, scoped};
+use crate::pg::ffi::memory::{MemoryContext, OwnedContext, scoped};
 use crate::pg::ffi::node::{copy, items};
 use crate::pg::tree::Expr;
 
 const DESCRIPTION: &std::ffi::CStr = c"/* a query of the extension hll */";
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Workers {
+    None,
+    IfTheyHelp,
+}
 
 /// Only one that reads no table may outlast its transaction, and nothing here tells when that one is stale.
 pub struct Prepared {
     plan: *mut pg_sys::PlannedStmt,
     input: Option<Vec<ColumnType>>,
     output: Vec<Layout>,
-    _memory: OwnContext,
+    _memory: OwnedContext,
 }
 
 impl Prepared {
-    pub fn new(statement: Statement<'_>, parallel: bool) -> Self {
-        let own = OwnContext::new(c"hll plan", 1 << 10, 64 << 10);
-        let options = if parallel { pg_sys::CURSOR_OPT_PARALLEL_OK as i32 } else { 0 };
+    /// # Safety
+    /// The query is an analyzed `SELECT`. If it reads `input`, these are the columns of that.
+    pub(super) unsafe fn new(query: *mut pg_sys::Query, input: Option<Vec<ColumnType>>, workers: Workers) -> Self {
+        let own = OwnedContext::new(c"hll plan", 1 << 10, 64 << 10);
+        let options = if workers == Workers::IfTheyHelp { pg_sys::CURSOR_OPT_PARALLEL_OK as i32 } else { 0 };
         // SAFETY: the planner may change its copy of the query. The plan is copied into the context that is kept.
         scoped(|_| unsafe {
-            let shown = items::<pg_sys::TargetEntry>((*statement.query).targetList).iter();
+            let shown = items::<pg_sys::TargetEntry>((*query).targetList).iter();
             let shown = shown.filter(|&&entry| !(*entry).resjunk);
             let output = shown.map(|&entry| Expr::new((*entry).expr).column_type().layout()).collect();
-            let query = items(pg!(QueryRewrite(copy(statement.query))))[0];
+            let query = items(pg!(QueryRewrite(copy(query))))[0];
             let plan = pg!(pg_plan_query(query, DESCRIPTION.as_ptr(), options, null_mut()));
-            if statement.input.is_some() {
+            if input.is_some() {
                 (*plan).jitFlags = 0;
             }
-            let plan = Context::new(own.raw()).within(|| copy(plan));
-            Self { plan, input: statement.input, output, _memory: own }
+            let plan = MemoryContext::new(own.raw()).within(|| copy(plan));
+            Self { plan, input, output, _memory: own }
         })
     }
 
     /// Runs it under the active snapshot. What `each` allocates is freed before the next row.
-    pub fn run(&self, input: Option<&Store>, mut each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
-        assert!(self.input.as_deref() == input.map(Store::types), "the plan is for other input");
+    pub fn run(&self, input: Option<&Tuplestore>, mut each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
+        assert!(self.input.as_deref() == input.map(Tuplestore::types), "the plan is for other input");
         // SAFETY: the receiver and the input outlast the run. After an error, the transaction's end cleans up.
         scoped(|memory| unsafe {
             let mut receiver = Receiver {
@@ -93,7 +100,7 @@ unsafe extern "C-unwind" fn receive(slot: *mut TupleTableSlot, receiver: *mut De
     unsafe {
         guard(|| {
             let Receiver { layouts, each, memory, .. } = &mut *receiver.cast::<Receiver<'_>>();
-            Context::new(*memory).within(|| each(Tuple::new(slot, layouts)))?;
+            MemoryContext::new(*memory).within(|| each(Tuple::new(slot, layouts)))?;
             pg!(MemoryContextReset(*memory));
             Ok(true)
         })

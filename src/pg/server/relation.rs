@@ -4,48 +4,64 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, List, Oid};
 
+use super::transaction::Subxact;
 use crate::pg::catalog::names;
 use crate::pg::datum::{ColumnType, column_type};
 use crate::pg::ffi::guard::{pg, protect};
-use crate::pg::ffi::memory::Context;
+use crate::pg::ffi::memory::MemoryContext;
 use crate::pg::ffi::node::{copy, oids};
 use crate::pg::ffi::string;
 use crate::pg::tree::{Expr, Select};
 
+/// The OID of the access method `heap`, which pgrx does not have.
+pub(super) const HEAP_AM: Oid = Oid::from_u32(2);
+
 #[derive(Clone, Copy)]
-pub enum Lock {
+pub enum LockMode {
     /// The transaction has one already.
-    Held = pg_sys::NoLock as isize,
-    Read = pg_sys::AccessShareLock as isize,
-    Write = pg_sys::RowExclusiveLock as isize,
-    Exclusive = pg_sys::AccessExclusiveLock as isize,
+    NoLock = pg_sys::NoLock as isize,
+    AccessShare = pg_sys::AccessShareLock as isize,
+    RowExclusive = pg_sys::RowExclusiveLock as isize,
+    AccessExclusive = pg_sys::AccessExclusiveLock as isize,
 }
 
 /// An open relation. Its lock is held until the transaction ends.
-pub struct Relation(pub(in crate::pg) pg_sys::Relation);
+///
+/// PostgreSQL closes it when the subtransaction that opened it ends, and may then free it. To use it after that is
+/// an internal error.
+pub struct Relation {
+    entry: pg_sys::Relation,
+    opened_in: Subxact,
+}
 
 impl Drop for Relation {
     fn drop(&mut self) {
         // After an error, the end of the transaction closes it.
-        if !std::thread::panicking() {
+        if !std::thread::panicking() && self.opened_in.is_active() {
             // SAFETY: it is open.
-            unsafe { pg!(relation_close(self.0, pg_sys::NoLock as c_int)) }
+            unsafe { pg!(relation_close(self.entry, pg_sys::NoLock as c_int)) }
         }
     }
 }
 
 impl Relation {
     /// `None` if there is no such relation.
-    pub fn open(oid: Oid, lock: Lock) -> Option<Self> {
+    pub fn open(oid: Oid, lock: LockMode) -> Option<Self> {
         // SAFETY: it gives an open relation or null.
-        let relation = unsafe { pg!(try_relation_open(oid, lock as c_int)) };
-        (!relation.is_null()).then(|| Self(relation))
+        let entry = unsafe { pg!(try_relation_open(oid, lock as c_int)) };
+        (!entry.is_null()).then(|| Self { entry, opened_in: Subxact::current() })
+    }
+
+    /// Its entry in the relation cache.
+    pub(super) fn entry(&self) -> pg_sys::Relation {
+        assert!(self.opened_in.is_active(), "the relation has outlived its transaction");
+        self.entry
     }
 
     /// Its row of `pg_class` as it is now. An invalidation may replace that.
     fn class(&self) -> pg_sys::FormData_pg_class {
         // SAFETY: an open relation has the row.
-        unsafe { *(*self.0).rd_rel }
+        unsafe { *(*self.entry()).rd_rel }
     }
 
     pub fn oid(&self) -> Oid {
@@ -53,12 +69,12 @@ impl Relation {
     }
 
     /// One of the `RELKIND` letters.
-    pub fn kind(&self) -> u8 {
+    pub fn relkind(&self) -> u8 {
         self.class().relkind as u8
     }
 
     /// One of the `RELPERSISTENCE` letters.
-    pub fn persistence(&self) -> u8 {
+    pub fn relpersistence(&self) -> u8 {
         self.class().relpersistence as u8
     }
 
@@ -67,7 +83,7 @@ impl Relation {
     }
 
     pub fn is_heap(&self) -> bool {
-        self.kind() == pg_sys::RELKIND_RELATION && self.class().relam == Oid::from(2)
+        self.relkind() == pg_sys::RELKIND_RELATION && self.class().relam == HEAP_AM
     }
 
     pub fn has_row_security(&self) -> bool {
@@ -75,44 +91,45 @@ impl Relation {
     }
 
     /// How many rows the last vacuum found.
-    pub fn known_rows(&self) -> u64 {
+    pub fn reltuples(&self) -> u64 {
         self.class().reltuples as u64
     }
 
     /// Whether it is a heap that nothing was ever written to.
     pub fn has_no_pages(&self) -> bool {
         // SAFETY: it is open, and a heap has that fork.
-        self.is_heap() && unsafe { pg!(RelationGetNumberOfBlocksInFork(self.0, pg_sys::ForkNumber::MAIN_FORKNUM)) } == 0
+        self.is_heap()
+            && unsafe { pg!(RelationGetNumberOfBlocksInFork(self.entry(), pg_sys::ForkNumber::MAIN_FORKNUM)) } == 0
     }
 
     /// The table that holds its long values, in chunks of 2 kB.
     pub fn toast(&self) -> Option<Self> {
         Some(self.class().reltoastrelid)
             .filter(|&oid| oid != pg_sys::InvalidOid)
-            .and_then(|oid| Self::open(oid, Lock::Read))
+            .and_then(|oid| Self::open(oid, LockMode::AccessShare))
     }
 
     /// The number of its file, which changes when it is truncated or rewritten.
-    pub fn file(&self) -> Oid {
+    pub fn relfilenode(&self) -> Oid {
         self.class().relfilenode
     }
 
     /// Whether this transaction made its file. `TRUNCATE` may then empty the file and keep it.
-    pub fn has_new_file(&self) -> bool {
+    pub fn has_new_relfilenode(&self) -> bool {
         // SAFETY: it is open.
         unsafe {
             #[cfg(any(feature = "pg13", feature = "pg14", feature = "pg15"))]
-            let maker = (*self.0).rd_firstRelfilenodeSubid;
+            let made_in_subxact = (*self.entry()).rd_firstRelfilenodeSubid;
             #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15")))]
-            let maker = (*self.0).rd_firstRelfilelocatorSubid;
-            self.is_new() || maker != 0
+            let made_in_subxact = (*self.entry()).rd_firstRelfilelocatorSubid;
+            self.is_new() || made_in_subxact != 0
         }
     }
 
     /// Whether this transaction made it.
     pub fn is_new(&self) -> bool {
         // SAFETY: it is open.
-        unsafe { (*self.0).rd_createSubid != 0 }
+        unsafe { (*self.entry()).rd_createSubid != 0 }
     }
 
     /// Its name with its schema, quoted.
@@ -123,12 +140,12 @@ impl Relation {
     /// The types of its columns. A dropped one has none.
     pub fn types(&self) -> Vec<ColumnType> {
         // SAFETY: it is open.
-        unsafe { column_type::types((*self.0).rd_att) }
+        unsafe { column_type::types((*self.entry()).rd_att) }
     }
 
     fn attribute(&self, number: i16) -> pg_sys::FormData_pg_attribute {
         // SAFETY: it is open.
-        unsafe { column_type::attributes((*self.0).rd_att)[number as usize - 1] }
+        unsafe { column_type::attributes((*self.entry()).rd_att)[number as usize - 1] }
     }
 
     pub fn column_name(&self, number: i16) -> String {
@@ -147,10 +164,10 @@ impl Relation {
     }
 
     /// The query of a view.
-    pub fn query<'a>(&self, memory: Context<'a>) -> Option<Select<'a>> {
+    pub fn query<'a>(&self, memory: MemoryContext<'a>) -> Option<Select<'a>> {
         // SAFETY: a view has one, and the copy is ours.
-        (self.kind() == pg_sys::RELKIND_VIEW)
-            .then(|| unsafe { Select::new(memory.within(|| copy(pg!(get_view_query(self.0)))), memory) })
+        (self.relkind() == pg_sys::RELKIND_VIEW)
+            .then(|| unsafe { Select::new(memory.within(|| copy(pg!(get_view_query(self.entry())))), memory) })
     }
 
     /// What the rows of this partition meet, in its own columns, as SQL.
@@ -178,7 +195,7 @@ impl Relation {
     }
 
     /// It and every table that inherits from it.
-    pub fn family(&self, lock: Lock) -> Vec<Oid> {
+    pub fn all_inheritors(&self, lock: LockMode) -> Vec<Oid> {
         let oid = self.oid();
         // SAFETY: it gives a list of OIDs.
         unsafe { oids(protect(|| find_all_inheritors(oid, lock as c_int, std::ptr::null_mut()))) }
@@ -195,7 +212,7 @@ unsafe extern "C-unwind" {
 }
 
 /// Takes a lock if that needs no waiting.
-pub fn try_lock(relation: Oid, lock: Lock) -> bool {
+pub fn try_lock(relation: Oid, lock: LockMode) -> bool {
     // SAFETY: any OID will do.
     unsafe { pg!(ConditionalLockRelationOid(relation, lock as c_int)) }
 }

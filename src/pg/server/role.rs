@@ -20,7 +20,7 @@ pub fn has_privileges_of(role: Oid) -> bool {
 
 /// Runs `body` as a role, the way `ANALYZE` runs an index's functions: it can leave nothing behind in the session.
 /// After an error, the end of the transaction puts the role and the settings back.
-pub fn act_as<T>(role: Oid, settings: &Pinned, body: impl FnOnce() -> T) -> T {
+pub fn act_as<T>(role: Oid, settings: &Settings, body: impl FnOnce() -> T) -> T {
     let (mut user, mut flags) = (pg_sys::InvalidOid, 0);
     let restricted = (pg_sys::SECURITY_RESTRICTED_OPERATION | pg_sys::SECURITY_LOCAL_USERID_CHANGE) as i32;
     // SAFETY: these read and write two variables.
@@ -35,9 +35,9 @@ pub fn act_as<T>(role: Oid, settings: &Pinned, body: impl FnOnce() -> T) -> T {
 
 /// Values for parameters that any user may set.
 #[derive(Clone, Default)]
-pub struct Pinned(Vec<(CString, CString)>);
+pub struct Settings(Vec<(CString, CString)>);
 
-impl Pinned {
+impl Settings {
     pub fn new<'a>(settings: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
         Self(settings.into_iter().map(|(name, value)| (string::write(name), string::write(value))).collect())
     }

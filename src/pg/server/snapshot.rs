@@ -4,21 +4,21 @@ use crate::pg::ffi::guard::pg;
 
 /// Which rows a snapshot sees.
 #[derive(Clone, Copy)]
-pub enum Sight {
-    /// Those that the transaction's next statement would.
+pub enum Snapshot {
+    /// `GetTransactionSnapshot`: those that the transaction's next statement would.
     Transaction,
-    /// All that are committed, whatever the isolation level.
+    /// `GetLatestSnapshot`: all that are committed, whatever the isolation level.
     Latest,
 }
 
 /// Runs `body` with a new active snapshot.
-pub fn with_snapshot<T>(sight: Sight, body: impl FnOnce() -> T) -> T {
+pub fn with<T>(which: Snapshot, body: impl FnOnce() -> T) -> T {
     // SAFETY: the snapshot is copied. After an error, the end of the transaction pops it.
     unsafe {
         pg!(CommandCounterIncrement());
-        pg!(PushCopiedSnapshot(match sight {
-            Sight::Transaction => pg!(GetTransactionSnapshot()),
-            Sight::Latest => pg!(GetLatestSnapshot()),
+        pg!(PushCopiedSnapshot(match which {
+            Snapshot::Transaction => pg!(GetTransactionSnapshot()),
+            Snapshot::Latest => pg!(GetLatestSnapshot()),
         }));
         let result = body();
         pg!(PopActiveSnapshot());
@@ -26,7 +26,7 @@ pub fn with_snapshot<T>(sight: Sight, body: impl FnOnce() -> T) -> T {
     }
 }
 
-/// Makes the snapshot of [`with_snapshot`] see what this transaction has written since, and nothing else.
+/// Makes the snapshot of [`with`] see what this transaction has written since, and nothing else.
 pub fn see_own_writes() {
     // SAFETY: the active snapshot is replaced by a copy that nothing else holds.
     unsafe {

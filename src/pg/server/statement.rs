@@ -1,48 +1,50 @@
 //! A `SELECT` that has been parsed, and that can be given other columns and conditions.
 //!
-//! A user's expression is never printed and parsed again: that could find other functions than the user's did.
+//! A user's expression is bound to it as a tree. Printing and parsing that again could find other functions.
 
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag};
 
-use super::prepared::Prepared;
+use super::prepared::{Prepared, Workers};
 use super::spi::check_syntax;
-use super::tuplestore::{Store, environment};
+use super::tuplestore::{Tuplestore, environment};
 use crate::pg::datum::column_type::describe;
 use crate::pg::datum::{ColumnType, Tuple};
 use crate::pg::ffi::error::Result;
 use crate::pg::ffi::guard::pg;
-use crate::pg::ffi::memory::Context;
+use crate::pg::ffi::memory::MemoryContext;
 use crate::pg::ffi::node::{copy, items, list};
 use crate::pg::ffi::string;
 use crate::pg::tree::{Expr, Select};
 
 pub struct Statement<'a> {
-    pub(in crate::pg) query: *mut pg_sys::Query,
-    pub(in crate::pg) memory: Context<'a>,
+    query: *mut pg_sys::Query,
+    memory: MemoryContext<'a>,
     /// The columns of `input`, if it reads that.
-    pub(in crate::pg) input: Option<Vec<ColumnType>>,
+    input: Option<Vec<ColumnType>>,
+    /// The `Var`s of the select list that it was parsed with. No other is known to fit its range table.
+    variables: Vec<Expr<'a>>,
 }
 
 impl<'a> Statement<'a> {
-    pub fn parse(memory: Context<'a>, sql: &str) -> Self {
+    pub fn parse(memory: MemoryContext<'a>, sql: &str) -> Self {
         Self::analyze(memory, sql, None).expect("it is one SELECT")
     }
 
     /// One that reads the relation `input`, whose columns `c1`, `c2` and so on have these types.
-    pub fn over(memory: Context<'a>, input: &[ColumnType], sql: &str) -> Self {
+    pub fn over(memory: MemoryContext<'a>, input: &[ColumnType], sql: &str) -> Self {
         Self::analyze(memory, sql, Some(input)).expect("it is one SELECT")
     }
 
     /// What a user wrote, if that is one `SELECT`.
-    pub fn of_user(memory: Context<'a>, sql: &str) -> Option<Select<'a>> {
+    pub fn of_user(memory: MemoryContext<'a>, sql: &str) -> Option<Select<'a>> {
         check_syntax(&string::write(sql));
         // SAFETY: it is a parsed query in this memory.
         Self::analyze(memory, sql, None).map(|statement| unsafe { Select::new(statement.query, memory) })
     }
 
-    fn analyze(memory: Context<'a>, sql: &str, input: Option<&[ColumnType]>) -> Option<Self> {
+    fn analyze(memory: MemoryContext<'a>, sql: &str, input: Option<&[ColumnType]>) -> Option<Self> {
         let sql = string::write(sql);
         // SAFETY: the parser copies what it keeps of the text, and gives raw statements.
         memory.within(|| unsafe {
@@ -56,7 +58,8 @@ impl<'a> Statement<'a> {
                 input.map_or(null_mut(), |input| environment(memory, describe(memory, input), null_mut()));
             let query = pg!(transformTopLevelStmt(state, raw));
             let is_select = (*query).commandType == pg_sys::CmdType::CMD_SELECT;
-            is_select.then(|| Self { query, memory, input: input.map(Vec::from) })
+            let variables = Expr::targets((*query).targetList).into_iter().flat_map(Expr::variables).collect();
+            is_select.then(|| Self { query, memory, input: input.map(Vec::from), variables })
         })
     }
 
@@ -66,8 +69,15 @@ impl<'a> Statement<'a> {
         unsafe { Expr::targets((*self.query).targetList) }
     }
 
+    /// The executor trusts a `Var` to name a column of its type.
+    fn check_is_own(&self, expr: Expr<'a>) {
+        let is_own = expr.variables().iter().all(|variable| self.variables.contains(variable));
+        assert!(is_own, "the expression reads a column of another query");
+    }
+
     /// Adds to its `WHERE`. The condition's columns are those of this statement.
     pub fn restrict(self, condition: Option<Expr<'a>>) -> Self {
+        condition.into_iter().for_each(|condition| self.check_is_own(condition));
         // SAFETY: the query is this statement's own.
         unsafe {
             let tree = &mut *(*self.query).jointree;
@@ -80,6 +90,7 @@ impl<'a> Statement<'a> {
     /// Makes it return these, which are written in its own columns, in place of its select list.
     pub fn select(self, columns: impl IntoIterator<Item = Expr<'a>>) -> Self {
         let columns: Vec<_> = columns.into_iter().collect();
+        columns.iter().for_each(|&column| self.check_is_own(column));
         // SAFETY: as in `restrict`.
         self.memory.within(|| unsafe {
             let entries = (1..).zip(&columns).map(|(number, column)| {
@@ -87,7 +98,7 @@ impl<'a> Statement<'a> {
             });
             (*self.query).targetList = list(entries);
             (*self.query).hasAggs =
-                columns.iter().flat_map(|column| column.parts()).any(|part| part.tag() == NodeTag::T_Aggref);
+                columns.iter().flat_map(|column| column.nodes()).any(|part| part.tag() == NodeTag::T_Aggref);
         });
         self
     }
@@ -114,19 +125,33 @@ impl<'a> Statement<'a> {
         self
     }
 
+    /// Plans it, to be run many times.
+    pub fn prepare(self) -> Prepared {
+        self.plan(Workers::None)
+    }
+
+    fn plan(self, workers: Workers) -> Prepared {
+        // SAFETY: it was analyzed with this input, and has been given only its own columns since.
+        unsafe { Prepared::new(self.query, self.input, workers) }
+    }
+
     /// Runs it under the active snapshot.
     pub fn run(self, each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
-        Prepared::new(self, false).run(None, each)
+        self.prepare().run(None, each)
     }
 
     /// The same, for one that reads `input`.
-    pub fn run_over(self, input: &Store, each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
-        Prepared::new(self, false).run(Some(input), each)
+    pub fn run_over(self, input: &Tuplestore, each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
+        self.prepare().run(Some(input), each)
     }
 
     /// The same, with workers if they help. Until it ends, rows can be inserted but not deleted.
     pub fn run_in_parallel(self, each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
-        Prepared::new(self, true).run(None, each)
+        self.plan(Workers::IfTheyHelp).run(None, each)
+    }
+
+    pub fn has_rows(self) -> Result<bool> {
+        Ok(!self.rows(|_| ())?.is_empty())
     }
 
     /// What `read` makes of each row.

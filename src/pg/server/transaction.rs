@@ -1,23 +1,24 @@
-//! The current transaction: its snapshots, its locks of our own, and its end.
+//! The current transaction, its subtransactions and its end.
 
 use std::ffi::{CStr, c_int, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use pgrx::pg_sys::{self, SubXactEvent, XactEvent};
+use pgrx::pg_sys::{self, SubXactEvent};
 
+use crate::pg::ffi::backend::local_transaction_id;
 use crate::pg::ffi::error::{Result, SqlState};
 use crate::pg::ffi::guard::{guard, pg, protect};
 use crate::pg::ffi::string;
 
-/// Whether each statement gets a new snapshot, as under `READ COMMITTED`.
-pub fn has_fresh_snapshots() -> bool {
+/// Whether each statement gets a new snapshot.
+pub fn is_read_committed() -> bool {
     // SAFETY: a backend has one thread.
     unsafe { pg_sys::XactIsoLevel < pg_sys::XACT_REPEATABLE_READ as c_int }
 }
 
-/// The number of the current subtransaction. Those within it have higher ones.
+/// The current `SubTransactionId`. Those within it have higher ones.
 #[inline]
-pub fn level() -> u32 {
+pub fn subxact() -> u32 {
     // SAFETY: it reads a variable.
     unsafe { pg!(GetCurrentSubTransactionId()) }
 }
@@ -48,7 +49,7 @@ pub fn check_writable(command: &CStr) {
 }
 
 /// A number that a physical copy of this cluster shares, and no other.
-pub fn cluster() -> u64 {
+pub fn system_identifier() -> u64 {
     // SAFETY: it reads shared memory.
     unsafe { pg!(GetSystemIdentifier()) }
 }
@@ -67,7 +68,7 @@ pub fn random() -> u64 {
 }
 
 /// Runs `body` in a subtransaction. If it fails, that is rolled back and this gives the message. A cancel passes on.
-pub fn attempt(body: impl FnOnce() -> Result<()>) -> Result<(), String> {
+pub fn in_subtransaction(body: impl FnOnce() -> Result<()>) -> Result<(), String> {
     // SAFETY: these are the steps of PL/pgSQL's `EXCEPTION`. `guard` puts any error on PostgreSQL's stack.
     unsafe {
         let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
@@ -90,39 +91,64 @@ pub fn attempt(body: impl FnOnce() -> Result<()>) -> Result<(), String> {
     }
 }
 
-pub enum Ending {
-    /// It is about to commit or be prepared, and an error can still stop it.
-    Near,
-    Committed,
-    /// This [`level`] was rolled back, with those within it. For a whole transaction that is 0, also once prepared.
-    Undone(u32),
+/// The subtransaction that was current when this was made. What it opened is closed when it ends.
+#[derive(Clone, Copy)]
+pub struct Subxact {
+    transaction: pg_sys::LocalTransactionId,
+    id: pg_sys::SubTransactionId,
 }
 
-/// Has a function called as each transaction of this process ends. Only for `Near` may it fail.
-pub fn on_ending(handle: fn(Ending) -> Result<()>) {
-    unsafe fn tell(handle: *mut c_void, ending: Ending) {
-        // SAFETY: it is the function below, and the callers hold nothing to drop.
-        unsafe { guard(|| std::mem::transmute::<*mut c_void, fn(Ending) -> Result<()>>(handle)(ending)) }
+impl Subxact {
+    pub fn current() -> Self {
+        Self { transaction: local_transaction_id(), id: subxact() }
     }
-    unsafe extern "C-unwind" fn whole(event: XactEvent::Type, handle: *mut c_void) {
-        let ending = match event {
-            XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => Ending::Near,
-            XactEvent::XACT_EVENT_COMMIT => Ending::Committed,
-            XactEvent::XACT_EVENT_ABORT | XactEvent::XACT_EVENT_PREPARE => Ending::Undone(0),
+
+    pub fn is_active(self) -> bool {
+        unsafe extern "C-unwind" {
+            fn SubTransactionIsActive(id: pg_sys::SubTransactionId) -> bool;
+        }
+        // SAFETY: it reads this backend's stack of subtransactions, and raises no error.
+        self.transaction == local_transaction_id() && unsafe { SubTransactionIsActive(self.id) }
+    }
+}
+
+/// What a callback is told of a transaction's end.
+pub enum XactEvent {
+    /// It is about to commit or be prepared, and an error can still stop it.
+    PreCommit,
+    Commit,
+    /// It was rolled back, or was prepared and is no longer this backend's.
+    AbortOrPrepare,
+    /// This [`subxact`] was rolled back, with those within it.
+    AbortSub(u32),
+}
+
+/// Has a function called as each transaction of this process ends. Only for `PreCommit` may it fail.
+pub fn register_callback(callback: fn(XactEvent) -> Result<()>) {
+    unsafe fn call(callback: *mut c_void, event: XactEvent) {
+        // SAFETY: it is the function that was registered, and the callers hold nothing to drop.
+        unsafe { guard(|| std::mem::transmute::<*mut c_void, fn(XactEvent) -> Result<()>>(callback)(event)) }
+    }
+    unsafe extern "C-unwind" fn on_xact(event: pg_sys::XactEvent::Type, callback: *mut c_void) {
+        use pg_sys::XactEvent::*;
+        let event = match event {
+            XACT_EVENT_PRE_COMMIT | XACT_EVENT_PRE_PREPARE => XactEvent::PreCommit,
+            XACT_EVENT_COMMIT => XactEvent::Commit,
+            XACT_EVENT_ABORT | XACT_EVENT_PREPARE => XactEvent::AbortOrPrepare,
             _ => return,
         };
-        // SAFETY: as in `tell`.
-        unsafe { tell(handle, ending) }
+        // SAFETY: as in `call`.
+        unsafe { call(callback, event) }
     }
-    unsafe extern "C-unwind" fn part(event: SubXactEvent::Type, level: u32, _: u32, handle: *mut c_void) {
+    unsafe extern "C-unwind" fn on_subxact(event: SubXactEvent::Type, subxact: u32, _: u32, callback: *mut c_void) {
         if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
-            // SAFETY: as in `tell`.
-            unsafe { tell(handle, Ending::Undone(level)) }
+            // SAFETY: as in `call`.
+            unsafe { call(callback, XactEvent::AbortSub(subxact)) }
         }
     }
     // SAFETY: the library is never unloaded, so the callbacks stay valid.
     unsafe {
-        pg!(RegisterXactCallback(Some(whole), handle as *mut c_void));
-        pg!(RegisterSubXactCallback(Some(part), handle as *mut c_void));
+        pg!(RegisterXactCallback(Some(on_xact), callback as *mut c_void));
+        pg!(RegisterSubXactCallback(Some(on_subxact), callback as *mut c_void));
     }
 }

@@ -36,7 +36,7 @@ impl Trigger {
         // SAFETY: the caller's promise. The condition is the text of an expression.
         unsafe {
             let named = |condition| {
-                let parts = Expr::new(pg!(stringToNode(condition))).parts().into_iter();
+                let parts = Expr::new(pg!(stringToNode(condition))).nodes().into_iter();
                 let constants = parts.filter(|part| part.tag() == NodeTag::T_Const).filter_map(Expr::constant);
                 constants.filter(|value| value.layout().oid == pg_sys::REGCLASSOID).map(Value::oid).collect()
             };
@@ -55,16 +55,16 @@ impl Trigger {
     }
 
     /// The transaction that made it, or last renamed, enabled or disabled it.
-    pub fn version(&self) -> u32 {
+    pub fn xmin(&self) -> u32 {
         let row = CatalogRow { catalog: pg_sys::TriggerRelationId, index: pg_sys::TriggerOidIndexId, key: &[self.oid] };
-        row.writer().expect("the trigger exists")
+        row.xmin().expect("the trigger exists")
     }
 
     /// The transaction that made it. What it depends on is recorded then, and never written again.
-    pub fn birth(&self) -> u32 {
+    pub fn creator_xid(&self) -> u32 {
         let key = [pg_sys::TriggerRelationId, self.oid];
         let row = CatalogRow { catalog: PG_DEPEND.into(), index: PG_DEPEND_BY_DEPENDENT, key: &key };
-        row.writer().expect("the trigger depends on its table")
+        row.xmin().expect("the trigger depends on its table")
     }
 }
 
@@ -78,7 +78,7 @@ impl Relation {
     pub fn triggers(&self) -> Vec<Trigger> {
         // SAFETY: it is open. The triggers are copied before any lookup could replace them.
         unsafe {
-            let Some(all) = pg!(CopyTriggerDesc((*self.0).trigdesc)).as_mut() else { return Vec::new() };
+            let Some(all) = pg!(CopyTriggerDesc((*self.entry()).trigdesc)).as_mut() else { return Vec::new() };
             let triggers = (0..all.numtriggers as usize).map(|index| Trigger::new(&*all.triggers.add(index))).collect();
             pg!(FreeTriggerDesc(all));
             triggers

@@ -4,7 +4,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid, TupleTableSlot};
 
-use super::relation::Relation;
+use super::relation::{HEAP_AM, Relation};
 use super::trigger::Trigger;
 use crate::pg::call::{Arg, Call, Cursor, Ret};
 use crate::pg::datum::{Layout, Value, column_type};
@@ -13,9 +13,9 @@ use crate::pg::ffi::guard::pg;
 
 /// A call of a trigger's function.
 #[derive(Clone, Copy)]
-pub struct Firing<'a>(&'a pg_sys::TriggerData);
+pub struct TriggerData<'a>(&'a pg_sys::TriggerData);
 
-impl<'a> Arg<'a> for Firing<'a> {
+impl<'a> Arg<'a> for TriggerData<'a> {
     const CLASS: &'static str = "call";
 
     unsafe fn read(call: Call<'a>, _: &mut Cursor) -> Result<Self> {
@@ -42,7 +42,7 @@ impl Ret for NoRow {
     }
 }
 
-impl<'a> Firing<'a> {
+impl<'a> TriggerData<'a> {
     #[inline]
     pub fn table(self) -> Oid {
         // SAFETY: the relation is open.
@@ -62,11 +62,11 @@ impl<'a> Firing<'a> {
 
     /// The row as it was and as it is, if this is a row's event that has them.
     #[inline]
-    pub fn rows(self) -> (Option<Version<'a>>, Option<Version<'a>>) {
+    pub fn rows(self) -> (Option<RowVersion<'a>>, Option<RowVersion<'a>>) {
         let event = self.0;
         let version = |slot: *mut TupleTableSlot, tuple: pg_sys::HeapTuple| {
             // SAFETY: an event's tuples live until its function returns.
-            (!slot.is_null()).then_some(unsafe { tuple.as_ref() }).flatten().map(|tuple| Version { slot, tuple })
+            (!slot.is_null()).then_some(unsafe { tuple.as_ref() }).flatten().map(|tuple| RowVersion { slot, tuple })
         };
         let first = version(event.tg_trigslot, event.tg_trigtuple);
         match event.tg_event & pg_sys::TRIGGER_EVENT_OPMASK {
@@ -79,10 +79,10 @@ impl<'a> Firing<'a> {
 
     /// The command of this transaction that wrote the row. Only the heap has it in the row.
     #[inline]
-    pub fn command(self) -> u32 {
+    pub fn command_id(self) -> u32 {
         // SAFETY: the relation is open. This transaction made or removed the row, so its header has the command.
         unsafe {
-            let is_heap = (*(*self.0.tg_relation).rd_rel).relam == Oid::from(2);
+            let is_heap = (*(*self.0.tg_relation).rd_rel).relam == HEAP_AM;
             match self.rows() {
                 (_, Some(new)) if is_heap => pg!(HeapTupleHeaderGetCmin(new.tuple.t_data)),
                 (Some(old), _) if is_heap => pg!(HeapTupleHeaderGetCmax(old.tuple.t_data)),
@@ -94,12 +94,12 @@ impl<'a> Firing<'a> {
 
 /// A row before or after a change.
 #[derive(Clone, Copy)]
-pub struct Version<'a> {
+pub struct RowVersion<'a> {
     slot: *mut TupleTableSlot,
     tuple: &'a pg_sys::HeapTupleData,
 }
 
-impl<'a> Version<'a> {
+impl<'a> RowVersion<'a> {
     /// Finds the columns up to this one, which is quicker than finding each in turn.
     #[inline]
     pub fn prepare(self, last: i16) {
@@ -136,10 +136,10 @@ impl<'a> Version<'a> {
 
 /// Has one of a table's `AFTER INSERT` statement triggers fire once the events that are queued now have. That is how
 /// a row's trigger learns that its statement has no more rows. False if the trigger would not fire.
-pub fn queue_after(_: Firing<'_>, table: &Relation, trigger: Oid) -> bool {
+pub fn queue_after(_: TriggerData<'_>, table: &Relation, trigger: Oid) -> bool {
     // SAFETY: a trigger is firing, so there is a queue. A trigger with no condition needs no executor to be queued.
     unsafe {
-        let Some(all) = (*table.0).trigdesc.as_ref() else { return false };
+        let Some(all) = (*table.entry()).trigdesc.as_ref() else { return false };
         let triggers = std::slice::from_raw_parts(all.triggers, all.numtriggers as usize);
         let is_replica = pg_sys::SessionReplicationRole == pg_sys::SESSION_REPLICATION_ROLE_REPLICA as i32;
         let fires = |found: &&pg_sys::Trigger| {
@@ -155,7 +155,7 @@ pub fn queue_after(_: Firing<'_>, table: &Relation, trigger: Oid) -> bool {
             ..Default::default()
         };
         let mut target =
-            pg_sys::ResultRelInfo { ri_RelationDesc: table.0, ri_TrigDesc: &mut only, ..Default::default() };
+            pg_sys::ResultRelInfo { ri_RelationDesc: table.entry(), ri_TrigDesc: &mut only, ..Default::default() };
         pg!(ExecASInsertTriggers(null_mut(), &mut target, null_mut()));
         true
     }

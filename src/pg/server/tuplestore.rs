@@ -1,4 +1,4 @@
-//! Rows that a query gives, and rows that are kept for a query to read.
+//! Rows that are kept for a query to read.
 
 use std::cell::Cell;
 use std::ffi::c_void;
@@ -9,22 +9,22 @@ use pgrx::pg_sys::{self, Datum, TupleTableSlot, Tuplestorestate};
 
 use crate::pg::call::{Call, rows};
 use crate::pg::datum::column_type::describe;
-use crate::pg::datum::{ColumnType, Draft, Layout, Tuple, Value, slot};
+use crate::pg::datum::{ColumnType, Layout, Tuple, TupleValues, Value, slot};
 use crate::pg::ffi::error::Result;
 use crate::pg::ffi::guard::{guard, pg};
-use crate::pg::ffi::memory::{Context, OwnContext};
+use crate::pg::ffi::memory::{MemoryContext, OwnedContext};
 
 /// Rows in the order in which they came.
-pub struct Store {
+pub struct Tuplestore {
     rows: Cell<*mut Tuplestorestate>,
     slot: *mut TupleTableSlot,
-    draft: Draft,
+    values: TupleValues,
     layouts: Vec<Layout>,
     is_lent: Cell<bool>,
-    memory: OwnContext,
+    memory: OwnedContext,
 }
 
-impl Store {
+impl Tuplestore {
     /// One that has no file, so it needs no closing.
     pub fn in_memory(types: &[ColumnType]) -> Self {
         Self::new(types, i32::MAX)
@@ -37,10 +37,10 @@ impl Store {
     }
 
     fn new(types: &[ColumnType], kilobytes: i32) -> Self {
-        let memory = OwnContext::new(c"hll rows", pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize, 8 << 20);
+        let memory = OwnedContext::new(c"hll rows", pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize, 8 << 20);
         // SAFETY: the context lasts as long as the store.
         let (rows, slot) = unsafe {
-            let context = Context::new(memory.raw());
+            let context = MemoryContext::new(memory.raw());
             context.within(|| {
                 let slot = pg!(MakeSingleTupleTableSlot(describe(context, types), &pg_sys::TTSOpsMinimalTuple));
                 (pg!(tuplestore_begin_heap(false, false, kilobytes)), slot)
@@ -50,7 +50,7 @@ impl Store {
         Self {
             rows: Cell::new(rows),
             slot,
-            draft: Draft::new(types.into()),
+            values: TupleValues::new(types.into()),
             layouts,
             is_lent: Cell::new(false),
             memory,
@@ -58,7 +58,7 @@ impl Store {
     }
 
     pub fn types(&self) -> &[ColumnType] {
-        self.draft.types()
+        self.values.types()
     }
 
     pub(in crate::pg) fn columns(&self) -> pg_sys::TupleDesc {
@@ -72,8 +72,8 @@ impl Store {
     }
 
     #[inline]
-    pub fn push<'v>(&mut self, values: impl IntoIterator<Item = Option<Value<'v>>>) {
-        let (datums, nulls) = self.draft.fill(values);
+    pub fn push<'v>(&mut self, row: impl IntoIterator<Item = Option<Value<'v>>>) {
+        let (datums, nulls) = self.values.fill(row);
         // SAFETY: there is a value of the right type for each column.
         unsafe { pg!(tuplestore_putvalues(self.rows(), self.columns(), datums, nulls)) }
     }
@@ -99,7 +99,8 @@ impl Store {
     fn advance(&self) -> bool {
         // SAFETY: the slot is of the store's kind, and its row is not lent.
         unsafe {
-            Context::new(self.memory.raw()).within(|| pg!(tuplestore_gettupleslot(self.rows(), true, true, self.slot)))
+            MemoryContext::new(self.memory.raw())
+                .within(|| pg!(tuplestore_gettupleslot(self.rows(), true, true, self.slot)))
         }
     }
 
@@ -139,7 +140,7 @@ impl Store {
             // SAFETY: this is the pointer below, whose memory is freed after the callbacks have run.
             unsafe {
                 guard(|| {
-                    (*store.cast_mut_ptr::<Rc<Store>>()).end();
+                    (*store.cast_mut_ptr::<Rc<Tuplestore>>()).end();
                     Ok(())
                 })
             }
@@ -147,7 +148,7 @@ impl Store {
         let (store, executor) = (Rc::new(self), rows::executor(call)?);
         // SAFETY: the executor is running. A rescan shuts down only the expression contexts of its own nodes.
         unsafe {
-            let kept: *mut c_void = Context::new((*executor).es_query_cxt).adopt(Rc::clone(&store)).cast();
+            let kept: *mut c_void = MemoryContext::new((*executor).es_query_cxt).adopt(Rc::clone(&store)).cast();
             pg!(RegisterExprContextCallback(pg!(CreateExprContext(executor)), Some(end), kept.into()));
         }
         Ok(store)
@@ -156,7 +157,7 @@ impl Store {
 
 /// What lets a query read rows of these columns under the name `input`.
 pub(in crate::pg) fn environment(
-    memory: Context<'_>,
+    memory: MemoryContext<'_>,
     columns: pg_sys::TupleDesc,
     rows: *mut pg_sys::Tuplestorestate,
 ) -> *mut pg_sys::QueryEnvironment {

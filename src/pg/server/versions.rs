@@ -4,7 +4,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::relation::{Lock, Relation};
+use super::relation::{LockMode, Relation};
 use crate::pg::ffi::guard::pg;
 
 /// The first row whose leading columns are these OIDs. The index is on those columns.
@@ -16,7 +16,7 @@ pub(in crate::pg) struct CatalogRow<'k> {
 
 impl CatalogRow<'_> {
     /// The transaction that wrote its last version.
-    pub fn writer(&self) -> Option<u32> {
+    pub fn xmin(&self) -> Option<u32> {
         // SAFETY: the row has a header, and a null snapshot is the catalog's own.
         unsafe { self.read(null_mut(), |row| (*(*row).t_data).t_choice.t_heap.t_xmin.into_inner()) }
     }
@@ -24,7 +24,7 @@ impl CatalogRow<'_> {
     /// # Safety
     /// The snapshot is live or null.
     unsafe fn read<T>(&self, snapshot: pg_sys::Snapshot, read: impl FnOnce(pg_sys::HeapTuple) -> T) -> Option<T> {
-        let catalog = Relation::open(self.catalog, Lock::Read)?;
+        let catalog = Relation::open(self.catalog, LockMode::AccessShare)?;
         let mut keys = vec![pg_sys::ScanKeyData::default(); self.key.len()];
         // SAFETY: each key is on a column of OIDs. The row is read before the scan ends.
         unsafe {
@@ -32,7 +32,7 @@ impl CatalogRow<'_> {
                 pg!(ScanKeyInit(key, column, pg_sys::BTEqualStrategyNumber as u16, pg_sys::F_OIDEQ.into(), oid.into()));
             }
             let (index, count) = (self.index.into(), keys.len() as i32);
-            let scan = pg!(systable_beginscan(catalog.0, index, true, snapshot, count, keys.as_mut_ptr()));
+            let scan = pg!(systable_beginscan(catalog.entry(), index, true, snapshot, count, keys.as_mut_ptr()));
             let row = pg!(systable_getnext(scan));
             let result = (!row.is_null()).then(|| read(row));
             pg!(systable_endscan(scan));
@@ -42,7 +42,7 @@ impl CatalogRow<'_> {
 }
 
 /// The number that a relation's file had when the active snapshot was taken. `None` if there was no such relation.
-pub fn file_in_snapshot(relation: Oid) -> Option<Oid> {
+pub fn relfilenode_in_snapshot(relation: Oid) -> Option<Oid> {
     let row = CatalogRow { catalog: pg_sys::RelationRelationId, index: pg_sys::ClassOidIndexId, key: &[relation] };
     // SAFETY: a query is running, and the row is one of `pg_class`.
     unsafe {

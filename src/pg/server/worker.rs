@@ -13,7 +13,7 @@ use crate::pg::ffi::memory::scoped;
 use crate::pg::ffi::node::items;
 use crate::pg::ffi::string;
 
-/// Exports the function that a worker runs. It is given the [`Background`] and the relation.
+/// Exports the function that a worker runs. It is given the [`BackgroundWorker`] and the relation.
 macro_rules! worker_function {
     ($symbol:ident = $main:path) => {
         #[allow(unsafe_code)]
@@ -47,13 +47,13 @@ pub fn launch(name: &CStr, function: &CStr, relation: Oid) -> bool {
 }
 
 /// The proof that this process is a worker, between its transactions.
-pub struct Background(());
+pub struct BackgroundWorker(());
 
 /// Connects to the database as the superuser, as autovacuum does, and runs `main`.
 ///
 /// # Safety
 /// This process is a worker that has just started, with the argument that [`launch`] gave it.
-pub unsafe fn run(argument: Datum, main: fn(&mut Background, Oid) -> Result<()>) -> Result<()> {
+pub unsafe fn run(argument: Datum, main: fn(&mut BackgroundWorker, Oid) -> Result<()>) -> Result<()> {
     const SIGTERM: c_int = 15;
     unsafe extern "C-unwind" {
         fn die(signal: c_int);
@@ -67,10 +67,10 @@ pub unsafe fn run(argument: Datum, main: fn(&mut Background, Oid) -> Result<()>)
         pg!(BackgroundWorkerUnblockSignals());
         pg!(BackgroundWorkerInitializeConnectionByOid(database, pg_sys::InvalidOid, 0));
     }
-    main(&mut Background(()), relation)
+    main(&mut BackgroundWorker(()), relation)
 }
 
-impl Background {
+impl BackgroundWorker {
     /// Sets a parameter for good, if this server has it.
     pub fn set(&mut self, name: &CStr, value: &CStr) {
         let (context, source) = (pg_sys::GucContext::PGC_SUSET, pg_sys::GucSource::PGC_S_OVERRIDE);

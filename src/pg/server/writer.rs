@@ -9,14 +9,14 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, ResultRelInfo, TupleTableSlot};
 
 use super::relation::Relation;
-use crate::pg::datum::{Address, Draft, Value, slot};
+use crate::pg::datum::{Tid, TupleValues, Value, slot};
 use crate::pg::ffi::guard::pg;
-use crate::pg::ffi::memory::{Context, scoped};
+use crate::pg::ffi::memory::{MemoryContext, scoped};
 
 pub struct HeapWriter<'a> {
     table: &'a Relation,
-    memory: Context<'a>,
-    draft: RefCell<Draft>,
+    memory: MemoryContext<'a>,
+    values_buffer: RefCell<TupleValues>,
     /// The descriptors of the first so many columns.
     prefixes: RefCell<BTreeMap<usize, pg_sys::TupleDesc>>,
     #[cfg_attr(feature = "pg13", expect(dead_code, reason = "the executor holds it"))]
@@ -34,16 +34,16 @@ impl HeapWriter<'_> {
             // A parallel query could no longer get either.
             pg!(GetCurrentTransactionId());
             pg!(GetCurrentCommandId(true));
-            let target = memory.place(ResultRelInfo { ri_RelationDesc: table.0, ..Default::default() });
+            let target = memory.place(ResultRelInfo { ri_RelationDesc: table.entry(), ..Default::default() });
             pg!(ExecOpenIndices(target, false));
             let executor = pg!(CreateExecutorState());
             #[cfg(feature = "pg13")]
             {
                 (*executor).es_result_relation_info = target;
             }
-            let slot = pg!(MakeSingleTupleTableSlot((*table.0).rd_att, &pg_sys::TTSOpsHeapTuple));
-            let (draft, prefixes) = (Draft::new(table.types()).into(), RefCell::default());
-            let result = write(&HeapWriter { table, memory, draft, prefixes, target, executor, slot });
+            let slot = pg!(MakeSingleTupleTableSlot((*table.entry()).rd_att, &pg_sys::TTSOpsHeapTuple));
+            let (values_buffer, prefixes) = (TupleValues::new(table.types()).into(), RefCell::default());
+            let result = write(&HeapWriter { table, memory, values_buffer, prefixes, target, executor, slot });
             pg!(ExecDropSingleTupleTableSlot(slot));
             pg!(ExecCloseIndices(target));
             pg!(FreeExecutorState(executor));
@@ -54,14 +54,14 @@ impl HeapWriter<'_> {
     /// The NULLs at the end of a row are left out, as in one that is older than those columns. If it has no others, it
     /// needs no bitmap, which saves eight bytes of heap and of WAL.
     fn form(&self, values: &[Option<Value<'_>>]) -> pg_sys::HeapTuple {
-        let mut draft = self.draft.borrow_mut();
-        let ((datums, nulls), width) = (draft.fill(values.iter().copied()), draft.width());
+        let mut values_buffer = self.values_buffer.borrow_mut();
+        let ((datums, nulls), width) = (values_buffer.fill(values.iter().copied()), values_buffer.width());
         // SAFETY: the table has at least that many columns, and there is a value of the right type for each.
         unsafe {
             let prefix = || {
                 let columns = pg!(CreateTemplateTupleDesc(width as i32));
                 for number in 1..=width as i16 {
-                    pg!(TupleDescCopyEntry(columns, number, (*self.table.0).rd_att, number));
+                    pg!(TupleDescCopyEntry(columns, number, (*self.table.entry()).rd_att, number));
                 }
                 columns
             };
@@ -77,7 +77,7 @@ impl HeapWriter<'_> {
         // SAFETY: the tuple is of this table, and the slot lets go of it.
         unsafe {
             let command = command.unwrap_or_else(|| pg!(GetCurrentCommandId(true)));
-            pg!(heap_insert(table.0, tuple, command, pg_sys::TABLE_INSERT_NO_LOGICAL as i32, null_mut()));
+            pg!(heap_insert(table.entry(), tuple, command, pg_sys::TABLE_INSERT_NO_LOGICAL as i32, null_mut()));
             pg!(ExecStoreHeapTuple(tuple, slot, true));
             #[cfg(feature = "pg13")]
             pg!(ExecInsertIndexTuples(slot, executor, false, null_mut(), null_mut()));
@@ -93,9 +93,11 @@ impl HeapWriter<'_> {
     }
 
     /// Deletes a row that a query of this table has just shown, and that nobody else may be deleting.
-    pub fn delete(&self, Address { page, item }: Address) {
-        let ip_blkid = pg_sys::BlockIdData { bi_hi: (page >> 16) as u16, bi_lo: page as u16 };
+    pub fn delete(&self, Tid { block, offset }: Tid) {
+        let ip_blkid = pg_sys::BlockIdData { bi_hi: (block >> 16) as u16, bi_lo: block as u16 };
         // SAFETY: the query's snapshot keeps the row where it is.
-        unsafe { pg!(simple_heap_delete(self.table.0, &mut pg_sys::ItemPointerData { ip_blkid, ip_posid: item })) }
+        unsafe {
+            pg!(simple_heap_delete(self.table.entry(), &mut pg_sys::ItemPointerData { ip_blkid, ip_posid: offset }))
+        }
     }
 }

@@ -9,7 +9,7 @@ use super::expr::{Expr, Syntax, mutate};
 use crate::pg::catalog;
 use crate::pg::datum::{ColumnType, Value};
 use crate::pg::ffi::guard::{guard, pg, protect};
-use crate::pg::ffi::memory::Context;
+use crate::pg::ffi::memory::MemoryContext;
 use crate::pg::ffi::node::{copy, list};
 use crate::pg::ffi::string;
 
@@ -22,8 +22,8 @@ pub enum Inequality {
 
 impl<'a> Expr<'a> {
     /// # Safety
-    /// `make` gives an expression, of parts that live for `'a`.
-    unsafe fn build<T>(memory: Context<'a>, make: impl FnOnce() -> *mut T) -> Self {
+    /// `make` gives an expression, of nodes that live for `'a`.
+    unsafe fn build<T>(memory: MemoryContext<'a>, make: impl FnOnce() -> *mut T) -> Self {
         // SAFETY: the caller's promise.
         unsafe { Self::new(memory.within(make)) }
     }
@@ -53,11 +53,11 @@ impl<'a> Expr<'a> {
 
     /// The expressions directly within it.
     pub fn children(self) -> Vec<Self> {
-        let parts = self.parts();
+        let nodes = self.nodes();
         let mut children = Vec::new();
         let mut position = 1;
-        while let Some(&child) = parts.get(position) {
-            position += child.parts().len();
+        while let Some(&child) = nodes.get(position) {
+            position += child.nodes().len();
             children.push(child);
         }
         children
@@ -69,8 +69,8 @@ impl<'a> Expr<'a> {
         (self.tag() == NodeTag::T_Var).then(|| unsafe { (*self.node::<pg_sys::Var>()).varattno })
     }
 
-    /// A copy in which `with` has replaced parts, from the top down. A replacement has the type of what it replaces.
-    pub fn replace(self, memory: Context<'a>, mut with: impl FnMut(Self) -> Option<Self>) -> Self {
+    /// A copy in which `with` has replaced nodes, from the top down. A replacement has the type of what it replaces.
+    pub fn replace(self, memory: MemoryContext<'a>, mut with: impl FnMut(Self) -> Option<Self>) -> Self {
         type With<'w, 'a> = &'w mut dyn FnMut(Expr<'a>) -> Option<Expr<'a>>;
         unsafe extern "C-unwind" fn visit(node: *mut Node, with: *mut c_void) -> *mut Node {
             // SAFETY: `with` is the closure below. Of the nodes that a mutator meets, only these are no expressions.
@@ -95,13 +95,13 @@ impl<'a> Expr<'a> {
     }
 
     /// With all worked out that is constant.
-    pub fn simplified(self, memory: Context<'a>) -> Self {
+    pub fn simplified(self, memory: MemoryContext<'a>) -> Self {
         // SAFETY: it is an expression.
         unsafe { Self::build(memory, || pg!(eval_const_expressions(null_mut(), self.node()))) }
     }
 
     /// A constant that is a copy of the value.
-    pub fn literal(memory: Context<'a>, value: Value<'_>) -> Self {
+    pub fn literal(memory: MemoryContext<'a>, value: Value<'_>) -> Self {
         let (layout, len) = (value.layout(), value.layout().fixed_len().map_or(-1, |len| len as i32));
         assert!(layout.is_varlena() || len > 0, "the value has no type yet");
         // SAFETY: the datum has this type. A constant is detoasted as it is made, and copied with its node.
@@ -113,7 +113,7 @@ impl<'a> Expr<'a> {
         }
     }
 
-    fn logic(memory: Context<'a>, kind: BoolExprType::Type, operands: Vec<Self>) -> Self {
+    fn logic(memory: MemoryContext<'a>, kind: BoolExprType::Type, operands: Vec<Self>) -> Self {
         assert!(
             operands.iter().all(|operand| operand.column_type().base().oid == pg_sys::BOOLOID),
             "it is no condition"
@@ -128,20 +128,20 @@ impl<'a> Expr<'a> {
         }
     }
 
-    pub fn all_of(memory: Context<'a>, conditions: impl IntoIterator<Item = Self>) -> Self {
+    pub fn all_of(memory: MemoryContext<'a>, conditions: impl IntoIterator<Item = Self>) -> Self {
         Self::logic(memory, BoolExprType::AND_EXPR, conditions.into_iter().collect())
     }
 
-    pub fn any_of(memory: Context<'a>, conditions: impl IntoIterator<Item = Self>) -> Self {
+    pub fn any_of(memory: MemoryContext<'a>, conditions: impl IntoIterator<Item = Self>) -> Self {
         Self::logic(memory, BoolExprType::OR_EXPR, conditions.into_iter().collect())
     }
 
-    pub fn negated(self, memory: Context<'a>) -> Self {
+    pub fn negated(self, memory: MemoryContext<'a>) -> Self {
         Self::logic(memory, BoolExprType::NOT_EXPR, vec![self])
     }
 
     /// Whether the value itself is NULL, whatever its fields are.
-    pub fn is_null(self, memory: Context<'a>) -> Self {
+    pub fn is_null(self, memory: MemoryContext<'a>) -> Self {
         let xpr = pg_sys::Expr { type_: NodeTag::T_NullTest };
         let nulltesttype = pg_sys::NullTestType::IS_NULL;
         let test = pg_sys::NullTest { xpr, arg: self.node(), nulltesttype, argisrow: false, location: -1 };
@@ -150,7 +150,7 @@ impl<'a> Expr<'a> {
     }
 
     /// `coalesce` of it and another of its base type, which has no collation.
-    pub fn or_else(self, memory: Context<'a>, other: Self) -> Self {
+    pub fn or_else(self, memory: MemoryContext<'a>, other: Self) -> Self {
         let own = self.column_type().base();
         assert!(own.oid == other.value_type().oid && own.collation == pg_sys::InvalidOid, "the two do not go together");
         // SAFETY: the node is complete.
@@ -168,7 +168,7 @@ impl<'a> Expr<'a> {
     }
 
     /// Compares it with a value of its own base type, in the order of `ORDER BY`.
-    pub fn compared(self, memory: Context<'a>, comparison: Inequality, other: Self) -> Self {
+    pub fn compared(self, memory: MemoryContext<'a>, comparison: Inequality, other: Self) -> Self {
         let own = self.column_type().base();
         assert!(own.oid == other.column_type().base().oid, "the two have different types");
         // SAFETY: the operator takes the class's input type, which is this one, polymorphic or stored alike.
@@ -192,7 +192,7 @@ impl<'a> Expr<'a> {
     }
 
     /// Under the collation of another expression, if both have one.
-    pub fn collated(self, memory: Context<'a>, like: Self) -> Self {
+    pub fn collated(self, memory: MemoryContext<'a>, like: Self) -> Self {
         let (own, collation) = (self.column_type(), like.value_type().collation);
         if own.collation == pg_sys::InvalidOid || collation == pg_sys::InvalidOid {
             return self;
@@ -203,7 +203,7 @@ impl<'a> Expr<'a> {
     }
 
     /// As another type, if it becomes that with no cast written.
-    pub fn coerced(self, memory: Context<'a>, to: Oid) -> Option<Self> {
+    pub fn coerced(self, memory: MemoryContext<'a>, to: Oid) -> Option<Self> {
         let (how, form) = (pg_sys::CoercionContext::COERCION_IMPLICIT, pg_sys::CoercionForm::COERCE_IMPLICIT_CAST);
         // SAFETY: it is an expression, and the result is another or null.
         unsafe {
@@ -220,7 +220,7 @@ impl<'a> Expr<'a> {
     }
 
     /// A call of an aggregate that takes such arguments, and whose result has a fixed type with no collation.
-    pub fn aggregate(memory: Context<'a>, function: Oid, arguments: &[Self], filter: Option<Self>) -> Self {
+    pub fn aggregate(memory: MemoryContext<'a>, function: Oid, arguments: &[Self], filter: Option<Self>) -> Self {
         let types: Vec<_> = arguments.iter().map(|argument| argument.column_type().base().oid).collect();
         let declared = catalog::argument_types(function);
         let fits = declared == [pg_sys::ANYOID] && !types.is_empty() || declared == types;
@@ -249,14 +249,14 @@ impl<'a> Expr<'a> {
     }
 
     /// With this condition added to the `FILTER` of each aggregate in it.
-    pub fn filtered(self, memory: Context<'a>, condition: Self) -> Self {
-        self.replace(memory, |part| {
-            let Syntax::Aggregate(call) = part.syntax() else { return None };
+    pub fn filtered(self, memory: MemoryContext<'a>, condition: Self) -> Self {
+        self.replace(memory, |node| {
+            let Syntax::Aggregate(call) = node.syntax() else { return None };
             let filter = Self::all_of(memory, [condition].into_iter().chain(call.filter));
             // SAFETY: the cast follows the tag, and only the copy is changed.
-            (part.tag() == NodeTag::T_Aggref).then(|| unsafe {
+            (node.tag() == NodeTag::T_Aggref).then(|| unsafe {
                 Self::build(memory, || {
-                    let call = copy(part.node::<pg_sys::Aggref>());
+                    let call = copy(node.node::<pg_sys::Aggref>());
                     (*call).aggfilter = filter.node();
                     call
                 })

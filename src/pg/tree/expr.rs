@@ -213,9 +213,9 @@ impl<'a> Expr<'a> {
     /// alone. Then nobody can tell how often it is evaluated.
     pub fn is_pure(self) -> bool {
         let is_built_in = catalog::is_built_in;
-        let is_own = |part: Self| match (part.tag(), part.syntax()) {
+        let is_own = |node: Self| match (node.tag(), node.syntax()) {
             (_, Syntax::Call(function, _) | Syntax::Quantified { function, .. }) => is_built_in(function),
-            (NodeTag::T_CoerceViaIO | NodeTag::T_MinMaxExpr, _) => is_built_in(part.value_type().oid),
+            (NodeTag::T_CoerceViaIO | NodeTag::T_MinMaxExpr, _) => is_built_in(node.value_type().oid),
             (tag, _) => matches!(
                 tag,
                 NodeTag::T_Var
@@ -233,12 +233,12 @@ impl<'a> Expr<'a> {
                     | NodeTag::T_ArrayCoerceExpr
             ),
         };
-        self.parts().into_iter().all(is_own) && !self.contains_volatile_functions()
+        self.nodes().into_iter().all(is_own) && !self.contains_volatile_functions()
     }
 
     /// The table's columns in it, each as often as it appears.
     pub fn variables(self) -> Vec<Self> {
-        self.parts().into_iter().filter(|part| part.tag() == NodeTag::T_Var).collect()
+        self.nodes().into_iter().filter(|node| node.tag() == NodeTag::T_Var).collect()
     }
 
     /// Its value, if it is a constant that is not NULL.
@@ -269,25 +269,25 @@ impl<'a> Expr<'a> {
     }
 
     /// It and every expression in it, outside of the plans of subqueries. Each comes before those in it.
-    pub fn parts(self) -> Vec<Self> {
-        unsafe extern "C-unwind" fn visit(node: *mut Node, parts: *mut c_void) -> bool {
+    pub fn nodes(self) -> Vec<Self> {
+        unsafe extern "C-unwind" fn visit(node: *mut Node, nodes: *mut c_void) -> bool {
             if node.is_null() {
                 return false;
             }
-            // SAFETY: `parts` is the vector below, and the walker checks the depth of the stack.
+            // SAFETY: `nodes` is the vector below, and the walker checks the depth of the stack.
             unsafe {
                 guard(|| {
                     if !matches!((*node).type_, NodeTag::T_List | NodeTag::T_TargetEntry) {
-                        (*parts.cast::<Vec<Expr<'_>>>()).push(Expr::new(node));
+                        (*nodes.cast::<Vec<Expr<'_>>>()).push(Expr::new(node));
                     }
-                    Ok(walk(node, visit, parts))
+                    Ok(walk(node, visit, nodes))
                 })
             }
         }
-        let mut parts = Vec::new();
+        let mut nodes = Vec::new();
         // SAFETY: it is an expression, and the closure holds nothing to drop.
-        unsafe { protect(|| visit(self.0, (&raw mut parts).cast())) };
-        parts
+        unsafe { protect(|| visit(self.0, (&raw mut nodes).cast())) };
+        nodes
     }
 }
 

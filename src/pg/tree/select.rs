@@ -6,11 +6,11 @@ use pgrx::pg_sys::{self, NodeTag, Oid, RTEKind};
 
 use super::expr::Expr;
 use crate::pg::ffi::guard::pg;
-use crate::pg::ffi::memory::Context;
+use crate::pg::ffi::memory::MemoryContext;
 use crate::pg::ffi::node::items;
 use crate::pg::ffi::string;
 
-pub struct Select<'a>(*mut pg_sys::Query, PhantomData<Context<'a>>);
+pub struct Select<'a>(*mut pg_sys::Query, PhantomData<MemoryContext<'a>>);
 
 /// What a query's `FROM` holds.
 pub enum FromItem {
@@ -24,7 +24,7 @@ pub enum FromItem {
 impl<'a> Select<'a> {
     /// # Safety
     /// It is a parsed `SELECT` in this memory, and may be changed.
-    pub(in crate::pg) unsafe fn new(query: *mut pg_sys::Query, _memory: Context<'a>) -> Self {
+    pub(in crate::pg) unsafe fn new(query: *mut pg_sys::Query, _memory: MemoryContext<'a>) -> Self {
         // PostgreSQL 18 writes a key in the select list as a column of the grouping step.
         #[cfg(feature = "pg18")]
         // SAFETY: the caller's promise.

@@ -10,7 +10,7 @@ use super::{ENABLED, Substitute, estimate};
 use crate::pg::ffi::guard::{guard, protect};
 use crate::pg::ffi::node::{copy, items, list};
 use crate::pg::tree::{Expr, Mutator, Syntax, mutate};
-use crate::pg::{Context, pg};
+use crate::pg::{MemoryContext, pg};
 
 static EARLIER: OnceLock<pg_sys::planner_hook_type> = OnceLock::new();
 
@@ -83,7 +83,7 @@ unsafe fn replace(count: *mut Aggref, estimate: Substitute) -> *mut Node {
                     location: -1,
                     ..Default::default()
                 };
-                Context::current().place(least).cast()
+                MemoryContext::current().place(least).cast()
             }
         }
     }

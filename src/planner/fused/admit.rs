@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, NodeTag};
 use super::paths;
 use crate::pg::catalog::{self, Support};
 use crate::pg::ffi::guard::check_stack_depth;
-use crate::pg::plan::grouping::{Grouping, PlanPath, Table};
+use crate::pg::plan::grouping::{Grouping, Path, Table};
 use crate::pg::tree::{AggregateCall, Expr, Syntax};
 use crate::scan::aggregate::{self, Aggregator};
 
@@ -85,7 +85,7 @@ pub fn heaps<'a>(grouping: &Grouping<'a>, whole: Table<'a>) -> Option<Vec<Table<
     }
     // Another extension's scan may find rows that are not in the heap, as TimescaleDB's does in a compressed chunk.
     // And its grouping may add rows, as TimescaleDB's does to fill gaps.
-    let reads = |path: PlanPath<'_>, heaps: &[Table<'_>]| {
+    let reads = |path: Path<'_>, heaps: &[Table<'_>]| {
         let mut expected: Vec<_> = heaps.iter().map(|heap| heap.number()).collect();
         expected.sort_unstable();
         tables_read(path) == Some(expected)
@@ -96,7 +96,7 @@ pub fn heaps<'a>(grouping: &Grouping<'a>, whole: Table<'a>) -> Option<Vec<Table<
 }
 
 /// The numbers of the tables that a path scans, in order, if each of its steps is one of PostgreSQL's own.
-fn tables_read(path: PlanPath<'_>) -> Option<Vec<u32>> {
+fn tables_read(path: Path<'_>) -> Option<Vec<u32>> {
     let (mut tables, mut paths) = (Vec::new(), vec![path]);
     while let Some(path) = paths.pop() {
         match path.step() {
@@ -129,7 +129,7 @@ fn is_comparable(key: Expr<'_>) -> bool {
 
 /// Whether it is made only of nodes that depend on nothing but the row and the query's parameters.
 fn is_known(expr: Expr<'_>) -> bool {
-    expr.parts().into_iter().all(|part| match part.tag() {
+    expr.nodes().into_iter().all(|part| match part.tag() {
         NodeTag::T_Var
         | NodeTag::T_Const
         | NodeTag::T_Param

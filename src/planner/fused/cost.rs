@@ -101,13 +101,13 @@ fn last_attribute(exprs: &[Expr<'_>]) -> i16 {
 /// What the size of a query's expressions adds to the cost of planning and starting the node on one table.
 pub fn of_compiling(costs: &Costs, table: Table<'_>) -> f64 {
     let exprs = [table.keys(), table.others(), table.conditions()].concat();
-    let nodes: usize = exprs.iter().map(|expr| expr.parts().len()).sum();
+    let nodes: usize = exprs.iter().map(|expr| expr.nodes().len()).sum();
     (nodes as f64 * COMPILE + constant_bytes(&exprs) as f64 * CONSTANT_BYTE) * costs.per_operator
 }
 
 /// The bytes of the constants that are passed by reference, such as the array of an `IN`.
 pub fn constant_bytes(exprs: &[Expr<'_>]) -> usize {
-    let constants = exprs.iter().flat_map(|expr| expr.parts()).filter_map(Expr::constant);
+    let constants = exprs.iter().flat_map(|expr| expr.nodes()).filter_map(Expr::constant);
     constants.map(output::unpacked_len).sum()
 }
 

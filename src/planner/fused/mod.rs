@@ -41,7 +41,7 @@ const FEW_FOUND: f64 = 250.0;
 /// The memory that a list takes while a query runs, with PostgreSQL's hash table of it, for each of its bytes.
 const CONSTANT_OVERHEAD: usize = 8;
 
-fn add_paths(grouping: &Grouping<'_>) {
+fn add_paths(grouping: &mut Grouping<'_>) {
     let costs = Costs::current();
     if !ENABLED.get() || !grouping.splits_over_one_table() {
         return;

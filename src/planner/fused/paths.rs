@@ -9,11 +9,11 @@ use pgrx::pg_sys::{self, AggSplit, AggStrategy, List, NodeTag, PathTarget, Plann
 use crate::pg::ffi::guard::{guard, protect};
 use crate::pg::ffi::node::{items, list};
 use crate::pg::plan::custom_scan::Methods;
-use crate::pg::plan::grouping::{Grouping, PlanPath, Table, label};
+use crate::pg::plan::grouping::{Grouping, Path, Table, label};
 use crate::pg::plan::routes::{Route, take_over};
 use crate::pg::plan::subplans::is_volatile;
 use crate::pg::tree::Expr;
-use crate::pg::{Context, pg};
+use crate::pg::{MemoryContext, pg};
 use crate::scan::node::{NAME, SCAN_METHODS};
 use crate::scan::read::Conditions;
 use crate::scan::request::Request;
@@ -53,7 +53,7 @@ unsafe extern "C-unwind" fn create_upper_paths(
         }
         if stage == pg_sys::UpperRelationKind::UPPERREL_GROUP_AGG && !extra.is_null() {
             guard(|| {
-                super::add_paths(&Grouping { root, input, output, extra: &*extra.cast() });
+                super::add_paths(&mut Grouping { root, input, output, extra: &*extra.cast() });
                 Ok(())
             });
         }
@@ -88,7 +88,7 @@ impl<'a> Grouping<'a> {
     ///
     /// A scan's path belongs to its table, as a `Seq Scan`'s would. So PostgreSQL orders its conditions by
     /// security level, lifts out the constant ones, and prunes partitions when the query runs.
-    pub fn scan(&self, whole: Table<'_>, scans: &[TableScan<'_>]) -> PlanPath<'a> {
+    pub fn scan(&self, whole: Table<'_>, scans: &[TableScan<'_>]) -> Path<'a> {
         let workers = scans.iter().map(|scan| scan.workers).max().unwrap_or(0);
         // SAFETY: the planner's structures are live.
         unsafe {
@@ -97,11 +97,11 @@ impl<'a> Grouping<'a> {
                 _ => self.append(whole, list(scans.iter().map(|scan| self.scan_one(scan))), workers),
             };
             if workers == 0 {
-                return PlanPath::new(path);
+                return Path::new(path);
             }
             let mut rows =
                 (*path).rows * f64::from((*path).parallel_workers + i32::from(pg_sys::parallel_leader_participation));
-            PlanPath::new(pg!(create_gather_path(self.root, whole.rel, path, whole.target, null_mut(), &mut rows)))
+            Path::new(pg!(create_gather_path(self.root, whole.rel, path, whole.target, null_mut(), &mut rows)))
         }
     }
 
@@ -121,11 +121,11 @@ impl<'a> Grouping<'a> {
                 total_cost: cost.total,
                 ..Default::default()
             };
-            let heap = |bitmap: PlanPath<'_>| {
+            let heap = |bitmap: Path<'_>| {
                 pg!(create_bitmap_heap_path(self.root, table.rel, bitmap.0, null_mut(), 1.0, workers))
             };
             let custom_paths = list(route.bitmap.map(heap));
-            Context::current()
+            MemoryContext::current()
                 .place(pg_sys::CustomPath { path, custom_paths, methods: &PATH_METHODS.0, ..Default::default() })
                 .cast()
         }
@@ -157,7 +157,7 @@ impl<'a> Grouping<'a> {
 
     /// Offers the planner each way to finalize the rows of `partial` into about so many groups. Where they are too
     /// large to hash beside the scan's own, they are sorted if they can be.
-    pub fn offer(&self, partial: PlanPath<'a>, groups: f64, is_large: bool) {
+    pub fn offer(&mut self, partial: Path<'a>, groups: f64, is_large: bool) {
         // SAFETY: the planner's structures are live.
         unsafe {
             let (root, output, costs) = (self.root, self.output, self.final_costs());
@@ -184,14 +184,14 @@ impl<'a> Grouping<'a> {
     }
 
     /// The rows in the order of the keys.
-    pub(super) fn sorted(&self, rows: PlanPath<'a>) -> PlanPath<'a> {
+    pub(super) fn sorted(&self, rows: Path<'a>) -> Path<'a> {
         // SAFETY: the planner's structures are live.
         unsafe {
             let order = (*self.root).group_pathkeys;
             if order.is_null() {
                 rows
             } else {
-                PlanPath::new(pg!(create_sort_path(self.root, self.output, rows.0, order, -1.0)))
+                Path::new(pg!(create_sort_path(self.root, self.output, rows.0, order, -1.0)))
             }
         }
     }
@@ -254,7 +254,7 @@ unsafe extern "C-unwind" fn plan(
                 ..Default::default()
             };
             request.write_to(&mut scan);
-            Ok(Context::current().place(scan).cast())
+            Ok(MemoryContext::current().place(scan).cast())
         })
     }
 }

@@ -13,8 +13,8 @@ use crate::pg::datum::slot;
 use crate::pg::ffi::guard::{guard, protect};
 use crate::pg::ffi::node::{copy, items, list};
 use crate::pg::plan::custom_scan::{self, Methods, RowSource};
-use crate::pg::plan::grouping::{Grouping, PlanPath};
-use crate::pg::{Context, pg};
+use crate::pg::plan::grouping::{Grouping, Path};
+use crate::pg::{MemoryContext, pg};
 
 const NAME: &CStr = c"SketchSets";
 
@@ -60,10 +60,10 @@ impl<'a> Grouping<'a> {
     }
 
     /// Offers the planner this division of the sets, over the rows of `partial`, which has about so many groups.
-    pub fn offer_sets(&self, Division(model, _): &Division<'a>, partial: PlanPath<'a>, groups: f64) {
+    pub fn offer_sets(&mut self, Division(model, _): &Division<'a>, partial: Path<'a>, groups: f64) {
         // SAFETY: the planner's structures are live, and the paths are made in its memory.
         unsafe {
-            let (root, output, memory) = (self.root, self.output, Context::current());
+            let (root, output, memory) = (self.root, self.output, MemoryContext::current());
             let rollups: Vec<_> = items::<pg_sys::RollupData>(model.rollups).iter().map(|&rollup| *rollup).collect();
             let is_sorted = rollups.iter().any(|rollup| !rollup.is_hashed && !rollup.groupClause.is_null());
             let input = if is_sorted { self.sorted(partial) } else { partial }.0;
@@ -113,7 +113,7 @@ unsafe extern "C-unwind" fn plan(
                 methods: &SCAN_METHODS.0,
                 ..Default::default()
             };
-            Ok(Context::current().place(scan).cast())
+            Ok(MemoryContext::current().place(scan).cast())
         })
     }
 }
@@ -122,7 +122,7 @@ unsafe extern "C-unwind" fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sy
     let mut state = CustomScanState { methods: &METHODS.0, ..Default::default() };
     state.ss.ps.type_ = NodeTag::T_CustomScanState;
     // SAFETY: the executor starts in the query's memory.
-    unsafe { guard(|| Ok(Context::current().place(state).cast())) }
+    unsafe { guard(|| Ok(MemoryContext::current().place(state).cast())) }
 }
 
 unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, _: *mut pg_sys::EState, flags: i32) {

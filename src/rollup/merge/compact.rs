@@ -5,7 +5,7 @@
 
 use super::Pass;
 use crate::error::Result;
-use crate::pg::datum::Address;
+use crate::pg::datum::Tid;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::Statement;
 use crate::rollup::list;
@@ -29,13 +29,13 @@ pub enum Effort {
 }
 
 struct Piece {
-    address: Address,
+    address: Tid,
     bytes: i64,
     is_fresh: bool,
 }
 
 /// Moves the pieces of one group that should be merged to `chosen`.
-fn choose(group: &mut Vec<Piece>, budget: &mut i64, chosen: &mut Vec<Address>) {
+fn choose(group: &mut Vec<Piece>, budget: &mut i64, chosen: &mut Vec<Tid>) {
     group.sort_unstable_by_key(|piece| (!piece.is_fresh, piece.bytes));
     let fresh = group.partition_point(|piece| piece.is_fresh);
     let mut taken = fresh;
@@ -79,7 +79,7 @@ impl Pass<'_, '_> {
                 }
                 // Marks after a group's first cost nothing to fold.
                 let is_fresh = row.is_true(3) || row.is_true(4) && !group.is_empty();
-                group.push(Piece { address: row.address(0), bytes: row.number(2), is_fresh });
+                group.push(Piece { address: row.tid(0), bytes: row.number(2), is_fresh });
                 Ok(())
             })?;
             choose(&mut group, &mut budget, &mut chosen);
@@ -92,7 +92,7 @@ impl Pass<'_, '_> {
     }
 
     /// Replaces these parts by one for each of their groups.
-    fn unite(&self, by: &str, addresses: &[Address]) -> Result<()> {
+    fn unite(&self, by: &str, addresses: &[Tid]) -> Result<()> {
         if addresses.is_empty() {
             return Ok(());
         }

@@ -16,14 +16,14 @@ use crate::error::{Result, SqlError, SqlState};
 use crate::pg::datum::Tuple;
 use crate::pg::ffi::guard;
 use crate::pg::ffi::memory::scoped;
-use crate::pg::server::snapshot::{self, Sight};
-use crate::pg::server::{HeapWriter, Statement, Turn, transaction};
+use crate::pg::server::snapshot::{self, Snapshot};
+use crate::pg::server::{AdvisoryLock, HeapWriter, Statement, transaction};
 use crate::pg::tree::Expr;
 
 pub use compact::Effort;
 
-pub fn turn(rollup: &Rollup) -> Turn {
-    Turn(rollup.parts.oid(), 0)
+pub fn turn(rollup: &Rollup) -> AdvisoryLock {
+    AdvisoryLock { relation: rollup.parts.oid(), purpose: 0 }
 }
 
 /// `hll_vacuum_rollup`.
@@ -49,7 +49,7 @@ impl<'a> Pass<'_, 'a> {
     pub fn run<T>(rollup: &Rollup, mut work: impl FnMut(&mut Pass<'_, '_>) -> Result<T>) -> Result<T> {
         // The table comes first, so that no merge waits for a command which is waiting for its own turn.
         rollup.act(|_| tables::leaves(rollup))?;
-        turn(rollup).take();
+        turn(rollup).lock();
         rollup.act(|memory| {
             let definition = rollup.definition(memory)?;
             loop {
@@ -57,11 +57,11 @@ impl<'a> Pass<'_, 'a> {
                 // after has parts that would be taken for those of a table which is gone.
                 // Whether one that is being detached is listed depends on the snapshot, so this takes a new one too.
                 guard::check_interrupts();
-                let leaves = snapshot::with_snapshot(Sight::Transaction, || tables::leaves(rollup))?;
+                let leaves = snapshot::with(Snapshot::Transaction, || tables::leaves(rollup))?;
                 if upkeep::is_behind(rollup, &leaves)? {
                     return Err(upkeep::in_use(rollup));
                 }
-                let attempt = snapshot::with_snapshot(Sight::Transaction, || {
+                let attempt = snapshot::with(Snapshot::Transaction, || {
                     if tables::leaves(rollup)? != leaves {
                         return Ok(None);
                     }
@@ -133,7 +133,7 @@ impl<'a> Pass<'_, 'a> {
     pub fn follow_tables(&mut self) -> Result<()> {
         // A snapshot that is older than the triggers may miss rows that they did not see either.
         let is_filled = !self.notes.iter().any(|note| note.kind == Kind::Unfilled);
-        let can_vouch = transaction::has_fresh_snapshots() && is_filled;
+        let can_vouch = transaction::is_read_committed() && is_filled;
         if self.rollup.keeps_history {
             return self.follow_history(is_filled, can_vouch);
         }
@@ -212,7 +212,7 @@ impl<'a> Pass<'_, 'a> {
 
 /// Under `REPEATABLE READ`, refuses to merge what another merge has changed since the snapshot was taken.
 fn check_is_latest(rollup: &Rollup, notes: &[Note]) -> Result<()> {
-    if transaction::has_fresh_snapshots() {
+    if transaction::is_read_committed() {
         return Ok(());
     }
     let controls = |notes: &[Note]| {
@@ -221,7 +221,7 @@ fn check_is_latest(rollup: &Rollup, notes: &[Note]) -> Result<()> {
         addresses.sort_unstable();
         addresses
     };
-    let latest = snapshot::with_snapshot(Sight::Latest, || parts::notes(&rollup.parts, &[Kind::Control]))?;
+    let latest = snapshot::with(Snapshot::Latest, || parts::notes(&rollup.parts, &[Kind::Control]))?;
     if controls(&latest) == controls(notes) { Ok(()) } else { Err(too_late(rollup)) }
 }
 

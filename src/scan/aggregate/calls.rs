@@ -14,10 +14,10 @@ use super::Feed;
 use crate::pg::catalog::{self, Support};
 use crate::pg::datum::{Column, Layout};
 use crate::pg::ffi::guard::{check_interrupts, protect};
-use crate::pg::ffi::memory::{FIRST_BLOCK, OwnContext, largest_block, tidy};
+use crate::pg::ffi::memory::{FIRST_BLOCK, OwnedContext, largest_block, tidy};
 use crate::pg::tree::{Expr, Syntax};
-use crate::pg::{Context, Value, pg};
-use crate::scan::node::Executor;
+use crate::pg::{MemoryContext, Value, pg};
+use crate::scan::node::ScanState;
 
 // From `parser/parse_agg.h` and `utils/datum.h`.
 unsafe extern "C-unwind" {
@@ -57,19 +57,19 @@ pub struct Calls<'q> {
     initial: Option<Datum>,
     limit: usize,
     /// The states' memory, and the functions' short-lived memory, while there are groups.
-    memory: Option<(OwnContext, OwnContext)>,
+    memory: Option<(OwnedContext, OwnedContext)>,
     states: memory::Vec<Partial>,
     result: Column,
     query: PhantomData<&'q ()>,
 }
 
 impl<'q> Calls<'q> {
-    pub fn new(executor: Executor<'q>, call: Expr<'q>, limit: usize) -> Self {
+    pub fn new(executor: ScanState<'q>, call: Expr<'q>, limit: usize) -> Self {
         let Syntax::Aggregate(aggregate) = call.syntax() else { panic!("the expression is no aggregate") };
         let support = Support::of(aggregate.function);
         // SAFETY: the call is from the plan, and all is made in the query's memory.
         executor.in_query_memory(|| unsafe {
-            let (memory, call) = (Context::current(), aggregate.expr.node::<pg_sys::Aggref>());
+            let (memory, call) = (MemoryContext::current(), aggregate.expr.node::<pg_sys::Aggref>());
             let context = || {
                 let (ecxt_estate, ecxt_per_query_memory) = (executor.state(), pg_sys::CurrentMemoryContext);
                 memory.place(pg_sys::ExprContext {
@@ -161,8 +161,8 @@ impl<'q> Calls<'q> {
         );
         let (lasting, brief) = self.memory.get_or_insert_with(|| {
             (
-                OwnContext::new(c"hll groups", 1 << 10, largest_block(self.limit)),
-                OwnContext::new(c"hll scratch", FIRST_BLOCK, 1 << 20),
+                OwnedContext::new(c"hll groups", 1 << 10, largest_block(self.limit)),
+                OwnedContext::new(c"hll scratch", FIRST_BLOCK, 1 << 20),
             )
         });
         let (lasting, brief, call) = (lasting.raw(), brief.raw(), self.transition);
@@ -294,7 +294,7 @@ unsafe fn prepare(
         if (&raw const pg_sys::object_access_hook).read().is_some() {
             pg!(RunFunctionExecuteHook(function));
         }
-        let record = Context::current().place(pg_sys::FmgrInfo::default());
+        let record = MemoryContext::current().place(pg_sys::FmgrInfo::default());
         pg!(fmgr_info(function, record));
         (*record).fn_expr = expr.cast();
         let len = size_of::<pg_sys::FunctionCallInfoBaseData>() + arity * size_of::<NullableDatum>();

@@ -6,7 +6,7 @@ use super::{Aggregator, Feed};
 use crate::error::Result;
 use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{Value, catalog};
-use crate::scan::node::Executor;
+use crate::scan::node::ScanState;
 
 pub struct Count<'q> {
     input: Option<Expr<'q>>,
@@ -41,7 +41,7 @@ impl<'q> Aggregator<'q> for Count<'q> {
         0
     }
 
-    fn begin(&mut self, _: Executor<'q>, _limit: usize) {}
+    fn begin(&mut self, _: ScanState<'q>, _limit: usize) {}
 
     fn add(&mut self, feed: &Feed<'_>) -> Result<()> {
         let new = feed.found.groups - self.counts.len();

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::pg::datum::Layout;
 use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{Value, catalog};
-use crate::scan::node::Executor;
+use crate::scan::node::ScanState;
 
 #[derive(Clone, Copy)]
 enum Operation {
@@ -77,7 +77,7 @@ impl<'q> Aggregator<'q> for Fold<'q> {
         0
     }
 
-    fn begin(&mut self, _: Executor<'q>, _limit: usize) {}
+    fn begin(&mut self, _: ScanState<'q>, _limit: usize) {}
 
     fn add(&mut self, feed: &Feed<'_>) -> Result<()> {
         let new = feed.found.groups - self.states.len();

@@ -112,7 +112,7 @@ impl Hashing {
                 hashes.extend(values.map(|value| integer_hash(value, unused_bits, 4, seed)))
             }
             Self::Murmur3 { form: RawForm::Varlena, seed } => {
-                hashes.extend(values.map(|value| value.varlena().with_bytes(|bytes| hash::murmur3(bytes, seed))))
+                hashes.extend(values.map(|value| value.with_bytes(|bytes| hash::murmur3(bytes, seed))))
             }
             _ => return false,
         }

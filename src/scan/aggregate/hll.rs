@@ -13,8 +13,8 @@ use crate::pg::catalog::{self, Support};
 use crate::pg::datum::RawForm;
 use crate::pg::ffi::memory::Arena;
 use crate::pg::tree::{AggregateCall, Expr};
-use crate::pg::{Context, Resident, Value, ValueType, Varlena};
-use crate::scan::node::Executor;
+use crate::pg::{MemoryContext, Resident, Value, ValueType, Varlena};
+use crate::scan::node::ScanState;
 use crate::value::Hasher;
 
 /// Groups are numbered as they appear, and so many neighbours fit in the processor's cache.
@@ -24,7 +24,7 @@ const NEAR_GROUPS: u32 = 32;
 enum Sketches {}
 
 impl Resident for Sketches {
-    type In<'m> = memory::Vec<Option<Accumulator<Context<'m>>>, Context<'m>>;
+    type In<'m> = memory::Vec<Option<Accumulator<MemoryContext<'m>>>, MemoryContext<'m>>;
 }
 
 pub struct AddValues<'q> {
@@ -98,7 +98,8 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
 
     fn group_bytes(&self, rows: f64) -> f64 {
         // A hash takes 16 bytes in a table that is half full, and a register 1.
-        size_of::<Accumulator<Context<'_>>>() as f64 + (16.0 * rows).min(self.header.shape.log2m.registers() as f64)
+        size_of::<Accumulator<MemoryContext<'_>>>() as f64
+            + (16.0 * rows).min(self.header.shape.log2m.registers() as f64)
     }
 
     fn group_cost(&self) -> f64 {
@@ -118,7 +119,7 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
         self.hash_parameters.is_some()
     }
 
-    fn begin(&mut self, executor: Executor<'q>, limit: usize) {
+    fn begin(&mut self, executor: ScanState<'q>, limit: usize) {
         self.inlined.into_iter().for_each(|call| executor.authorize(call));
         (self.limit, self.lanes) = (limit, Lanes::within(limit));
     }
@@ -207,5 +208,5 @@ fn hasher(mut header: Header, value: Expr<'_>, collation: Oid) -> Option<(Header
 }
 
 fn parameter(expr: Expr<'_>) -> Option<Parameter<'_>> {
-    ParameterType::of(expr.value_type()).ok()?.read(Some(expr.constant()?)).ok()
+    ParameterType::of(expr.value_type()).ok()?.read_in_place(expr.constant()?)
 }

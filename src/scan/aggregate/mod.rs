@@ -12,7 +12,7 @@ mod transition;
 
 use super::budget::Budget;
 use super::group::Found;
-use super::node::Executor;
+use super::node::ScanState;
 use super::read::{self, Batch, BatchRows, Earlier, Role, Summand, Wanted};
 use crate::error::Result;
 use crate::pg::Value;
@@ -56,7 +56,7 @@ pub trait Aggregator<'q> {
     }
 
     /// Gets ready to run, within about `limit` bytes. The planner asks only the methods above.
-    fn begin(&mut self, executor: Executor<'q>, limit: usize);
+    fn begin(&mut self, executor: ScanState<'q>, limit: usize);
 
     fn add(&mut self, feed: &Feed<'_>) -> Result<()>;
 

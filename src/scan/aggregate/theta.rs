@@ -9,8 +9,8 @@ use crate::error::Result;
 use crate::pg::catalog::{self, Support};
 use crate::pg::ffi::memory::Arena;
 use crate::pg::tree::{AggregateCall, Expr};
-use crate::pg::{Context, Resident, Value, ValueType, Varlena};
-use crate::scan::node::Executor;
+use crate::pg::{MemoryContext, Resident, Value, ValueType, Varlena};
+use crate::scan::node::ScanState;
 use crate::theta::input::{self, DEFAULTS};
 use crate::value::Hasher;
 
@@ -18,7 +18,7 @@ use crate::value::Hasher;
 enum Samples {}
 
 impl Resident for Samples {
-    type In<'m> = memory::Vec<Option<Sketch<Context<'m>>>, Context<'m>>;
+    type In<'m> = memory::Vec<Option<Sketch<MemoryContext<'m>>>, MemoryContext<'m>>;
 }
 
 #[derive(Clone, Copy)]
@@ -53,7 +53,7 @@ impl<'q> AddMembers<'q> {
             expr.integer().and_then(|weight| Weight::new(weight).ok()).map_or(Weighing::ByRow(expr), Weighing::Constant)
         });
         let log2k = rest.get(1).map_or(Some(DEFAULTS.0), |log2k| log2k.integer())?;
-        let hash = rest.get(2).map_or(Some(DEFAULTS.1), |hash| Some(hash.constant()?.bytes()))?;
+        let hash = rest.get(2).map_or(Some(DEFAULTS.1), |hash| hash.constant()?.bytes_in_place())?;
         if !Hasher::supports_results(input, call.collation) {
             return None;
         }
@@ -75,7 +75,7 @@ impl<'q> Aggregator<'q> for AddMembers<'q> {
     fn group_bytes(&self, rows: f64) -> f64 {
         // There are up to 2k members, each with two slots of 4 bytes in the index.
         let members = rows.min(2.0 * self.header.log2k.k() as f64);
-        size_of::<Sketch<Context<'_>>>() as f64 + (size_of::<Member>() + 8) as f64 * members
+        size_of::<Sketch<MemoryContext<'_>>>() as f64 + (size_of::<Member>() + 8) as f64 * members
     }
 
     fn group_cost(&self) -> f64 {
@@ -96,7 +96,7 @@ impl<'q> Aggregator<'q> for AddMembers<'q> {
         if matches!(self.weight, Weighing::ByRow(_)) { Hazard::Anytime } else { Hazard::Never }
     }
 
-    fn begin(&mut self, _: Executor<'q>, limit: usize) {
+    fn begin(&mut self, _: ScanState<'q>, limit: usize) {
         self.limit = limit;
     }
 

@@ -9,7 +9,7 @@ use crate::pg::catalog::{self, Support};
 use crate::pg::datum::Layout;
 use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{Value, ValueType};
-use crate::scan::node::Executor;
+use crate::scan::node::ScanState;
 use crate::value::Hasher;
 
 /// How the names of the built-in aggregates that only add up numbers start.
@@ -92,7 +92,7 @@ impl<'q> Aggregator<'q> for Transition<'q> {
         }
     }
 
-    fn begin(&mut self, executor: Executor<'q>, limit: usize) {
+    fn begin(&mut self, executor: ScanState<'q>, limit: usize) {
         self.calls = Some(Calls::new(executor, self.call.expr, limit));
     }
 

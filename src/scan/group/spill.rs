@@ -10,7 +10,7 @@ use crate::error::{Result, SqlError, SqlState};
 use crate::pg::datum::{Column, Layout};
 use crate::pg::ffi::guard::check_interrupts;
 use crate::pg::pg;
-use crate::scan::node::Executor;
+use crate::scan::node::ScanState;
 use crate::scan::read::Batch;
 
 /// A block is written once it has this many words, or a batch's number of rows.
@@ -20,7 +20,7 @@ const SEEK_SET: i32 = 0;
 
 /// It has no `Drop`: on an error, the transaction closes the files.
 pub struct Spill<'q> {
-    executor: Executor<'q>,
+    executor: ScanState<'q>,
     batch_rows: usize,
     /// The last one is read first.
     files: Vec<File>,
@@ -41,7 +41,7 @@ impl<'q> Spill<'q> {
     pub const FILE_BYTES: usize = pg_sys::BLCKSZ as usize + 2 * BLOCK_WORDS * size_of::<u64>();
 
     /// For batches whose columns have these layouts.
-    pub fn new(executor: Executor<'q>, layouts: &[Layout]) -> Self {
+    pub fn new(executor: ScanState<'q>, layouts: &[Layout]) -> Self {
         let columns = layouts.iter().map(|&layout| Column::new(layout)).collect();
         Self { executor, batch_rows: 1, files: Vec::new(), columns, block: memory::Vec::new() }
     }

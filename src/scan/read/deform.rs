@@ -10,7 +10,7 @@ use super::heap::Pages;
 use crate::pg::datum::{Column, Layout};
 use crate::pg::tree::{Expr, Syntax};
 use crate::pg::{Value, pg};
-use crate::scan::node::Executor;
+use crate::scan::node::ScanState;
 
 /// How an attribute lies in a tuple.
 struct Attribute {
@@ -23,7 +23,7 @@ struct Attribute {
 
 /// The tuples of a few pages, as columns that point into those pages.
 pub struct Tuples<'q> {
-    executor: Executor<'q>,
+    executor: ScanState<'q>,
     pages: Pages<'q>,
     /// The table's first attributes, up to the last that is wanted.
     attributes: Vec<Attribute>,
@@ -44,7 +44,7 @@ static NO_NULLS: [u8; 256] = [0xff; 256];
 static STAND_IN: u64 = 3;
 
 impl<'q> Tuples<'q> {
-    pub fn new(executor: Executor<'q>) -> Self {
+    pub fn new(executor: ScanState<'q>) -> Self {
         let (attributes, columns, positions, cursors, bitmaps) = Default::default();
         Self { executor, pages: Pages::new(executor), attributes, columns, width: 24, positions, cursors, bitmaps }
     }

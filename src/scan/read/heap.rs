@@ -14,7 +14,7 @@ use crate::pg::ffi::guard::check_interrupts;
 use crate::pg::ffi::memory::prefetch;
 use crate::pg::pg;
 use crate::pg::plan::custom_scan;
-use crate::scan::node::Executor;
+use crate::scan::node::ScanState;
 
 /// The most pages that are pinned at once. While one is being found, the tuples of the others come from memory.
 pub const MOST_PAGES: usize = 8;
@@ -36,7 +36,7 @@ struct Page {
 
 /// It has no `Drop`: on an error, the transaction releases its scan and its pins.
 pub struct Pages<'q> {
-    executor: Executor<'q>,
+    executor: ScanState<'q>,
     /// Null before the first page and after a rewind.
     scan: *mut HeapScanDescData,
     is_at_end: bool,
@@ -52,7 +52,7 @@ pub struct Pages<'q> {
 }
 
 impl<'q> Pages<'q> {
-    pub fn new(executor: Executor<'q>) -> Self {
+    pub fn new(executor: ScanState<'q>) -> Self {
         // SAFETY: the node has its table open.
         let is_heap = unsafe { (*executor.table()).rd_tableam == pg!(GetHeapamTableAmRoutine()) };
         assert!(is_heap, "the table is not a heap");

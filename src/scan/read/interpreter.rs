@@ -11,12 +11,12 @@ use pgrx::pg_sys::{self, ExprContext, ExprState, TupleTableSlot};
 use super::Place;
 use super::deform::Tuples;
 use super::strain::Strain;
-use crate::pg::datum::{Column, Layout, slot};
+use crate::pg::datum::{Column, Layout, Values, slot};
 use crate::pg::ffi::guard::{check_interrupts, protect};
 use crate::pg::ffi::memory::tidy;
 use crate::pg::tree::{Expr, Syntax};
 use crate::pg::{Value, pg};
-use crate::scan::node::Executor;
+use crate::scan::node::ScanState;
 use crate::scan::shortcut::{Shortcut, Window};
 
 /// A batch ends once the copies of one expression's results take so many bytes.
@@ -28,17 +28,37 @@ pub struct Step<'q> {
     /// It reads none but the first so many of the interpreter's attributes.
     attributes: usize,
     pub guard: Option<Place>,
-    pub shortcut: Option<Box<dyn Shortcut<'q> + 'q>>,
+    shortcut: Option<Box<dyn Shortcut<'q> + 'q>>,
     /// The size of the shortcut, or 0.
     pub size: usize,
     /// Whether the shortcut has given `results` for all the current tuples.
     pub is_done: bool,
     /// Otherwise these are its values in the rows of the last batch, unless it is a condition.
-    pub results: Column,
+    results: Column,
+    /// That of the expression. A shortcut is lent the results, and could put a column of another type there.
+    layout: Layout,
     pub after: Earlier,
 }
 
 impl<'q> Step<'q> {
+    #[inline(always)]
+    pub fn results(&self) -> Values<'_> {
+        self.results.values()
+    }
+
+    /// Moves the results of these rows, which ascend, to the places from `start` on.
+    pub fn move_up(&mut self, start: usize, rows: &[u16]) {
+        self.results.move_up(start, rows);
+    }
+
+    /// Forgets what it has computed and learnt, and frees that memory.
+    pub fn forget(&mut self) {
+        self.results.release();
+        if let Some(shortcut) = &mut self.shortcut {
+            shortcut.forget();
+        }
+    }
+
     /// Has its shortcut compute it for the wanted tuples, if it has one that can.
     pub fn take_shortcut(&mut self, tuples: &Tuples<'q>, wanted: &[bool]) -> bool {
         let rows = Window { columns: tuples.columns(), len: tuples.len() };
@@ -70,7 +90,7 @@ pub struct Stop {
 }
 
 pub struct Interpreter<'q> {
-    executor: Executor<'q>,
+    executor: ScanState<'q>,
     /// Null until an expression is compiled, as are the slots.
     context: *mut ExprContext,
     /// A row of only the attributes that are read. Each has its index here and its column in the tuples.
@@ -84,7 +104,7 @@ pub struct Interpreter<'q> {
 }
 
 impl<'q> Interpreter<'q> {
-    pub fn new(executor: Executor<'q>) -> Self {
+    pub fn new(executor: ScanState<'q>) -> Self {
         Self {
             executor,
             context: null_mut(),
@@ -126,7 +146,8 @@ impl<'q> Interpreter<'q> {
             (*plan).scanopsfixed = was_fixed;
             program
         };
-        let results = Column::new(Layout::of(expr.value_type().oid));
+        let layout = Layout::of(expr.value_type().oid);
+        let results = Column::new(layout);
         let size = shortcut.as_ref().map_or(0, |shortcut| shortcut.size());
         Step {
             program,
@@ -136,6 +157,7 @@ impl<'q> Interpreter<'q> {
             size,
             is_done: false,
             results,
+            layout,
             after: Earlier::default(),
         }
     }
@@ -322,7 +344,7 @@ impl<'q> Interpreter<'q> {
                 self.load(tuples, row, step.attributes);
             }
             let datum = (*step.program).evalfunc.unwrap_unchecked()(step.program, self.context, &mut is_null);
-            (!is_null).then(|| Value::new(datum, step.results.values().layout()))
+            (!is_null).then(|| Value::new(datum, step.layout))
         };
         step.shortcut.iter_mut().for_each(|shortcut| shortcut.learn(rows, row, value));
         take(&mut step.results, value)

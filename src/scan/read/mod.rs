@@ -16,7 +16,7 @@ pub use self::interpreter::Earlier;
 use self::interpreter::{Interpreter, Step, Stretch, is_true};
 use self::strain::Strain;
 pub use self::strain::Summand;
-use super::node::Executor;
+use super::node::ScanState;
 use super::shortcut;
 use crate::pg::Value;
 use crate::pg::datum::Values;
@@ -77,7 +77,7 @@ impl Place {
     fn in_all_tuples<'a>(self, tuples: &'a Tuples<'_>, computed: &'a [Step<'_>]) -> Option<Values<'a>> {
         match self {
             Self::Stored(column) => Some(tuples.columns()[column].values()),
-            Self::Computed(step) => computed[step].is_done.then(|| computed[step].results.values()),
+            Self::Computed(step) => computed[step].is_done.then(|| computed[step].results()),
         }
     }
 
@@ -93,14 +93,14 @@ impl Place {
         match self {
             Self::Stored(column) => tuples.columns()[column].values().get(row),
             Self::Computed(step) => {
-                computed[step].results.values().get(if computed[step].is_done { row } else { passed })
+                computed[step].results().get(if computed[step].is_done { row } else { passed })
             }
         }
     }
 }
 
 pub struct Reader<'q> {
-    executor: Executor<'q>,
+    executor: ScanState<'q>,
     tuples: Tuples<'q>,
     interpreter: Interpreter<'q>,
     conditions: Vec<Step<'q>>,
@@ -129,7 +129,7 @@ pub struct BatchRows {
 
 impl<'q> Reader<'q> {
     pub fn new(
-        executor: Executor<'q>,
+        executor: ScanState<'q>,
         conditions: &Conditions<'q>,
         wanted: &[Wanted<'q>],
         is_one_of_many: bool,
@@ -226,8 +226,8 @@ impl<'q> Reader<'q> {
         let columns = self.places.iter().map(|place| match *place {
             Place::Stored(column) => self.tuples.columns()[column].values().slice(start..start + rows),
             Place::Computed(step) => {
-                let Step { results, is_done, .. } = &self.computed[step];
-                if *is_done { results.values().slice(start..start + rows) } else { results.values() }
+                let step = &self.computed[step];
+                if step.is_done { step.results().slice(start..start + rows) } else { step.results() }
             }
         });
         Batch { rows, columns: columns.collect() }
@@ -272,7 +272,7 @@ impl<'q> Reader<'q> {
             condition.is_done = may_go_on && condition.take_shortcut(tuples, wanted);
             may_go_on = condition.is_done;
             if condition.is_done {
-                true_rows(condition.results.values(), passed);
+                true_rows(condition.results(), passed);
                 self.executor.count_rows(tuples.len() - passed.len(), 0);
                 tuples.keep(passed);
                 if passed.is_empty() {
@@ -305,7 +305,7 @@ impl<'q> Reader<'q> {
         (self.taken, self.deferred) = (stop.next_row, stop.deferred);
         if passed.len() < self.taken - start {
             tuples.move_up(start, passed);
-            computed.iter_mut().filter(|step| step.is_done).for_each(|step| step.results.move_up(start, passed));
+            computed.iter_mut().filter(|step| step.is_done).for_each(|step| step.move_up(start, passed));
         }
         passed.len()
     }
@@ -315,10 +315,7 @@ impl<'q> Reader<'q> {
         (self.taken, self.strain.total) = (0, 0.0);
         (self.passed, self.wanted) = Default::default();
         self.interpreter.release();
-        for step in self.conditions.iter_mut().chain(&mut self.computed) {
-            step.results.release();
-            step.shortcut.iter_mut().for_each(|shortcut| shortcut.forget());
-        }
+        self.conditions.iter_mut().chain(&mut self.computed).for_each(Step::forget);
         self.tuples.rewind();
     }
 }

@@ -93,7 +93,7 @@ impl<'q> Comparison<'q> {
             accepts = Accepts { less: !accepts.less, equal: !accepts.equal, greater: !accepts.greater };
         }
         let has_subject =
-            subject.is_some() && operand.parts().iter().any(|part| matches!(part.syntax(), Syntax::Subject));
+            subject.is_some() && operand.nodes().iter().any(|part| matches!(part.syntax(), Syntax::Subject));
         let operand_type = if is_any.is_some() { operand.value_type().element() } else { operand.value_type() };
         let column_type = ValueType { collation: expr.input_collation(), ..column.value_type().base() };
         let domain = Domain::of(family, accepts, column_type, operand_type.base().oid)?;
@@ -137,7 +137,7 @@ impl<'q> Comparison<'q> {
             }
         };
         if let Some(list) = operand.filter(|_| self.is_list) {
-            self.rows_needed = ROWS_PER_MEMBER * Array::new(list).count();
+            self.rows_needed = ROWS_PER_MEMBER * Array::with(list, |list| list.count());
             if self.rows_seen < self.rows_needed {
                 return Readiness::Unprepared;
             }
@@ -214,19 +214,32 @@ impl<'q> Comparison<'q> {
 
     fn matcher_for(&self, operand: Option<Value<'_>>) -> Option<Matcher> {
         let Some(operand) = operand else { return Some(Matcher::Always(false)) };
-        let Accepts { less, equal, greater } = self.accepts;
-        let mut members = vec![operand];
         if self.is_list {
-            let array = Array::new(operand);
-            if array.count() > MOST_MEMBERS {
-                return None;
-            }
-            members = array.elements(Layout::of(array.element_type())).flatten().collect();
-            // Nothing is in an empty list, not even NULL. And nothing is sure not to be in a list with a NULL.
-            if array.count() == 0 || !equal && members.len() < array.count() {
-                return Some(Matcher::Always(!equal && array.count() == 0));
-            }
+            Array::with(operand, |list| self.matcher_for_list(list))
+        } else {
+            self.matcher_of(vec![operand])
         }
+    }
+
+    fn matcher_for_list(&self, list: Array<'_>) -> Option<Matcher> {
+        if list.count() > MOST_MEMBERS {
+            return None;
+        }
+        let is_not_in = !self.accepts.equal;
+        let members: Vec<_> = list.elements(Layout::of(list.element_type())).flatten().collect();
+        // Nothing is in an empty list, not even NULL.
+        if list.count() == 0 {
+            return Some(Matcher::Always(is_not_in));
+        }
+        // And nothing is sure not to be in a list with a NULL.
+        if is_not_in && members.len() < list.count() {
+            return Some(Matcher::Always(false));
+        }
+        self.matcher_of(members)
+    }
+
+    fn matcher_of(&self, members: Vec<Value<'_>>) -> Option<Matcher> {
+        let Accepts { less, equal, greater } = self.accepts;
         if let Domain::Bytes | Domain::Padded = self.domain {
             let strings: Vec<Vec<u8>> =
                 members.into_iter().map(|each| Some(self.domain.string(each)?.to_vec())).collect::<Option<_>>()?;
@@ -353,7 +366,7 @@ impl Domain {
         if !value.layout().is_varlena() {
             return Some(value.image());
         }
-        let bytes = value.varlena().in_place()?;
+        let bytes = value.bytes_in_place()?;
         let padding =
             if self == Self::Padded { bytes.iter().rev().take_while(|&&byte| byte == b' ').count() } else { 0 };
         Some(&bytes[..bytes.len() - padding])
