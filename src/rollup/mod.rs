@@ -2,32 +2,22 @@
 //!
 //! A rollup is a view over a table of *parts*. Writers only append to that table, and a merge folds what they wrote.
 
-mod admit;
 mod catalog;
-mod create;
-mod definition;
-mod facts;
-mod history;
-mod listing;
+mod commands;
+mod coverage;
 mod merge;
-mod outdated;
 mod parts;
-mod pinned;
+mod query;
 mod read;
-mod recount;
-mod refresh;
-mod restored;
-mod tables;
-mod terms;
-mod unite;
+mod source;
 mod upkeep;
-mod view;
-mod worker;
 
 use std::ops::Deref;
 
 use pgrx::pg_sys::Oid;
 
+use self::commands::{create, refresh};
+use self::coverage::outdated;
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::ffi::string;
 use crate::pg::{Any, CallSite, sql_function};

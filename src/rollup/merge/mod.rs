@@ -6,12 +6,6 @@ mod compact;
 
 use std::collections::BTreeSet;
 
-use super::catalog::Rollup;
-use super::definition::Definition;
-use super::parts::{self, Kind, Note, Subject};
-use super::recount::{Marked, partition_by};
-use super::tables::{self, Leaf};
-use super::{facts, history, read, restored, upkeep, worker};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::datum::Tuple;
 use crate::pg::ffi::guard;
@@ -19,6 +13,17 @@ use crate::pg::ffi::memory::scoped;
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::{AdvisoryLock, HeapWriter, Statement, transaction};
 use crate::pg::tree::Expr;
+use crate::rollup::catalog::Rollup;
+use crate::rollup::coverage::history;
+use crate::rollup::coverage::restored;
+use crate::rollup::parts::{self, Kind, Note, Subject};
+use crate::rollup::query::definition::Definition;
+use crate::rollup::read;
+use crate::rollup::source::facts;
+use crate::rollup::source::recount::{Marked, partition_by};
+use crate::rollup::source::tables::{self, Leaf};
+use crate::rollup::upkeep;
+use crate::rollup::upkeep::worker;
 
 pub use compact::Effort;
 

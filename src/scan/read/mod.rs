@@ -92,9 +92,7 @@ impl Place {
     ) -> Option<Value<'a>> {
         match self {
             Self::Stored(column) => tuples.columns()[column].values().get(row),
-            Self::Computed(step) => {
-                computed[step].results().get(if computed[step].is_done { row } else { passed })
-            }
+            Self::Computed(step) => computed[step].results().get(if computed[step].is_done { row } else { passed }),
         }
     }
 }

@@ -4,15 +4,17 @@
 //! now empty their groups. It may come from a dump, so no update script can mend it: reads refuse it instead, and its
 //! owner's `hll_vacuum_rollup` writes it anew.
 
-use super::catalog::Rollup;
-use super::terms::Merge;
-use super::{not_ready, pinned, view};
 use crate::error::{Result, SqlError};
 use crate::pg::ValueType;
 use crate::pg::catalog::names;
 use crate::pg::datum::ColumnType;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{Statement, spi};
+use crate::rollup::catalog::Rollup;
+use crate::rollup::not_ready;
+use crate::rollup::parts::view;
+use crate::rollup::query::pinned;
+use crate::rollup::query::terms::Merge;
 
 /// Why the rollup's view must not be read, if it is outdated.
 pub fn problem(rollup: &Rollup) -> Result<Option<SqlError>> {

@@ -2,7 +2,6 @@
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
-use super::refusal;
 use crate::error::Result;
 use crate::pg::ValueType;
 use crate::pg::catalog::{self, is_built_in, names};
@@ -12,6 +11,7 @@ use crate::pg::ffi::string;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{Statement, partition};
 use crate::pg::tree::{Expr, FromItem, Select};
+use crate::rollup::refusal;
 
 /// The one table of a query, and whether the query says `ONLY`.
 pub fn source(query: &Select<'_>) -> Result<(Oid, bool)> {
@@ -79,7 +79,7 @@ pub fn new_table(table: &Relation) -> Result<()> {
             refuse("an unlogged table", "A crash empties it. Use ALTER TABLE SET LOGGED.")
         }
         _ if is_built_in(table.oid()) => refuse("a system catalog", "Group the rows of a table of your own."),
-        _ if super::catalog::is_parts(table) => refuse("the parts of a rollup", "Roll up that rollup's table."),
+        _ if crate::rollup::catalog::is_parts(table) => refuse("the parts of a rollup", "Roll up that rollup's table."),
         _ => Ok(()),
     }
 }

@@ -3,14 +3,14 @@
 use pgrx::pg_sys::Oid;
 use sketch::hash::xxh3;
 
-use super::catalog::Rollup;
-use super::parts::{self, Kind, Note};
-use super::pinned;
-use super::tables::{self, Leaf};
 use crate::error::Result;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{Statement, partition, role, transaction};
+use crate::rollup::catalog::Rollup;
+use crate::rollup::parts::{self, Kind, Note};
+use crate::rollup::query::pinned;
+use crate::rollup::source::tables::{self, Leaf};
 
 /// A number for a partition that a dump and a rename keep: the hash of its bounds, and of those above it.
 pub fn stamp(rollup: &Rollup, partition: Oid) -> i64 {

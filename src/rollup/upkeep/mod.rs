@@ -3,6 +3,8 @@
 //! Only a row's trigger fires for a write to a partition or from a subscription, so that is the one on the table.
 //! Parts are written as by the command that wrote their rows, so no snapshot sees one without the other.
 
+pub mod worker;
+
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::ManuallyDrop;
@@ -10,10 +12,6 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::catalog::{self, Rollup};
-use super::parts::{Kind, Shape, Subject};
-use super::tables::{self, Leaf};
-use super::{facts, restored, worker};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::catalog::cache::Cache;
 use crate::pg::datum::{ColumnType, Layout};
@@ -23,6 +21,11 @@ use crate::pg::server::transaction::{self, XactEvent};
 use crate::pg::server::trigger_data::{self, NoRow, RowVersion, TriggerData};
 use crate::pg::server::{HeapWriter, Prepared, Statement, Tuplestore, trigger};
 use crate::pg::{Value, sql_function};
+use crate::rollup::catalog::{self, Rollup};
+use crate::rollup::coverage::restored;
+use crate::rollup::parts::{Kind, Shape, Subject};
+use crate::rollup::source::facts;
+use crate::rollup::source::tables::{self, Leaf};
 
 /// When the batches of a backend have taken this much memory, they are written without waiting for the statement's end.
 const MOST_BYTES: usize = 8 << 20;

@@ -2,17 +2,23 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::catalog::{self, FLUSH, GUARD, ROW, Rollup};
-use super::definition::Definition;
-use super::merge::Pass;
-use super::parts::{Kind, Subject};
-use super::{admit, facts, list, pinned, refresh, refusal, view};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::catalog::names::{self, NewName};
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{Statement, dependency, role, spi, transaction};
 use crate::pg::tree::Expr;
+use crate::rollup::catalog::{self, FLUSH, GUARD, ROW, Rollup};
+use crate::rollup::commands::refresh;
+use crate::rollup::list;
+use crate::rollup::merge::Pass;
+use crate::rollup::parts::view;
+use crate::rollup::parts::{Kind, Subject};
+use crate::rollup::query::admit;
+use crate::rollup::query::definition::Definition;
+use crate::rollup::query::pinned;
+use crate::rollup::refusal;
+use crate::rollup::source::facts;
 
 pub fn create(name: &str, query: &str, keeps_history: bool, populate: bool) -> Result<Oid> {
     transaction::check_writable(c"hll_create_rollup()");

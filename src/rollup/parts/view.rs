@@ -2,15 +2,15 @@
 
 use pgrx::pg_sys::NodeTag;
 
-use super::admit::{self, Dependence};
-use super::definition::Definition;
-use super::list;
-use super::parts::group_by;
 use crate::pg::catalog::{is_built_in, names};
 use crate::pg::datum::ColumnType;
 use crate::pg::server::Statement;
 use crate::pg::server::relation::Relation;
 use crate::pg::tree::Expr;
+use crate::rollup::list;
+use crate::rollup::parts::group_by;
+use crate::rollup::query::admit::{self, Dependence};
+use crate::rollup::query::definition::Definition;
 
 const TOKEN: &str = "(SELECT number FROM token)";
 

@@ -1,9 +1,9 @@
 //! The settings that a rollup's expressions run under, whoever writes or reads.
 
-use super::admit::Dependence;
-use super::list;
 use crate::pg::catalog::names;
 use crate::pg::server::role::{self, Settings};
+use crate::rollup::list;
+use crate::rollup::query::admit::Dependence;
 
 /// No user can put anything ahead of PostgreSQL's own names here.
 const SAFE_PATH: (&str, &str) = ("search_path", "pg_catalog, pg_temp");

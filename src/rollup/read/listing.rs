@@ -2,14 +2,16 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::catalog::{self, Rollup};
-use super::{parts, read, worker};
 use crate::error::Result;
 use crate::pg::call::rows::RowSet;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{self, LockMode};
 use crate::pg::server::role;
 use crate::pg::{Call, Value, sql_function};
+use crate::rollup::catalog::{self, Rollup};
+use crate::rollup::parts;
+use crate::rollup::read;
+use crate::rollup::upkeep::worker;
 
 /// The rows that wait, and why the rollup cannot be read.
 fn health(rollup: &Rollup) -> Result<(i64, Option<String>)> {

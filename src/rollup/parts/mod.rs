@@ -1,15 +1,17 @@
 //! The table of parts. docs/storage.md specifies its columns and the kinds of row.
 
+pub mod view;
+
 use pgrx::pg_sys::{self, Oid};
 
-use super::list;
-use super::terms::Merge;
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::datum::{ColumnType, Tid};
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::Relation;
 use crate::pg::server::{HeapWriter, Statement};
+use crate::rollup::list;
+use crate::rollup::query::terms::Merge;
 
 /// The origin and the low end of the span.
 const BEFORE_KEYS: usize = 2;
@@ -56,7 +58,7 @@ pub struct Note {
     pub writer: u32,
 }
 
-/// What a note is about: an origin, and with history the [stamp](super::restored::stamp) of its partition.
+/// What a note is about: an origin, and with history the [stamp](crate::rollup::coverage::restored::stamp) of its partition.
 #[derive(Clone, Copy)]
 pub struct Subject {
     pub origin: i64,

@@ -2,16 +2,17 @@
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
-use super::catalog::Rollup;
-use super::definition::Definition;
-use super::parts::{self, group_by};
-use super::{facts, list};
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::catalog::is_built_in;
 use crate::pg::datum::{ColumnType, Tid};
 use crate::pg::server::{Statement, Tuplestore};
 use crate::pg::tree::{Expr, Inequality};
+use crate::rollup::catalog::Rollup;
+use crate::rollup::list;
+use crate::rollup::parts::{self, group_by};
+use crate::rollup::query::definition::Definition;
+use crate::rollup::source::facts;
 
 /// Up to so many groups, the table is searched in `RANGES` ranges. More are looked for in one.
 const MOST_SEARCHED: usize = 200;

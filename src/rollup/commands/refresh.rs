@@ -2,17 +2,19 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::catalog::Rollup;
-use super::definition::Definition;
-use super::merge::{self, Pass};
-use super::parts::{self, Kind};
-use super::{facts, history, not_ready};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::Value;
 use crate::pg::catalog::names;
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::{Statement, transaction};
 use crate::pg::tree::{Expr, Inequality};
+use crate::rollup::catalog::Rollup;
+use crate::rollup::coverage::history;
+use crate::rollup::merge::{self, Pass};
+use crate::rollup::not_ready;
+use crate::rollup::parts::{self, Kind};
+use crate::rollup::query::definition::Definition;
+use crate::rollup::source::facts;
 
 pub fn refresh(rollup: &Rollup, range: Option<[Value<'_>; 2]>) -> Result<()> {
     Pass::run(rollup, |pass| {

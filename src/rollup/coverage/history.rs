@@ -5,14 +5,16 @@
 
 use std::collections::BTreeMap;
 
-use super::catalog::Rollup;
-use super::parts::{self, Kind, Note};
-use super::tables::Leaf;
-use super::{facts, not_ready, restored};
 use crate::error::{Result, SqlError};
 use crate::pg::catalog::names;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::Statement;
+use crate::rollup::catalog::Rollup;
+use crate::rollup::coverage::restored;
+use crate::rollup::not_ready;
+use crate::rollup::parts::{self, Kind, Note};
+use crate::rollup::source::facts;
+use crate::rollup::source::tables::Leaf;
 
 /// The tables that have no note of being complete, each with whether it is.
 pub fn examine<'l>(rollup: &Rollup, leaves: &'l [Leaf], notes: &[Note]) -> Result<Vec<(&'l Leaf, bool)>> {

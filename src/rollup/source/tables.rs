@@ -7,13 +7,14 @@
 use pgrx::pg_sys::{self, Oid};
 use sketch::hash::xxh3;
 
-use super::catalog::{self, Rollup};
-use super::parts::{Kind, Note};
-use super::{admit, not_ready};
 use crate::error::{Result, SqlError};
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::trigger::Trigger;
 use crate::pg::server::{transaction, versions};
+use crate::rollup::catalog::{self, Rollup};
+use crate::rollup::not_ready;
+use crate::rollup::parts::{Kind, Note};
+use crate::rollup::query::admit;
 
 pub struct Leaf {
     pub oid: Oid,

@@ -3,15 +3,13 @@
 //! They run as the rollup's owner, and anybody may call them. So each takes the token in the parts' control row,
 //! which the view can read and its readers cannot.
 
+pub mod listing;
+pub mod unite;
+
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::catalog::Rollup;
-use super::parts::{self, Kind, Note};
-use super::recount::Marked;
-use super::tables::{self, Leaf};
-use super::{facts, history, not_ready, outdated, restored, upkeep, view, worker};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::call::rows::RowSet;
 use crate::pg::catalog::names;
@@ -20,6 +18,18 @@ use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{self, LockMode};
 use crate::pg::server::{Prepared, Statement, Tuplestore, role, transaction, versions};
 use crate::pg::{Any, Arguments, Call, CallSite, Value, sql_function};
+use crate::rollup::catalog::Rollup;
+use crate::rollup::coverage::history;
+use crate::rollup::coverage::outdated;
+use crate::rollup::coverage::restored;
+use crate::rollup::not_ready;
+use crate::rollup::parts::view;
+use crate::rollup::parts::{self, Kind, Note};
+use crate::rollup::source::facts;
+use crate::rollup::source::recount::Marked;
+use crate::rollup::source::tables::{self, Leaf};
+use crate::rollup::upkeep;
+use crate::rollup::upkeep::worker;
 
 /// How the tables of a rollup stand under the active snapshot.
 pub struct Standing {

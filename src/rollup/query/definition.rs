@@ -2,15 +2,16 @@
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
-use super::admit::{self, Dependence};
-use super::parts::Shape;
-use super::terms::{self, Terms};
-use super::{list, refusal};
 use crate::error::Result;
 use crate::pg::MemoryContext;
 use crate::pg::server::Statement;
 use crate::pg::server::relation::Relation;
 use crate::pg::tree::{Expr, Select};
+use crate::rollup::list;
+use crate::rollup::parts::Shape;
+use crate::rollup::query::admit::{self, Dependence};
+use crate::rollup::query::terms::{self, Terms};
+use crate::rollup::refusal;
 
 /// The types of column that a key is likely to be a bucket of, and an index to be on.
 const SPANNED: [Oid; 6] =

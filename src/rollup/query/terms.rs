@@ -6,13 +6,13 @@ use pgrx::pg_sys::{self, NodeTag, Oid};
 use sketch::memory::Global;
 use sketch::theta;
 
-use super::refusal;
 use crate::error::Result;
 use crate::hll::inputs::count_parameters;
 use crate::pg::catalog::{self, is_built_in, names};
 use crate::pg::datum::ColumnType;
 use crate::pg::tree::{AggregateCall, Expr, Syntax};
 use crate::pg::{MemoryContext, Value};
+use crate::rollup::refusal;
 
 /// How the parts of a group are made one.
 #[derive(Clone, PartialEq)]

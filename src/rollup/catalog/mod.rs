@@ -6,9 +6,6 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::definition::Definition;
-use super::pinned::{self, Customs};
-use super::{admit, not_ready};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::catalog::names;
 use crate::pg::datum::Tuple;
@@ -18,6 +15,10 @@ use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::trigger::Trigger;
 use crate::pg::server::{Statement, role, transaction};
 use crate::pg::{MemoryContext, Value, catalog};
+use crate::rollup::not_ready;
+use crate::rollup::query::admit;
+use crate::rollup::query::definition::Definition;
+use crate::rollup::query::pinned::{self, Customs};
 
 /// The first argument of the guard. A change to what docs/storage.md says of rollups needs another.
 pub const FORMAT: &str = "1";

@@ -2,15 +2,15 @@
 
 use pgrx::pg_sys::Oid;
 
-use super::catalog::Rollup;
-use super::definition::Definition;
-use super::list;
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::catalog::names;
 use crate::pg::server::relation::{self, LockMode, Relation};
 use crate::pg::server::{Statement, role};
 use crate::pg::tree::Expr;
+use crate::rollup::catalog::Rollup;
+use crate::rollup::list;
+use crate::rollup::query::definition::Definition;
 
 /// A query of the columns that the rollup reads, from these of its tables, or from all if none is given.
 pub fn rows<'a>(rollup: &Rollup, definition: &Definition<'a>, leaves: &[Oid]) -> Statement<'a> {

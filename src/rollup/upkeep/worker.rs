@@ -8,9 +8,6 @@ use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::Oid;
 
-use super::catalog::Rollup;
-use super::merge::{self, Effort, Pass};
-use super::{not_ready, restored};
 use crate::error::Result;
 use crate::pg::ffi::guard;
 use crate::pg::server::relation::{self, LockMode, Relation};
@@ -18,6 +15,10 @@ use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::transaction::{self, XactEvent};
 use crate::pg::server::worker::{self, BackgroundWorker, worker_function};
 use crate::pg::server::{AdvisoryLock, Statement, role};
+use crate::rollup::catalog::Rollup;
+use crate::rollup::coverage::restored;
+use crate::rollup::merge::{self, Effort, Pass};
+use crate::rollup::not_ready;
 
 /// The fewest waiting parts that are worth a merge.
 const LEAST_BACKLOG: u64 = 1000;
@@ -134,7 +135,8 @@ fn routine(rollup: &Rollup, recounts: bool) -> Result<Option<Duration>> {
         return Ok(None);
     }
     if !rollup.act(|_| {
-        super::tables::leaves(rollup).map_or(Ok(false), |leaves| Ok(!super::upkeep::is_behind(rollup, &leaves)?))
+        crate::rollup::source::tables::leaves(rollup)
+            .map_or(Ok(false), |leaves| Ok(!crate::rollup::upkeep::is_behind(rollup, &leaves)?))
     })? {
         return Ok(None);
     }

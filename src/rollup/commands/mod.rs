@@ -1,0 +1,4 @@
+//! The commands on a rollup.
+
+pub mod create;
+pub mod refresh;

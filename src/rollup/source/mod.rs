@@ -1,0 +1,5 @@
+//! The tables that a rollup is computed from.
+
+pub mod facts;
+pub mod recount;
+pub mod tables;
