@@ -161,8 +161,8 @@ BEGIN
     SELECT string_agg(name, ', ' ORDER BY name) FILTER (WHERE is_key),
         coalesce(array_agg(name ORDER BY name) FILTER (WHERE NOT is_key), '{}'),
         ARRAY(SELECT parts FROM rollups WHERE is_live AND ('pg_class'::regclass, query) IN (TABLE changed)),
-        -- As src/rollup/outdated.rs decides: the query has an intersection with a FILTER or no keys, and the view has
-        -- no FILTER. Aggregates do not nest there, so each one's FILTER comes before the next aggregate.
+        -- As src/rollup/coverage/outdated.rs decides: the query has an intersection with a FILTER or no keys, and the
+        -- view has no FILTER. Aggregates do not nest there, so each one's FILTER comes before the next aggregate.
         ARRAY(
             SELECT DISTINCT r.view::regclass::text
             FROM rollups r, ours f, unnest(string_to_array(r.query_tree, ':aggfnoid ')) AS call

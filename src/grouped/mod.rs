@@ -1,5 +1,16 @@
-//! What the fused scan and the planner both know of a grouped query.
+//! A grouped query as typed expressions. The fused scan, the rollups and the planner all go by this one model.
+//!
+//! - [`GroupedQuery`] has its keys, its conditions and its aggregates.
+//! - [`AggregateKind`] is the one table of the aggregates that the extension knows.
+//! - [`Terms`] says how each aggregate merges across sets of rows, and how it finishes.
+//! - [`Grain`] knows a key that cuts time into buckets.
 
+mod aggregate;
 mod grain;
+mod query;
+mod terms;
 
+pub use self::aggregate::{Aggregate, AggregateKind, find_approx_count_distinct, find_hll_add_agg};
 pub use self::grain::Grain;
+pub use self::query::GroupedQuery;
+pub use self::terms::{Finish, Merge, Obstacle, Terms, built_in_aggregate, null_intersection};

@@ -1,8 +1,17 @@
 //! How the fused scan shares out the memory of a hash aggregate. The executor acts on this, and the costs foresee it.
 
-use super::group::Spill;
-use super::read::MOST_ROWS;
+use pgrx::pg_sys;
+
 use crate::pg::server::settings;
+
+/// The most rows in a batch.
+pub const MOST_ROWS: usize = 256;
+
+/// A block of spilled rows is written once it has this many words, or a batch's number of rows.
+pub const SPILL_BLOCK_WORDS: usize = 256;
+
+/// The memory that each file of spilled rows takes.
+pub const SPILL_FILE_BYTES: usize = pg_sys::BLCKSZ as usize + 2 * SPILL_BLOCK_WORDS * size_of::<u64>();
 
 /// Groups that fill the memory with fewer rows each than this are worth the trip through files. That trip costs a row
 /// about ten operators, and handing a group on costs thirty, beside what its states cost.
@@ -43,7 +52,7 @@ impl Budget {
 
     /// The files that rows are dealt into, a power of two. With too little memory for several, there are none.
     pub fn files(self) -> Option<usize> {
-        let affordable = (self.limit / 4 / Spill::FILE_BYTES).min(256);
+        let affordable = (self.limit / 4 / SPILL_FILE_BYTES).min(256);
         (affordable >= 8).then(|| 1 << affordable.ilog2())
     }
 }

@@ -13,7 +13,6 @@
 pub mod aggregate;
 pub mod budget;
 mod group;
-#[allow(unsafe_code)]
 pub mod node;
 pub mod read;
 #[allow(unsafe_code)]

@@ -4,6 +4,7 @@
 //! planner would rewrite a condition to read the node's own outputs. There it stays an expression over the table's
 //! columns. The rest is numbers in `custom_private`.
 
+use std::ffi::CStr;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys;
@@ -11,7 +12,10 @@ use pgrx::pg_sys;
 use super::read::Conditions;
 use crate::pg::ffi::node::{copy, items, list};
 use crate::pg::pg;
+use crate::pg::plan::scan_state::ScanState;
 use crate::pg::tree::Expr;
+
+pub const NODE_NAME: &CStr = c"SketchScan";
 
 pub struct Request<'q> {
     /// The node's columns. The first `keys` are the keys.
@@ -22,7 +26,7 @@ pub struct Request<'q> {
     pub is_one_of_many: bool,
 }
 
-impl Request<'_> {
+impl<'q> Request<'q> {
     /// Fills in a plan node, with copies in the current memory context.
     pub fn write_to(&self, plan: &mut pg_sys::CustomScan) {
         let Conditions { recheck, filter, are_volatile } = &self.conditions;
@@ -42,10 +46,11 @@ impl Request<'_> {
         }
     }
 
-    /// # Safety
-    /// [`Self::write_to`] filled in the plan, which lives as long as the result.
-    pub unsafe fn read_from(plan: &pg_sys::CustomScan) -> Self {
-        // SAFETY: the caller's promise.
+    /// What was asked of a `SketchScan` that is running.
+    pub fn of(node: ScanState<'q>) -> Self {
+        assert!(node.name() == NODE_NAME, "the node is of another kind");
+        let plan = node.plan();
+        // SAFETY: `write_to` filled in the plan of every such node.
         unsafe {
             let [keys, are_volatile, is_one_of_many] = std::array::from_fn(|position| {
                 #[cfg(any(feature = "pg13", feature = "pg14"))]

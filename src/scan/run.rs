@@ -4,15 +4,15 @@
 //! rows each, that gained nothing. It then deals the rest of the table into files by key, and groups each in turn.
 
 use super::aggregate::{self, Measure};
-use super::budget::{Budget, few_rows};
+use super::budget::{Budget, MOST_ROWS, few_rows};
 use super::group::{Fingerprints, Groups, Spill};
-use super::node::ScanState;
-use super::read::{BatchRows, Earlier, MOST_ROWS, Reader, Role, Wanted};
+use super::read::{BatchRows, Earlier, Reader, Role, Wanted};
 use super::request::Request;
 use crate::error::{Result, SqlError};
+use crate::grouped::Aggregate;
 use crate::pg::Value;
 use crate::pg::datum::Layout;
-use crate::pg::tree::Syntax;
+use crate::pg::plan::scan_state::ScanState;
 
 /// Where the next rows come from.
 #[derive(Clone, Copy, PartialEq)]
@@ -44,21 +44,21 @@ impl<'q> Run<'q> {
     pub fn new(executor: ScanState<'q>, request: &Request<'q>) -> Result<Self> {
         let (mut wanted, mut calls, mut outputs) = (Vec::new(), Vec::new(), Vec::new());
         for (column, &expr) in request.outputs.iter().enumerate() {
-            if let Syntax::Aggregate(call) = expr.syntax() {
-                calls.push((column, call));
+            if let Some(aggregate) = Aggregate::of(expr) {
+                calls.push((column, aggregate));
             } else {
                 outputs.push(column);
                 wanted.push(Wanted { expr, guard: None, role: Role::Plain, after: Earlier::default() });
             }
         }
         let (budget, kept, mut measures) = (Budget::current(), wanted.len(), Vec::new());
-        calls.sort_by_key(|(_, call)| call.turn);
-        for (column, call) in &calls {
+        calls.sort_by_key(|(_, each)| each.call.turn);
+        for (column, each) in &calls {
             outputs.push(*column);
-            let mut aggregator = aggregate::recognize(call)
+            let mut aggregator = aggregate::recognize(each)
                 .ok_or_else(|| SqlError::unsupported("an aggregate changed after its query was planned"))?;
             aggregator.begin(executor, budget.limit / calls.len());
-            measures.push(Measure::new(aggregator, call.filter, &mut wanted, &measures));
+            measures.push(Measure::new(aggregator, each.call.filter, &mut wanted, &measures));
         }
         let layouts: Vec<_> = wanted.iter().map(|wanted| Layout::of(wanted.expr.value_type().oid)).collect();
         let aggregators = measures.iter().map(|measure| &*measure.aggregator);

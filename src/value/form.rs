@@ -4,10 +4,11 @@
 use pgrx::pg_sys::{self, Oid};
 use sketch::key::KeyKind;
 
-use super::nested::{Nested, Writer};
+use super::nested::Nested;
 use super::refusal;
 use super::scalar::{Scalar, Word};
 use super::text::{Labels, Text};
+use super::writer::Writer;
 use crate::error::Result;
 use crate::pg::catalog::MONEYOID;
 use crate::pg::datum::{Equality, ExtendedHash, Layout};

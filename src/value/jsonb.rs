@@ -5,9 +5,9 @@
 
 use sketch::key::KeyKind;
 
-use super::nested::Writer;
 use super::stored::{self, u32_at};
 use super::text::{self, Order};
+use super::writer::Writer;
 use crate::error::Result;
 use crate::pg::ffi::encoding::Encoding;
 use crate::pg::ffi::guard::check_stack_depth;

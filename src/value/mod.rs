@@ -9,6 +9,7 @@ mod scalar;
 mod search;
 mod stored;
 mod text;
+mod writer;
 
 use pgrx::pg_sys::{self, Oid};
 use sketch::hll::Family;
@@ -18,8 +19,9 @@ use sketch::{hash, interop, theta};
 
 use self::foreign::Foreign;
 use self::form::Form;
-use self::nested::{Nested, Writer};
+use self::nested::Nested;
 use self::scalar::{Scalar, Word};
+use self::writer::Writer;
 use crate::error::Result;
 use crate::pg::datum::RawForm;
 use crate::pg::ffi::guard::check_stack_depth;

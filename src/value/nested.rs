@@ -5,18 +5,13 @@ use sketch::key::{Items, KeyKind};
 use sketch::memory::{self, Global, Vec};
 
 use super::form::Form;
+use super::writer::Writer;
 use super::{jsonb, refusal, search};
 use crate::error::Result;
 use crate::pg::datum::{Array, Bound, Layout, RangeType, Row, RowType};
 use crate::pg::ffi::encoding::Encoding;
 use crate::pg::ffi::guard::{self, check_stack_depth};
 use crate::pg::{Value, ValueType};
-
-/// Where a nested value's form goes, and room for the form of one scalar.
-pub struct Writer<'a> {
-    pub items: &'a mut Items,
-    pub scratch: &'a mut Vec<u8>,
-}
 
 /// Arrays and rows go by the type that each value names, as `anyarray` and `record` tell nothing, and keep what
 /// they looked up for the last one.

@@ -4,9 +4,9 @@
 
 use sketch::key::KeyKind;
 
-use super::nested::Writer;
 use super::stored::{u16_at, u32_at};
 use super::text::{self, Order};
+use super::writer::Writer;
 use crate::error::Result;
 use crate::pg::ffi::encoding::Encoding;
 

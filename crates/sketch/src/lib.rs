@@ -10,6 +10,7 @@ pub mod key;
 mod map;
 pub mod memory;
 mod names;
+pub mod rollup;
 pub mod simd;
 pub mod statistics;
 pub mod theta;

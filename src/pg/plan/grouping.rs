@@ -1,30 +1,22 @@
-//! A query's grouping step and the tables under it, as the planner has them. The files beside this one add paths.
+//! A query's grouping step, as the planner has them. The files beside this one add paths.
 
-use std::marker::PhantomData;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, List, NodeTag, PathTarget, PlannerInfo, RelOptInfo};
+use pgrx::pg_sys::{self, List, NodeTag, PlannerInfo, RelOptInfo};
 
+use super::path::Path;
 use super::subplans;
+use super::table::{Table, read_cost, sortgroupref};
 use crate::pg::ffi::guard::{pg, protect};
 use crate::pg::ffi::node::{copy, items, list};
 use crate::pg::tree::Expr;
 
 /// The aggregation of one table, with or without `GROUP BY`.
 pub struct Grouping<'a> {
-    pub root: *mut PlannerInfo,
-    pub input: *mut RelOptInfo,
-    pub output: *mut RelOptInfo,
-    pub extra: &'a pg_sys::GroupPathExtraData,
-}
-
-/// The query's one table, or one of that table's partitions or children.
-#[derive(Clone, Copy)]
-pub struct Table<'a> {
-    pub rel: *mut RelOptInfo,
-    /// The partial aggregation's result, in this table's columns.
-    pub target: *mut PathTarget,
-    query: PhantomData<&'a ()>,
+    pub(super) root: *mut PlannerInfo,
+    pub(super) input: *mut RelOptInfo,
+    pub(super) output: *mut RelOptInfo,
+    pub(super) extra: &'a pg_sys::GroupPathExtraData,
 }
 
 /// What `ANALYZE` found out about a column.
@@ -61,6 +53,26 @@ impl Costs {
 }
 
 impl<'a> Grouping<'a> {
+    /// # Safety
+    /// These are the arguments of `create_upper_paths_hook` for the grouping step, and live for `'a`.
+    pub(super) unsafe fn new(
+        root: *mut PlannerInfo,
+        input: *mut RelOptInfo,
+        output: *mut RelOptInfo,
+        extra: &'a pg_sys::GroupPathExtraData,
+    ) -> Self {
+        Self { root, input, output, extra }
+    }
+
+    pub fn root(&self) -> *mut PlannerInfo {
+        self.root
+    }
+
+    /// The relation of the grouped rows.
+    pub fn output(&self) -> *mut RelOptInfo {
+        self.output
+    }
+
     pub fn has_sets(&self) -> bool {
         // SAFETY: the planner's structures are live.
         unsafe { !(*(*self.root).parse).groupingSets.is_null() }
@@ -121,7 +133,7 @@ impl<'a> Grouping<'a> {
             let (grouped, target) = ((*self.output).reltarget, pg!(create_empty_pathtarget()));
             let mut others = Vec::<*mut pg_sys::Node>::new();
             for (position, &expr) in items::<pg_sys::Expr>((*grouped).exprs).iter().enumerate() {
-                match label(grouped, position) {
+                match sortgroupref(grouped, position) {
                     0 => others.push(expr.cast()),
                     label if pg!(get_sortgroupref_clause_noerr(label, self.clauses())).is_null() => {
                         others.push(expr.cast())
@@ -135,7 +147,7 @@ impl<'a> Grouping<'a> {
                 pg!(mark_partial_aggref(node.cast(), pg_sys::AggSplit::AGGSPLIT_INITIAL_SERIAL));
             }
             pg!(add_new_columns_to_pathtarget(target, needed));
-            Table { rel: self.input, target: pg!(set_pathtarget_cost_width(self.root, target)), query: PhantomData }
+            Table::new(self.input, pg!(set_pathtarget_cost_width(self.root, target)))
         }
     }
 
@@ -201,23 +213,23 @@ impl<'a> Grouping<'a> {
         unsafe { Path::all(self.output) }
     }
 
-    fn entry(&self, table: Table<'a>) -> &'a pg_sys::RangeTblEntry {
+    fn range_table_entry(&self, table: Table<'a>) -> &'a pg_sys::RangeTblEntry {
         // SAFETY: the table belongs to this query.
-        unsafe { &**(*self.root).simple_rte_array.add(table.number() as usize) }
+        unsafe { &**(*self.root).simple_rte_array.add(table.relid() as usize) }
     }
 
     /// The partitions or children of a table that were not pruned, or `None` if the table stands for itself.
     pub fn children(&self, table: Table<'a>) -> Option<Vec<Table<'a>>> {
         // SAFETY: the planner's structures are live.
-        self.entry(table).inh.then(|| unsafe {
+        self.range_table_entry(table).inh.then(|| unsafe {
             let (root, mut children) = (self.root, Vec::new());
             for &link in items::<pg_sys::AppendRelInfo>((*root).append_rel_list) {
                 let rel = *(*root).simple_rel_array.add((*link).child_relid as usize);
-                if (*link).parent_relid == table.number() && !rel.is_null() && !pg!(is_dummy_rel(rel)) {
-                    let target = pg!(copy_pathtarget(table.target));
+                if (*link).parent_relid == table.relid() && !rel.is_null() && !pg!(is_dummy_rel(rel)) {
+                    let target = pg!(copy_pathtarget(table.target()));
                     (*target).exprs =
                         pg!(adjust_appendrel_attrs(root, (*target).exprs.cast(), 1, [link].as_mut_ptr())).cast();
-                    children.push(Table { rel, target, query: PhantomData });
+                    children.push(Table::new(rel, target));
                 }
             }
             children
@@ -226,7 +238,7 @@ impl<'a> Grouping<'a> {
 
     /// Whether the query reads all of a table that the heap access method stores.
     pub fn is_heap(&self, table: Table<'a>) -> bool {
-        let entry = self.entry(table);
+        let entry = self.range_table_entry(table);
         let is_stored = [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_MATVIEW].contains(&(entry.relkind as u8));
         // SAFETY: the planner holds a lock on the table, which is used only while it is open.
         is_stored
@@ -304,150 +316,16 @@ impl<'a> Grouping<'a> {
     pub fn workers(&self, table: Table<'_>, pages: f64) -> i32 {
         // SAFETY: the planner's structures are live.
         unsafe {
-            if !(*self.output).consider_parallel || !(*table.rel).consider_parallel {
+            if !self.is_parallel_safe(table) {
                 return 0;
             }
-            pg!(compute_parallel_worker(table.rel, pages, -1.0, pg_sys::max_parallel_workers_per_gather,))
-        }
-    }
-}
-
-/// One of the planner's ways to get some rows.
-#[derive(Clone, Copy)]
-pub struct Path<'a>(pub *mut pg_sys::Path, PhantomData<&'a ()>);
-
-impl Path<'_> {
-    /// # Safety
-    /// The path lives as long as the result.
-    pub unsafe fn new<T>(path: *mut T) -> Self {
-        Self(path.cast(), PhantomData)
-    }
-
-    /// The relation's paths, serial and partial.
-    ///
-    /// # Safety
-    /// The relation lives as long as the result.
-    unsafe fn all(rel: *mut RelOptInfo) -> Vec<Self> {
-        // SAFETY: the caller's promise.
-        unsafe {
-            let paths = items::<pg_sys::Path>((*rel).pathlist).iter().chain(items((*rel).partial_pathlist));
-            paths.map(|&path| Self::new(path)).collect()
+            pg!(compute_parallel_worker(table.raw(), pages, -1.0, pg_sys::max_parallel_workers_per_gather))
         }
     }
 
-    /// The plan node that it would become.
-    pub fn step(self) -> NodeTag {
-        // SAFETY: the path is live.
-        unsafe { (*self.0).pathtype }
+    /// Whether a worker may scan and group this table.
+    pub fn is_parallel_safe(&self, table: Table<'_>) -> bool {
+        // SAFETY: the planner's structures are live.
+        unsafe { (*self.output).consider_parallel && (*table.raw()).consider_parallel }
     }
-
-    pub fn table_number(self) -> u32 {
-        // SAFETY: the path and its relation are live.
-        unsafe { (*(*self.0).parent).relid }
-    }
-
-    /// The paths under it, if it is one of PostgreSQL's steps that pass on, sort or group their rows.
-    pub fn inputs(self) -> Option<Vec<Self>> {
-        let path = self.0;
-        // SAFETY: each cast follows the node's tag.
-        unsafe {
-            let inputs = match (*path).type_ {
-                NodeTag::T_AppendPath => items((*path.cast::<pg_sys::AppendPath>()).subpaths),
-                NodeTag::T_MergeAppendPath => items((*path.cast::<pg_sys::MergeAppendPath>()).subpaths),
-                NodeTag::T_ProjectionPath => &[(*path.cast::<pg_sys::ProjectionPath>()).subpath],
-                NodeTag::T_SortPath | NodeTag::T_IncrementalSortPath => &[(*path.cast::<pg_sys::SortPath>()).subpath],
-                NodeTag::T_GatherPath => &[(*path.cast::<pg_sys::GatherPath>()).subpath],
-                NodeTag::T_GatherMergePath => &[(*path.cast::<pg_sys::GatherMergePath>()).subpath],
-                NodeTag::T_GroupingSetsPath => &[(*path.cast::<pg_sys::GroupingSetsPath>()).subpath],
-                NodeTag::T_AggPath => &[(*path.cast::<pg_sys::AggPath>()).subpath],
-                _ => return None,
-            };
-            Some(inputs.iter().map(|&input| Self::new(input)).collect())
-        }
-    }
-}
-
-/// The `GROUP BY` or `ORDER BY` label of a target's column, or 0.
-///
-/// # Safety
-/// The target is live and has this column.
-pub unsafe fn label(target: *mut PathTarget, position: usize) -> pg_sys::Index {
-    // SAFETY: the labels are null, or one for each column.
-    unsafe { if (*target).sortgrouprefs.is_null() { 0 } else { *(*target).sortgrouprefs.add(position) } }
-}
-
-impl<'a> Table<'a> {
-    fn rel(self) -> &'a RelOptInfo {
-        // SAFETY: the relation is live while the query is planned.
-        unsafe { &*self.rel }
-    }
-
-    /// Its place in the query's range table.
-    pub fn number(self) -> u32 {
-        self.rel().relid
-    }
-
-    /// Whether another extension keeps notes of its own on it.
-    pub fn is_marked(self) -> bool {
-        !self.rel().fdw_private.is_null()
-    }
-
-    pub fn paths(self) -> Vec<Path<'a>> {
-        // SAFETY: the relation is live while the query is planned.
-        unsafe { Path::all(self.rel) }
-    }
-
-    fn outputs(self, keys: bool) -> Vec<Expr<'a>> {
-        // SAFETY: the target is live, and only its keys have labels.
-        unsafe {
-            let outputs = Expr::all((*self.target).exprs).into_iter().enumerate();
-            outputs.filter(|&(position, _)| (label(self.target, position) != 0) == keys).map(|(_, expr)| expr).collect()
-        }
-    }
-
-    pub fn keys(self) -> Vec<Expr<'a>> {
-        self.outputs(true)
-    }
-
-    /// The aggregates, and the columns that the keys determine.
-    pub fn others(self) -> Vec<Expr<'a>> {
-        self.outputs(false)
-    }
-
-    /// The parts of the `WHERE` clause, and of any row security policy.
-    pub fn conditions(self) -> Vec<Expr<'a>> {
-        // SAFETY: the list holds restrictions.
-        unsafe {
-            items::<pg_sys::RestrictInfo>(self.rel().baserestrictinfo)
-                .iter()
-                .map(|&each| Expr::new((*each).clause))
-                .collect()
-        }
-    }
-
-    pub fn pages(self) -> f64 {
-        self.rel().pages.into()
-    }
-
-    /// The rows before the `WHERE` clause.
-    pub fn tuples(self) -> f64 {
-        self.rel().tuples
-    }
-
-    /// The rows after it.
-    pub fn rows(self) -> f64 {
-        self.rel().rows
-    }
-
-    /// The cost of reading all its pages in order.
-    pub fn read_cost(self) -> f64 {
-        read_cost(self.rel())
-    }
-}
-
-fn read_cost(rel: &RelOptInfo) -> f64 {
-    let mut per_page = 0.0;
-    // SAFETY: a catalog lookup.
-    unsafe { pg!(get_tablespace_page_costs(rel.reltablespace, null_mut(), &mut per_page)) };
-    per_page * f64::from(rel.pages)
 }

@@ -4,7 +4,9 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, NodeTag};
 
-use super::grouping::{Costs, Grouping, Path, Table};
+use super::grouping::{Costs, Grouping};
+use super::path::Path;
+use super::table::Table;
 use crate::pg::ffi::guard::pg;
 use crate::pg::ffi::node::{items, list};
 use crate::pg::tree::Expr;
@@ -43,13 +45,13 @@ impl<'a> Grouping<'a> {
     fn index_route(&self, table: Table<'a>, path: Path<'a>) -> Option<Route<'a>> {
         // SAFETY: the planner's structures are live, and each cast follows the node's tag.
         unsafe {
-            let (root, rel, model) = (self.root, table.rel, &*path.0);
+            let (root, rel, model) = (self.root, table.raw(), &*path.raw());
             let bitmap = match model.type_ {
-                NodeTag::T_BitmapHeapPath => (*path.0.cast::<pg_sys::BitmapHeapPath>()).bitmapqual,
+                NodeTag::T_BitmapHeapPath => (*path.raw().cast::<pg_sys::BitmapHeapPath>()).bitmapqual,
                 NodeTag::T_IndexPath => {
-                    let scan = &*path.0.cast::<pg_sys::IndexPath>();
+                    let scan = &*path.raw().cast::<pg_sys::IndexPath>();
                     let searches = !path.reads_all_rows() && scan.indexorderbys.is_null();
-                    (searches && (*scan.indexinfo).amhasgetbitmap).then_some(path.0)?
+                    (searches && (*scan.indexinfo).amhasgetbitmap).then_some(path.raw())?
                 }
                 _ => return None,
             };
@@ -68,7 +70,8 @@ impl<'a> Grouping<'a> {
             let mut cost = reading(&(*heap).path, (*rel).baserestrictcost.per_tuple);
             // A bitmap reads no more pages than an index scan, whose cost knows when the rows lie together.
             if model.pathtype == NodeTag::T_IndexScan {
-                let clauses = items::<pg_sys::IndexClause>((*path.0.cast::<pg_sys::IndexPath>()).indexclauses).iter();
+                let clauses =
+                    items::<pg_sys::IndexClause>((*path.raw().cast::<pg_sys::IndexPath>()).indexclauses).iter();
                 let searched =
                     clauses.filter(|&&clause| !(*clause).lossy).map(|&clause| Expr::new((*(*clause).rinfo).clause));
                 let spared: f64 = searched.map(|clause| self.evaluation_cost(clause).1).sum();
@@ -87,7 +90,9 @@ impl<'a> Table<'a> {
             match path.inputs() {
                 Some(inputs) => paths.extend(inputs),
                 // SAFETY: the path is live.
-                None if unsafe { (*path.0).param_info.is_null() && !(*path.0).parallel_aware } => scans.push(path),
+                None if unsafe { (*path.raw()).param_info.is_null() && !(*path.raw()).parallel_aware } => {
+                    scans.push(path)
+                }
                 None => {}
             }
         }
@@ -98,17 +103,17 @@ impl<'a> Table<'a> {
 impl Path<'_> {
     fn total_cost(self) -> f64 {
         // SAFETY: the path is live.
-        unsafe { (*self.0).total_cost }
+        unsafe { (*self.raw()).total_cost }
     }
 
     /// Whether it is a sequential scan, or goes through an index only for its order or its columns.
     fn reads_all_rows(self) -> bool {
         // SAFETY: the cast follows the node's tag.
         unsafe {
-            if (*self.0).type_ != NodeTag::T_IndexPath {
-                return self.step() == NodeTag::T_SeqScan;
+            if (*self.raw()).type_ != NodeTag::T_IndexPath {
+                return self.pathtype() == NodeTag::T_SeqScan;
             }
-            let scan = &*self.0.cast::<pg_sys::IndexPath>();
+            let scan = &*self.raw().cast::<pg_sys::IndexPath>();
             scan.indexclauses.is_null() && (*scan.indexinfo).indpred.is_null()
         }
     }

@@ -75,14 +75,15 @@ impl<'a> Statement<'a> {
         assert!(is_own, "the expression reads a column of another query");
     }
 
-    /// Adds to its `WHERE`. The condition's columns are those of this statement.
-    pub fn restrict(self, condition: Option<Expr<'a>>) -> Self {
-        condition.into_iter().for_each(|condition| self.check_is_own(condition));
+    /// Adds to its `WHERE`. The conditions' columns are those of this statement.
+    pub fn restrict(self, conditions: impl IntoIterator<Item = Expr<'a>>) -> Self {
+        let conditions: Vec<_> = conditions.into_iter().collect();
+        conditions.iter().for_each(|&condition| self.check_is_own(condition));
         // SAFETY: the query is this statement's own.
         unsafe {
             let tree = &mut *(*self.query).jointree;
             let earlier = (!tree.quals.is_null()).then(|| Expr::new(tree.quals));
-            tree.quals = Expr::all_of(self.memory, earlier.into_iter().chain(condition)).node();
+            tree.quals = Expr::all_of(self.memory, earlier.into_iter().chain(conditions)).node();
         }
         self
     }

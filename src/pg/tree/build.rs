@@ -191,6 +191,13 @@ impl<'a> Expr<'a> {
         }
     }
 
+    /// `BETWEEN` two values of its own base type.
+    pub fn between(self, memory: MemoryContext<'a>, low: Self, high: Self) -> Self {
+        let from_low = self.compared(memory, Inequality::AtLeast, low);
+        let to_high = self.compared(memory, Inequality::AtMost, high);
+        Self::all_of(memory, [from_low, to_high])
+    }
+
     /// Under the collation of another expression, if both have one.
     pub fn collated(self, memory: MemoryContext<'a>, like: Self) -> Self {
         let (own, collation) = (self.column_type(), like.value_type().collation);

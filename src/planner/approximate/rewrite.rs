@@ -6,13 +6,13 @@ use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, Aggref, Node, NodeTag, Oid, ParamListInfo, PlannedStmt, Query};
 
-use super::{ENABLED, Substitute, estimate};
+use super::substitute::{self, ENABLED, Substitute};
 use crate::pg::ffi::guard::{guard, protect};
 use crate::pg::ffi::node::{copy, items, list};
 use crate::pg::tree::{Expr, Mutator, Syntax, mutate};
 use crate::pg::{MemoryContext, pg};
 
-static EARLIER: OnceLock<pg_sys::planner_hook_type> = OnceLock::new();
+static PREVIOUS_HOOK: OnceLock<pg_sys::planner_hook_type> = OnceLock::new();
 
 unsafe extern "C-unwind" {
     fn standard_planner(_: *mut Query, _: *const c_char, _: c_int, _: ParamListInfo) -> *mut PlannedStmt;
@@ -22,7 +22,7 @@ unsafe extern "C-unwind" {
 
 pub fn install() {
     // SAFETY: a backend has one thread.
-    EARLIER.get_or_init(|| unsafe { (&raw mut pg_sys::planner_hook).replace(Some(plan)) });
+    PREVIOUS_HOOK.get_or_init(|| unsafe { (&raw mut pg_sys::planner_hook).replace(Some(plan)) });
 }
 
 unsafe extern "C-unwind" fn plan(
@@ -34,7 +34,7 @@ unsafe extern "C-unwind" fn plan(
     // SAFETY: the planner may change its query. This frame holds nothing to drop, so an error may jump over it.
     unsafe {
         let query = if ENABLED.get() { replace_counts(query.cast(), null_mut()).cast() } else { query };
-        EARLIER.get().copied().flatten().unwrap_or(standard_planner)(query, text, options, parameters)
+        PREVIOUS_HOOK.get().copied().flatten().unwrap_or(standard_planner)(query, text, options, parameters)
     }
 }
 
@@ -50,7 +50,7 @@ unsafe extern "C-unwind" fn replace_counts(node: *mut Node, context: *mut c_void
             let node = mutate(node, replace_counts, context);
             if tag == Some(NodeTag::T_Aggref)
                 && let Syntax::Aggregate(call) = Expr::new(node).syntax()
-                && let Some(estimate) = estimate(&call)
+                && let Some(estimate) = substitute::for_call(&call)
             {
                 return Ok(replace(node.cast(), estimate));
             }

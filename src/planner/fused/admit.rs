@@ -4,10 +4,13 @@ use std::cell::LazyCell;
 
 use pgrx::pg_sys::{self, NodeTag};
 
-use super::paths;
+use crate::grouped::{Aggregate, AggregateKind, GroupedQuery};
 use crate::pg::catalog::{self, Support};
 use crate::pg::ffi::guard::check_stack_depth;
-use crate::pg::plan::grouping::{Grouping, Path, Table};
+use crate::pg::plan::grouping::Grouping;
+use crate::pg::plan::hook;
+use crate::pg::plan::path::Path;
+use crate::pg::plan::table::Table;
 use crate::pg::tree::{AggregateCall, Expr, Syntax};
 use crate::scan::aggregate::{self, Aggregator};
 
@@ -15,37 +18,46 @@ use crate::scan::aggregate::{self, Aggregator};
 const MOST_COLUMNS: usize = pg_sys::MaxTupleAttributeNumber as usize;
 
 /// An aggregate's filter, and what computes it.
-pub type Admitted<'a> = (Option<Expr<'a>>, Box<dyn Aggregator<'a> + 'a>);
+pub struct Admitted<'a> {
+    pub filter: Option<Expr<'a>>,
+    pub aggregator: Box<dyn Aggregator<'a> + 'a>,
+}
 
 /// The query's aggregates, if there is a sketch among them and the node can give all that the query needs.
 pub fn aggregates<'a>(grouping: &Grouping<'a>, table: Table<'a>) -> Option<Vec<Admitted<'a>>> {
-    let mut calls = Vec::new();
-    for output in table.others() {
-        match output.syntax() {
-            Syntax::Column(_) => {}
-            Syntax::Aggregate(call) => calls.push(call),
-            _ => return None,
-        }
+    let query = GroupedQuery::new(table.keys(), table.conditions(), &table.others());
+    // Uniting stored sketches is not the executor's work, and gains nothing.
+    if !query.aggregates.iter().any(|aggregate| aggregate.kind.is_some_and(AggregateKind::builds_a_sketch)) {
+        return None;
     }
-    if !calls.iter().any(builds_a_sketch) || table.keys().len() + table.others().len() > MOST_COLUMNS {
+    let is_user_column = |column: &Expr<'_>| matches!(column.syntax(), Syntax::Column(_));
+    if !query.dependent_columns.iter().all(is_user_column) || table.outputs().len() > MOST_COLUMNS {
         return None;
     }
     // Each of these must give one value for a row, however the rows are ordered.
     let is_repeatable = |expr| is_known(expr) && !grouping.is_volatile(expr);
-    if !table.keys().into_iter().all(|key| is_repeatable(key) && is_comparable(key)) {
+    if !query.keys.iter().all(|&key| is_repeatable(key) && is_comparable(key)) {
         return None;
     }
-    if grouping.has_sets() && !can_pass_on(grouping, &table.keys()) {
+    if grouping.has_sets() && !can_pass_on(grouping, &query.keys) {
         return None;
     }
-    let settings_may_change = LazyCell::new(|| table.conditions().into_iter().any(|each| grouping.is_volatile(each)));
-    let admit = |call: &AggregateCall<'a>| {
-        let aggregator = aggregate::recognize(call)?;
-        let is_safe = call.arguments.iter().chain(&call.filter).all(|&expr| is_repeatable(expr))
-            && !(aggregator.reads_settings() && *settings_may_change);
-        (is_safe && (!grouping.has_sets() || shares_its_state(call))).then_some((call.filter, aggregator))
+    let settings_may_change = LazyCell::new(|| query.conditions.iter().any(|&each| grouping.is_volatile(each)));
+    let admit = |aggregate: &Aggregate<'a>| {
+        let call = &aggregate.call;
+        let aggregator = aggregate::recognize(aggregate)?;
+        if !call.arguments.iter().chain(&call.filter).all(|&expr| is_repeatable(expr)) {
+            return None;
+        }
+        if aggregator.reads_settings() && *settings_may_change {
+            return None;
+        }
+        if grouping.has_sets() && !shares_its_state(call) {
+            return None;
+        }
+        Some(Admitted { filter: call.filter, aggregator })
     };
-    calls.iter().map(admit).collect()
+    query.aggregates.iter().map(admit).collect()
 }
 
 /// Whether the rows of grouping sets can be passed on by one more node. The planner finds a column there by its
@@ -55,12 +67,6 @@ fn can_pass_on(grouping: &Grouping<'_>, keys: &[Expr<'_>]) -> bool {
         |(position, key): (usize, &Expr<'_>)| !key.variables().is_empty() && !keys[..position].contains(key);
     keys.iter().enumerate().all(is_distinct)
         && !grouping.results().into_iter().any(|result| grouping.is_volatile(result))
-}
-
-/// Whether it adds values to a sketch. Uniting stored sketches is not the executor's work, and gains nothing.
-fn builds_a_sketch(call: &AggregateCall<'_>) -> bool {
-    let symbol = catalog::library_symbol(Support::of(call.function).transition);
-    symbol.is_some_and(|symbol| symbol.contains("_add_") || symbol == "hll_count_trans")
 }
 
 /// Whether one partial state can be combined into several groups. Another extension's may be taken over by the first.
@@ -74,7 +80,7 @@ pub fn heaps<'a>(grouping: &Grouping<'a>, whole: Table<'a>) -> Option<Vec<Table<
     let (mut heaps, mut tables) = (Vec::new(), vec![whole]);
     while let Some(table) = tables.pop() {
         // An extension that has marked a table may take our paths apart if its hook runs after ours.
-        if table.is_marked() && !paths::hook_runs_last() {
+        if table.has_fdw_private() && !hook::runs_last() {
             return None;
         }
         match grouping.children(table) {
@@ -86,7 +92,7 @@ pub fn heaps<'a>(grouping: &Grouping<'a>, whole: Table<'a>) -> Option<Vec<Table<
     // Another extension's scan may find rows that are not in the heap, as TimescaleDB's does in a compressed chunk.
     // And its grouping may add rows, as TimescaleDB's does to fill gaps.
     let reads = |path: Path<'_>, heaps: &[Table<'_>]| {
-        let mut expected: Vec<_> = heaps.iter().map(|heap| heap.number()).collect();
+        let mut expected: Vec<_> = heaps.iter().map(|heap| heap.relid()).collect();
         expected.sort_unstable();
         tables_read(path) == Some(expected)
     };
@@ -99,14 +105,14 @@ pub fn heaps<'a>(grouping: &Grouping<'a>, whole: Table<'a>) -> Option<Vec<Table<
 fn tables_read(path: Path<'_>) -> Option<Vec<u32>> {
     let (mut tables, mut paths) = (Vec::new(), vec![path]);
     while let Some(path) = paths.pop() {
-        match path.step() {
+        match path.pathtype() {
             NodeTag::T_SeqScan
             | NodeTag::T_IndexScan
             | NodeTag::T_IndexOnlyScan
             | NodeTag::T_BitmapHeapScan
-            | NodeTag::T_TidScan => tables.push(path.table_number()),
+            | NodeTag::T_TidScan => tables.push(path.relid()),
             #[cfg(not(feature = "pg13"))]
-            NodeTag::T_TidRangeScan => tables.push(path.table_number()),
+            NodeTag::T_TidRangeScan => tables.push(path.relid()),
             _ => paths.extend(path.inputs()?),
         }
     }

@@ -7,12 +7,14 @@ use super::admit::Admitted;
 use super::estimate::GroupCount;
 use super::paths::{Cost, TableScan};
 use crate::pg::datum::{Layout, output};
-use crate::pg::plan::grouping::{Costs, Grouping, Table};
+use crate::pg::plan::grouping::{Costs, Grouping};
 use crate::pg::plan::routes::Route;
+use crate::pg::plan::table::Table;
 use crate::pg::tree::{Expr, Syntax};
-use crate::scan::budget::{Budget, few_rows};
-use crate::scan::read::{MOST_PAGES, MOST_ROWS};
-use crate::scan::{aggregate, shortcut};
+use crate::scan::aggregate::{self, Aggregator};
+use crate::scan::budget::{Budget, MOST_ROWS, few_rows};
+use crate::scan::read::MOST_PAGES;
+use crate::scan::shortcut;
 
 /// Reading a tuple into a batch, in tuple costs.
 const READ: f64 = 0.2;
@@ -88,7 +90,7 @@ impl Filter {
     pub fn new(grouping: &Grouping<'_>, costs: &Costs, table: Table<'_>) -> Self {
         let (conditions, mut evaluation) = (table.conditions(), Evaluation::default());
         conditions.iter().for_each(|&condition| evaluation.add(grouping, costs, condition, true));
-        let last_read = last_attribute(&table.keys()).max(last_attribute(&table.others()));
+        let last_read = last_attribute(&table.outputs());
         Self { evaluation, early_attributes: (last_read - last_attribute(&conditions)).max(0).into() }
     }
 }
@@ -100,7 +102,7 @@ fn last_attribute(exprs: &[Expr<'_>]) -> i16 {
 
 /// What the size of a query's expressions adds to the cost of planning and starting the node on one table.
 pub fn of_compiling(costs: &Costs, table: Table<'_>) -> f64 {
-    let exprs = [table.keys(), table.others(), table.conditions()].concat();
+    let exprs = [table.outputs(), table.conditions()].concat();
     let nodes: usize = exprs.iter().map(|expr| expr.nodes().len()).sum();
     (nodes as f64 * COMPILE + constant_bytes(&exprs) as f64 * CONSTANT_BYTE) * costs.per_operator
 }
@@ -134,32 +136,36 @@ pub fn setup(costs: &Costs) -> f64 {
 }
 
 /// What the scan does for a row that passes the `WHERE` clause.
-pub struct Work<'a> {
-    costs: &'a Costs,
+pub struct Work<'c, 'a> {
+    costs: &'c Costs,
     keys: usize,
     aggregates: Vec<Admitted<'a>>,
     evaluation: Evaluation,
 }
 
-impl<'a> Work<'a> {
-    pub fn new(grouping: &Grouping<'_>, costs: &'a Costs, table: Table<'_>, aggregates: Vec<Admitted<'a>>) -> Self {
+impl<'c, 'a> Work<'c, 'a> {
+    pub fn new(grouping: &Grouping<'_>, costs: &'c Costs, table: Table<'_>, aggregates: Vec<Admitted<'a>>) -> Self {
         let (keys, mut evaluation) = (table.keys(), Evaluation::default());
         keys.iter().for_each(|&key| evaluation.add(grouping, costs, key, false));
-        for (filter, aggregator) in &aggregates {
+        for Admitted { filter, aggregator } in &aggregates {
             filter.iter().for_each(|&filter| evaluation.add(grouping, costs, filter, true));
             aggregator.inputs().into_iter().for_each(|input| evaluation.add(grouping, costs, input, false));
         }
         Self { costs, keys: keys.len(), aggregates, evaluation }
     }
 
+    fn aggregators(&self) -> impl Iterator<Item = &(dyn Aggregator<'a> + 'a)> + Clone {
+        self.aggregates.iter().map(|admitted| &*admitted.aggregator)
+    }
+
     /// The memory of a group of so many rows, with room for its arrays to double.
     pub fn group_bytes(&self, rows: f64) -> f64 {
-        self.aggregates.iter().map(|(_, each)| each.group_bytes(0.0) + each.group_bytes(rows)).sum()
+        self.aggregators().map(|each| each.group_bytes(0.0) + each.group_bytes(rows)).sum()
     }
 
     /// The cost of handing on a group's states, in operators.
     fn states_cost(&self) -> f64 {
-        self.aggregates.iter().map(|(_, each)| each.group_cost()).sum()
+        self.aggregators().map(|each| each.group_cost()).sum()
     }
 
     /// A scan along a route, in which so many rows pass the conditions and fall into these groups.
@@ -171,7 +177,7 @@ impl<'a> Work<'a> {
         let processes = f64::from(workers) + leader;
         let (tuples, rows) = (route.tuples / processes, rows / processes);
 
-        let adding: f64 = self.aggregates.iter().map(|(_, each)| each.row_cost()).sum();
+        let adding: f64 = self.aggregators().map(|each| each.row_cost()).sum();
         let mut per_row = self.evaluation.per_row + costs.per_operator * BATCHED * (self.keys as f64 + adding);
         let mut returned = self.returned_rows(budget, groups, rows);
         if let Some(files) =
@@ -198,7 +204,7 @@ impl<'a> Work<'a> {
 
     /// The rows in a usual batch, where so many pass the conditions.
     fn batch_rows(&self, filter: Filter, route: Route<'_>, rows: f64) -> f64 {
-        let aggregators = self.aggregates.iter().map(|(_, each)| &**each);
+        let aggregators = self.aggregators();
         let allowed = aggregate::batch_rows(aggregators, self.keys > 0, Budget::current());
         let is_interpreted = filter.evaluation.is_interpreted || self.evaluation.is_interpreted;
         let allowed = if is_interpreted { allowed.interpreted } else { allowed.usual };
@@ -229,7 +235,7 @@ impl<'a> Work<'a> {
 
     /// What it costs that so many rows and groups come from several tables, which have `parts` groups in all.
     pub fn splitting(&self, rows: f64, groups: f64, parts: f64) -> f64 {
-        let each: f64 = self.aggregates.iter().map(|(_, each)| each.part_cost(rows / parts)).sum();
+        let each: f64 = self.aggregators().map(|each| each.part_cost(rows / parts)).sum();
         (parts - groups).max(0.0) * each * self.costs.per_operator
     }
 

@@ -12,10 +12,15 @@ use pgrx::GucSetting;
 
 use self::cost::{Filter, Work};
 use self::paths::TableScan;
+use self::sets::SketchSets;
 use crate::pg::plan::grouping::{Costs, Grouping};
+use crate::pg::plan::routes::Route;
+use crate::pg::plan::table::Table;
+use crate::pg::plan::{custom_scan, hook};
 use crate::pg::server::settings;
 use crate::pg::sql_function;
 use crate::scan::budget::Budget;
+use crate::scan::node::SketchScan;
 
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 
@@ -23,8 +28,9 @@ static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub fn install() {
     let description = c"Lets the planner scan a table and build its sketches in one step.";
     settings::define_planner_switch(c"hll.fused_scan", description, &ENABLED);
-    crate::scan::node::register();
-    paths::install();
+    custom_scan::register::<SketchScan>();
+    custom_scan::register::<SketchSets>();
+    hook::install(add_paths);
 }
 
 sql_function! {
@@ -46,63 +52,108 @@ fn add_paths(grouping: &mut Grouping<'_>) {
     if !ENABLED.get() || !grouping.splits_over_one_table() {
         return;
     }
-    // A query on a tiny table, or one with a selective index, is spared all further planning.
-    let least = cost::setup(&costs) + if grouping.rows() < FEW_FOUND { grouping.read_cost() } else { 0.0 };
-    if grouping.cheapest_cost() < least {
-        return;
-    }
-    if grouping.may_be_cut_short() {
+    if is_cheap_already(grouping, &costs) || grouping.may_be_cut_short() {
         return;
     }
     let whole = grouping.table();
-    let Some(aggregates) = admit::aggregates(grouping, whole) else { return };
-    let Some(heaps) = admit::heaps(grouping, whole) else { return };
-    // The ordinary plan has the constants of the keys and aggregates once, and here each table's node has its own.
-    let copies = (heaps.len() - 1) * cost::constant_bytes(&[whole.keys(), whole.others()].concat());
-    if copies * CONSTANT_OVERHEAD > Budget::current().limit {
+    let Some(Proposal { serial, parallel, groups, are_groups_large }) = propose(grouping, &costs, whole) else {
         return;
-    }
-    let routes: Vec<_> = heaps.iter().map(|&table| grouping.routes(table, &costs)).collect();
-    // A query is spared the rest if its expressions would take longer to look into than its rows take to read.
-    let compiling = cost::of_compiling(&costs, whole) * heaps.len() as f64;
-    let most_gain: f64 = routes.iter().map(|routes| cost::most_gain(&costs, routes, aggregates.len())).sum();
-    if most_gain <= compiling {
-        return;
-    }
-    let work = Work::new(grouping, &costs, whole, aggregates);
-    let groups = estimate::groups(grouping, &whole.keys(), grouping.rows()).count;
-    let is_large = groups * work.group_bytes(grouping.rows() / groups) > Budget::current().limit as f64;
-
-    // Each table's cheapest serial scan, and its cheapest parallel one if it has any.
-    let (mut serial, mut parallel, mut gain, mut parts) = (Vec::new(), Vec::new(), 0.0, 0.0);
-    for (table, routes) in heaps.into_iter().zip(routes) {
-        let groups = estimate::groups(grouping, &table.keys(), table.rows());
-        let filter = Filter::new(grouping, &costs, table);
-        let scan = |route, workers| TableScan {
-            table,
-            route,
-            workers,
-            cost: work.scan(filter, route, table.rows(), groups, workers),
-        };
-        let Some(alone) = cheapest(routes.iter().map(|&route| scan(route, 0))) else { return };
-        (gain, parts) = (gain + work.gain(filter, &alone), parts + groups.count);
-        serial.push(alone);
-        let shared = routes.iter().map(|&route| scan(route, grouping.workers(table, route.pages)));
-        parallel.push(cheapest(shared.filter(|scan| scan.workers > 0)));
-    }
-    if gain <= compiling + work.splitting(grouping.rows(), groups, parts) {
-        return;
-    }
+    };
     // Offering a path may free those that it beats, so all is read from them first.
-    let divisions = grouping.divisions();
+    let divisions = sets::divisions(grouping);
     grouping.keep_fast_starts();
-    for scans in [Some(serial), parallel.into_iter().collect()].into_iter().flatten() {
-        let partial = grouping.scan(whole, &scans);
-        match grouping.has_sets() {
-            true => divisions.iter().for_each(|division| grouping.offer_sets(division, partial, groups)),
-            false => grouping.offer(partial, groups, is_large),
+    for scans in [Some(serial), parallel].into_iter().flatten() {
+        let partial = paths::scan_all(grouping, whole, &scans);
+        if grouping.has_sets() {
+            for division in &divisions {
+                sets::offer(grouping, division, partial, groups);
+            }
+        } else {
+            grouping.offer(partial, groups, are_groups_large);
         }
     }
+}
+
+/// A query on a tiny table, or one with a selective index, is spared all further planning.
+fn is_cheap_already(grouping: &Grouping<'_>, costs: &Costs) -> bool {
+    let reading = if grouping.rows() < FEW_FOUND { grouping.read_cost() } else { 0.0 };
+    grouping.cheapest_cost() < cost::setup(costs) + reading
+}
+
+/// The fused scans of a query's tables.
+struct Proposal<'a> {
+    /// Each table's cheapest serial scan.
+    serial: Vec<TableScan<'a>>,
+    /// Each table's cheapest parallel scan, if all have one.
+    parallel: Option<Vec<TableScan<'a>>>,
+    /// About how many groups the query has.
+    groups: f64,
+    /// Whether those do not fit in the node's memory together.
+    are_groups_large: bool,
+}
+
+/// `None` if the node cannot run the query, or would not make it faster.
+fn propose<'a>(grouping: &Grouping<'a>, costs: &Costs, whole: Table<'a>) -> Option<Proposal<'a>> {
+    let aggregates = admit::aggregates(grouping, whole)?;
+    let heaps = admit::heaps(grouping, whole)?;
+    let memory = Budget::current().limit;
+
+    // The ordinary plan has the constants of the keys and aggregates once, and here each table's node has its own.
+    let copied_bytes = (heaps.len() - 1) * cost::constant_bytes(&whole.outputs());
+    if copied_bytes * CONSTANT_OVERHEAD > memory {
+        return None;
+    }
+    // A query is spared the rest if its expressions would take longer to look into than its rows take to read.
+    let routes: Vec<_> = heaps.iter().map(|&table| grouping.routes(table, costs)).collect();
+    let compiling = cost::of_compiling(costs, whole) * heaps.len() as f64;
+    let most_gain: f64 = routes.iter().map(|routes| cost::most_gain(costs, routes, aggregates.len())).sum();
+    if most_gain <= compiling {
+        return None;
+    }
+
+    let work = Work::new(grouping, costs, whole, aggregates);
+    let tables = heaps.into_iter().zip(routes).map(|(table, routes)| weigh(grouping, costs, &work, table, &routes));
+    let tables: Vec<_> = tables.collect::<Option<_>>()?;
+    let gain: f64 = tables.iter().map(|table| table.gain).sum();
+    let partial_groups: f64 = tables.iter().map(|table| table.groups).sum();
+    let groups = estimate::groups(grouping, &whole.keys(), grouping.rows()).count;
+    if gain <= compiling + work.splitting(grouping.rows(), groups, partial_groups) {
+        return None;
+    }
+
+    let (serial, parallel): (Vec<_>, Vec<_>) = tables.into_iter().map(|table| (table.serial, table.parallel)).unzip();
+    let are_groups_large = groups * work.group_bytes(grouping.rows() / groups) > memory as f64;
+    Some(Proposal { serial, parallel: parallel.into_iter().collect(), groups, are_groups_large })
+}
+
+/// The cheapest scans of one table.
+struct Weighed<'a> {
+    serial: TableScan<'a>,
+    parallel: Option<TableScan<'a>>,
+    /// What the serial one saves on the ordinary plan.
+    gain: f64,
+    /// About how many groups the table has.
+    groups: f64,
+}
+
+/// `None` if the node has no route to the table.
+fn weigh<'a>(
+    grouping: &Grouping<'a>,
+    costs: &Costs,
+    work: &Work<'_, 'a>,
+    table: Table<'a>,
+    routes: &[Route<'a>],
+) -> Option<Weighed<'a>> {
+    let groups = estimate::groups(grouping, &table.keys(), table.rows());
+    let filter = Filter::new(grouping, costs, table);
+    let scan = |route, workers| {
+        let cost = work.scan(filter, route, table.rows(), groups, workers);
+        TableScan { table, route, workers, cost }
+    };
+    let serial = cheapest(routes.iter().map(|&route| scan(route, 0)))?;
+    let shared = routes.iter().map(|&route| scan(route, grouping.workers(table, route.pages)));
+    let parallel = cheapest(shared.filter(|scan| scan.workers > 0));
+    Some(Weighed { gain: work.gain(filter, &serial), serial, parallel, groups: groups.count })
 }
 
 fn cheapest<'a>(scans: impl Iterator<Item = TableScan<'a>>) -> Option<TableScan<'a>> {

@@ -1,133 +1,159 @@
-//! The query of the view that users read.
+//! The query of the view that users read. src/rollup/README.md shows a whole one.
+//!
+//! A reader's condition on a key passes into each branch of it, and there meets the index of the parts.
 
-use pgrx::pg_sys::NodeTag;
-
-use crate::pg::catalog::{is_built_in, names};
+use super::kind::{KeyColumns, Kind, is_kind, is_kind_with};
+use super::shape::{Shape, key_name};
+use super::terms::merged_terms;
+use crate::pg::catalog::names;
 use crate::pg::datum::ColumnType;
-use crate::pg::server::Statement;
 use crate::pg::server::relation::Relation;
-use crate::pg::tree::Expr;
-use crate::rollup::list;
-use crate::rollup::parts::group_by;
-use crate::rollup::query::admit::{self, Dependence};
-use crate::rollup::query::definition::Definition;
+use crate::rollup::sql::{group_by, list};
 
+/// What the view passes to our functions, to show that it may read the parts.
 const TOKEN: &str = "(SELECT number FROM token)";
 
-/// A condition on a key passes into each branch of this, and there meets the index of the parts.
-pub fn query(
-    definition: &Definition<'_>,
-    parts: &Relation,
-    source: &Relation,
-    query: &str,
-    keeps_history: bool,
-) -> String {
-    let (shape, table) = (&definition.shape, parts.name());
-    let (schema, keys, terms) = (&shape.schema, shape.key_names(), shape.term_names());
-    let counts = if keeps_history { "" } else { "AND (origin IN (SELECT origin FROM tables)) IS TRUE" };
-    let stored = |first: &str, kinds: &str, rest: &[String]| {
-        let branch = |keys: &[String], kinds: &str| {
-            let columns = list([first.to_string()].iter().chain(keys).chain(rest));
-            format!("SELECT {columns} FROM {table} WHERE kind IN ({kinds}) {counts}")
-        };
-        let long = (!shape.long_keys().is_empty()).then(|| branch(&shape.whole_keys(), &kinds.to_uppercase()));
-        [branch(&keys, kinds)].into_iter().chain(long).collect::<Vec<_>>().join(" UNION ALL ")
-    };
-    let (merged, by) = (list(keys.iter().cloned().chain(shape.merges())), group_by(&keys));
-    let counted = stored("kind", "'f', 'p', 'm'", &terms);
+pub struct View<'v> {
+    pub shape: &'v Shape,
+    pub parts: &'v Relation,
+    pub source: &'v Relation,
+    /// The name of the view that holds the rollup's query.
+    pub query: &'v str,
+    /// Its columns, in the names of the keys and terms of the parts.
+    pub select_list: Vec<String>,
+}
 
-    let groups = if keeps_history {
-        format!("SELECT {merged} FROM ({counted}) AS parts {by}")
-    } else {
-        let marked = keys.iter().map(|key| format!("marked.{key}"));
+impl View<'_> {
+    /// The key at this position, for the select list, as a value of this type.
+    pub fn key(position: usize, column_type: ColumnType) -> String {
+        format!("{}::{}", key_name(position), column_type.name())
+    }
+
+    /// A view of all the parts, whatever became of their rows.
+    pub fn of_history(&self) -> String {
+        let parts = self.stored("kind", &Kind::OF_GROUPS, &self.shape.term_names(), None);
+        let groups = format!("SELECT {} FROM ({parts}) AS parts {}", self.merged(), self.by_group());
+        self.around(&groups, None)
+    }
+
+    /// A view of the rows that the table has now.
+    pub fn of_live_groups(&self) -> String {
+        // Only the parts of a table that is complete count. Under `IS TRUE`, this stays a hashed test and is no join.
+        let counts = "(origin IN (SELECT origin FROM tables)) IS TRUE";
+        let groups = format!("{} UNION ALL {}", self.unmarked_groups(counts), self.marked_groups(counts));
+        // This is always true, and is there for its lock. A statement takes its snapshot once it has its locks, so it
+        // waits for a command that rewrites the table, and then sees the parts of the new file.
+        let locks_source = format!("NOT EXISTS (SELECT FROM ONLY {} WHERE false)", self.source.name());
+        self.around(&groups, Some(locks_source))
+    }
+
+    /// The groups that have no mark: their parts, merged with the partial rows of any table that has to be read.
+    fn unmarked_groups(&self, counts: &str) -> String {
+        let (schema, table) = (&self.shape.schema, self.parts.name());
+        let (keys, terms) = (self.shape.key_names(), self.shape.term_names());
+        let stored = self.stored("kind", &Kind::OF_GROUPS, &terms, Some(counts));
+        let scanned = format!(
+            "SELECT {} FROM tables, {schema}.hll_rollup_scan(NULL::{table}, {TOKEN}, tables.relation) AS scanned
+             WHERE tables.origin IS NULL",
+            list(["scanned.kind".into()].iter().chain(&keys).chain(&terms)),
+        );
         format!(
-            "SELECT {merged} FROM (
-                 {counted} UNION ALL
-                 SELECT {scanned} FROM tables, {schema}.hll_rollup_scan(NULL::{table}, {TOKEN}, tables.relation) AS scanned
-                 WHERE tables.origin IS NULL) AS parts
-             {by} HAVING bool_or(kind IN ('m', 'M')) IS NOT TRUE
-             UNION ALL
-             SELECT {recounted}
-             FROM (SELECT {first_mark} FROM ({marks}) AS marks {by} HAVING count(*) > 0 ORDER BY 1) AS marked,
+            "SELECT {merged} FROM ({stored} UNION ALL {scanned}) AS parts {by_group} HAVING bool_or({is_mark}) IS NOT TRUE",
+            merged = self.merged(),
+            by_group = self.by_group(),
+            is_mark = is_kind(&[Kind::Mark]),
+        )
+    }
+
+    /// The groups that have a mark, each computed from the table.
+    fn marked_groups(&self, counts: &str) -> String {
+        let (schema, table, keys) = (&self.shape.schema, self.parts.name(), self.shape.key_names());
+        // A group goes by the `ctid` of its first mark, and `hll_rollup_recount` is asked for them in that order.
+        // The `HAVING` is for a rollup with no keys, where no marks would make a row too.
+        let marked = format!(
+            "SELECT {columns} FROM ({marks}) AS marks {by_group} HAVING count(*) > 0 ORDER BY 1",
+            columns = list(["min(address) AS address".into()].iter().chain(&keys)),
+            marks = self.stored("ctid AS address", &[Kind::Mark], &[], Some(counts)),
+            by_group = self.by_group(),
+        );
+        // The keys come from the marks, so that a reader's condition on them spares the call.
+        let keys = keys.iter().map(|key| format!("marked.{key}"));
+        let terms = self.shape.term_names().into_iter().map(|term| format!("recounted.{term}"));
+        format!(
+            "SELECT {} FROM ({marked}) AS marked,
                  {schema}.hll_rollup_recount(NULL::{table}, {TOKEN}, ARRAY(SELECT relation FROM tables),
                      ARRAY(SELECT origin FROM tables), marked.address) AS recounted",
-            scanned = list(["scanned.kind".into()].iter().chain(&keys).chain(&terms)),
-            recounted = list(marked.chain(terms.iter().map(|term| format!("recounted.{term}")))),
-            first_mark = list(["min(address) AS address".into()].iter().chain(&keys)),
-            marks = stored("ctid AS address", "'m'", &[]),
+            list(keys.chain(terms)),
         )
-    };
-    let results = definition.results.iter().zip(definition.results_over(parts)).enumerate();
-    let results = results.map(|(position, ((name, original), result))| {
-        let key = definition.keys.iter().position(|key| key == original).map(|key| keys[key].clone());
-        let (of, number) = (original.column_type(), position + 1);
-        let sql = match key {
-            Some(key) => format!("{key}::{}", of.name()),
-            None if is_portable(result) => result.sql(parts.oid()),
-            None => {
-                let values =
-                    inputs(result).into_iter().map(|column| column.sql(parts.oid())).chain(["NULL::int".into()]);
-                let (base, parts) = (of.base().name(), names::literal(&table));
-                format!(
-                    "{schema}.hll_rollup_column(NULL::{base}, {parts}, {TOKEN}, {number}, {})::{}{}",
-                    list(values),
-                    of.name(),
-                    of.collate()
-                )
-            }
+    }
+
+    /// The whole query, around one of the keys and merged terms of each group.
+    fn around(&self, groups: &str, locks_source: Option<String>) -> String {
+        let (schema, table) = (&self.shape.schema, self.parts.name());
+        // The view reads this with its owner's rights, which its readers need not have.
+        let token = format!("SELECT number FROM {table} WHERE kind = '{}' LIMIT 1", char::from(Kind::Control as u8));
+        // Each table of the source, with its origin if the parts hold its rows.
+        let tables = format!("SELECT * FROM {schema}.hll_rollup_tables({}, {TOKEN})", names::literal(&table));
+
+        // This is always true. It has `hll_rollup_tables` run before any row is returned, even if there are no parts,
+        // so that it can raise its error for a rollup that must not be read.
+        let mut conditions = vec!["(SELECT count(*) FROM tables) >= 0".to_string()];
+        conditions.extend(locks_source);
+        // So is this. It makes the view depend on that of the query.
+        conditions.push(format!("{}::regclass IS NOT NULL", names::literal(self.query)));
+        format!(
+            "WITH token AS MATERIALIZED ({token}), tables AS MATERIALIZED ({tables})
+             SELECT {} FROM ({groups}) AS groups WHERE {}",
+            list(&self.select_list),
+            conditions.join(" AND "),
+        )
+    }
+
+    /// The stored rows of some kinds that meet a condition: a first column, the keys, and then `rest`.
+    ///
+    /// Rows with long keys have a branch of their own, so that in the first the keys are plain columns of the index.
+    fn stored(&self, first: &str, kinds: &[Kind], rest: &[String], condition: Option<&str>) -> String {
+        let and_condition = condition.map_or(String::new(), |condition| format!("AND {condition}"));
+        let branch = |keys: Vec<String>, key_columns: KeyColumns| {
+            let columns = list([first.to_string()].iter().chain(&keys).chain(rest));
+            let is_wanted = is_kind_with(kinds, key_columns);
+            format!("SELECT {columns} FROM {} WHERE {is_wanted} {and_condition}", self.parts.name())
         };
-        format!("{sql} AS {}", names::quoted(name))
-    });
-    // A statement takes its snapshot once it has its locks, so this has it wait for a command that rewrites the table.
-    let lock = format!("AND NOT EXISTS (SELECT FROM ONLY {} WHERE false)", source.name());
-    let lock = if keeps_history { "" } else { &lock };
-    // The last condition only makes the view depend on that of the query.
+        let indexed = branch(self.shape.key_names(), KeyColumns::Indexed);
+        if self.shape.long_keys().is_empty() {
+            return indexed;
+        }
+        format!("{indexed} UNION ALL {}", branch(self.shape.whole_keys(), KeyColumns::Long))
+    }
+
+    fn merged(&self) -> String {
+        list(self.shape.key_names().into_iter().chain(merged_terms(self.shape)))
+    }
+
+    fn by_group(&self) -> String {
+        group_by(&self.shape.key_names())
+    }
+}
+
+/// For the select list, a call that has `hll_rollup_column` compute the result at this position from these values.
+pub fn call_for_result(
+    shape: &Shape,
+    parts: &Relation,
+    position: usize,
+    result: ColumnType,
+    mut values: Vec<String>,
+) -> String {
+    // The function is variadic, and needs one value even for a constant.
+    values.push("NULL::int".into());
+    // The first argument gives the call its type.
     format!(
-        "WITH token AS MATERIALIZED (SELECT number FROM {table} WHERE kind = 'c' LIMIT 1),
-             tables AS MATERIALIZED (SELECT * FROM {schema}.hll_rollup_tables({}, {TOKEN}))
-         SELECT {} FROM ({groups}) AS groups
-         WHERE (SELECT count(*) FROM tables) >= 0 {lock} AND {}::regclass IS NOT NULL",
-        names::literal(&table),
-        list(results),
-        names::literal(query),
+        "{schema}.hll_rollup_column(NULL::{base}, {parts}, {TOKEN}, {number}, {values})::{result}{collate}",
+        schema = shape.schema,
+        base = result.base().name(),
+        parts = names::literal(&parts.name()),
+        number = position + 1,
+        values = list(values),
+        result = result.name(),
+        collate = result.collate(),
     )
-}
-
-/// Whether it can be printed, and gives the same for any reader when it is parsed again.
-fn is_portable(result: Expr<'_>) -> bool {
-    let is_usual = |part: Expr<'_>| {
-        let collation = part.value_type().collation;
-        is_built_in(collation) && part.column_type().collate().is_empty() && part.tag() != NodeTag::T_RowExpr
-            // These are printed with no schema for their operator.
-            && (part.functions().into_iter().all(is_built_in) || matches!(part.tag(), NodeTag::T_FuncExpr | NodeTag::T_OpExpr))
-            && (part.tag() != NodeTag::T_CaseTestExpr || is_built_in(part.value_type().oid))
-    };
-    result.tag() == NodeTag::T_Var
-        || admit::expression(result).is_ok_and(|dependence| dependence == Dependence::Nothing)
-            && result.nodes().into_iter().all(is_usual)
-}
-
-/// The columns of the parts that a result is computed from.
-fn inputs(result: Expr<'_>) -> Vec<Expr<'_>> {
-    let mut columns = result.variables();
-    columns.sort_by_key(|column| column.column_number());
-    columns.dedup_by_key(|column| column.column_number());
-    columns
-}
-
-/// For a result that is not portable, the types of the values that the view passes, and its query over those.
-pub fn formula<'a>(definition: &Definition<'a>, result: Expr<'a>) -> (Vec<ColumnType>, Statement<'a>) {
-    let (memory, columns) = (definition.memory, inputs(result));
-    let types: Vec<_> = columns.iter().map(|column| column.column_type()).collect();
-    let query = Statement::over(memory, &types, "SELECT * FROM input");
-    let given = query.columns();
-    let result = result.replace(memory, |part| {
-        Some(
-            given[columns
-                .iter()
-                .position(|column| part.tag() == NodeTag::T_Var && column.column_number() == part.column_number())?],
-        )
-    });
-    let base = result.coerced(memory, result.column_type().base().oid).expect("a domain is its base type");
-    (types, query.select([base]))
 }

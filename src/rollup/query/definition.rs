@@ -1,123 +1,171 @@
-//! A rollup's query, taken apart into its condition, its keys and its terms.
+//! A rollup's query, taken apart into what its parts store.
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
-use crate::error::Result;
+use super::dependence::{self, Dependence};
+use crate::error::{Result, SqlError};
+use crate::grouped::{GroupedQuery, Obstacle, Terms, built_in_aggregate};
 use crate::pg::MemoryContext;
-use crate::pg::server::Statement;
+use crate::pg::catalog::names;
 use crate::pg::server::relation::Relation;
 use crate::pg::tree::{Expr, Select};
-use crate::rollup::list;
-use crate::rollup::parts::Shape;
-use crate::rollup::query::admit::{self, Dependence};
-use crate::rollup::query::terms::{self, Terms};
-use crate::rollup::refusal;
+use crate::rollup::errors::refusal;
+use crate::rollup::parts::{GroupRows, Shape, TermColumn};
 
 /// The types of column that a key is likely to be a bucket of, and an index to be on.
-const SPANNED: [Oid; 6] =
+const SPAN_TYPES: [Oid; 6] =
     [pg_sys::TIMESTAMPTZOID, pg_sys::TIMESTAMPOID, pg_sys::DATEOID, pg_sys::INT8OID, pg_sys::INT4OID, pg_sys::INT2OID];
+
+/// A column of the rollup, as its query has it.
+pub struct ResultColumn<'a> {
+    pub name: String,
+    pub expr: Expr<'a>,
+}
+
+/// The first column that a key is computed from. A part keeps its least and greatest value, so that an index on it
+/// finds the rows of a group again.
+#[derive(Clone, Copy)]
+pub struct Span<'a> {
+    pub column: Expr<'a>,
+    /// Its `min` and its `max`.
+    pub ends: [Expr<'a>; 2],
+}
 
 pub struct Definition<'a> {
     pub memory: MemoryContext<'a>,
-    pub condition: Option<Expr<'a>>,
-    pub keys: Vec<Expr<'a>>,
+    pub query: GroupedQuery<'a>,
     pub terms: Terms<'a>,
-    pub results: Vec<(String, Expr<'a>)>,
-    /// The table's columns that any of these reads.
+    pub results: Vec<ResultColumn<'a>>,
+    /// The table's columns that the keys, terms and conditions read, each once and in the table's order.
     pub columns: Vec<Expr<'a>>,
-    /// The first column that a key is computed from. A part keeps its lowest and highest value, so that an index on
-    /// it finds the rows of a group again.
-    pub span: Option<Expr<'a>>,
-    /// The aggregates for those two.
-    pub ends: Vec<Expr<'a>>,
+    pub span: Option<Span<'a>>,
     pub shape: Shape,
 }
 
 impl<'a> Definition<'a> {
-    /// Reads a query that [`admit::source`] has passed. The extension is in this schema.
-    pub fn new(memory: MemoryContext<'a>, query: &Select<'a>, schema: &str) -> Result<Self> {
-        let (condition, keys, results) = (query.condition(), query.keys(), query.results());
-        let mut terms = Terms::new(!keys.is_empty());
-        let mut waiting: Vec<_> = results.iter().rev().map(|&(_, result)| result).collect();
-        while let Some(expr) = waiting.pop() {
-            if keys.contains(&expr) || terms.take(memory, expr, schema)? {
-                continue;
-            }
-            if expr.tag() == NodeTag::T_Var {
-                return Err(refusal("a column that is neither a key nor in an aggregate", "Add it to a GROUP BY."));
-            }
-            waiting.extend(expr.children().into_iter().rev());
+    /// Reads a query that `admit::source` has passed. The extension is in this schema.
+    pub fn new(memory: MemoryContext<'a>, select: &Select<'a>, schema: &str) -> Result<Self> {
+        let results: Vec<_> = select.results().into_iter().map(|(name, expr)| ResultColumn { name, expr }).collect();
+        let result_exprs: Vec<_> = results.iter().map(|result| result.expr).collect();
+        let query = GroupedQuery::new(select.keys(), select.condition().into_iter().collect(), &result_exprs);
+        if !query.dependent_columns.is_empty() {
+            return Err(refusal("a column that is neither a key nor in an aggregate", "Add it to a GROUP BY."));
         }
-        if keys.is_empty() && terms.all.is_empty() {
+        let terms = Terms::of(memory, &query).map_err(explain)?;
+
+        let stored: Vec<_> = query.keys.iter().copied().chain(terms.all.iter().map(|term| term.expr)).collect();
+        if stored.is_empty() {
             return Err(refusal("a query that has no GROUP BY and no aggregate", "Use a view for that."));
         }
-
-        let stored = || keys.iter().copied().chain(terms.all.iter().map(|&(term, _)| term));
-        let mut columns: Vec<_> = stored().chain(condition).flat_map(Expr::variables).collect();
-        columns.sort_by_key(|column| column.column_number());
-        columns.dedup_by_key(|column| column.column_number());
+        let columns = columns_of(stored.iter().chain(&query.conditions).copied());
         if columns.first().is_some_and(|column| column.column_number() < Some(1)) {
             return Err(refusal("a whole row or a system column", "Name the table's own columns."));
         }
-        if let Some(value) = stored().find(|value| value.column_type().is_pseudo()) {
-            return Err(refusal(
-                format!("a key or result of type {}", value.value_type().name()),
-                "Use its fields one by one.",
-            ));
+        if let Some(value) = stored.iter().find(|value| value.column_type().is_pseudo()) {
+            let what = format!("a key or result of type {}", value.value_type().name());
+            return Err(refusal(what, "Use its fields one by one."));
         }
-        if let Some(key) = keys.iter().find(|key| !key.value_type().is_ordered()) {
-            return Err(refusal(
-                format!("a key of type {}, which has no order", key.value_type().name()),
-                "Cast it to text.",
-            ));
+        if let Some(key) = query.keys.iter().find(|key| !key.value_type().is_ordered()) {
+            let what = format!("a key of type {}, which has no order", key.value_type().name());
+            return Err(refusal(what, "Cast it to text."));
         }
 
-        let computed = keys.iter().filter(|key| key.tag() != NodeTag::T_Var);
-        let span = computed.flat_map(|key| key.variables()).find(|column| SPANNED.contains(&column.value_type().oid));
-        let mut ends = Vec::new();
-        for (span, name) in span.into_iter().flat_map(|span| [(span, c"min"), (span, c"max")]) {
-            ends.push(Expr::aggregate(memory, terms::built_in(name, span.value_type().oid)?, &[span], None));
-        }
+        let span = Span::of(memory, &query.keys)?;
+        let term_columns =
+            terms.all.iter().map(|term| TermColumn { column_type: term.expr.column_type().base(), merge: term.merge });
         let shape = Shape {
-            keys: keys.iter().map(|key| key.column_type().base()).collect(),
-            terms: terms.all.iter().map(|(term, merge)| (term.column_type().base(), merge.clone())).collect(),
-            span: span.map(|span| span.value_type().oid),
+            keys: query.keys.iter().map(|key| key.column_type().base()).collect(),
+            terms: term_columns.collect(),
+            span: span.map(|span| span.column.value_type().oid),
             schema: schema.into(),
         };
-        Ok(Self { memory, condition, keys, terms, results, columns, span, ends, shape })
+        Ok(Self { memory, query, terms, results, columns, span, shape })
     }
 
     /// What its expressions depend on, if that is no more than settings.
     pub fn dependence(&self) -> Result<Dependence> {
-        let all = self.results.iter().map(|&(_, result)| result).chain(self.keys.iter().copied()).chain(self.condition);
-        all.map(admit::expression).try_fold(Dependence::Nothing, |most, next| Ok(most.max(next?)))
+        let results = self.results.iter().map(|result| &result.expr);
+        let mut most = Dependence::Nothing;
+        for &expr in results.chain(&self.query.keys).chain(&self.query.conditions) {
+            most = most.max(dependence::of_expression(expr)?);
+        }
+        Ok(most)
     }
 
-    /// The names of [`Self::columns`] in the table that the query is on.
+    /// The numbers of [`Self::columns`] in the table that the query is on.
+    pub fn column_numbers(&self) -> impl Iterator<Item = i16> {
+        self.columns.iter().filter_map(|column| column.column_number())
+    }
+
+    /// Their names, which a partition has too.
     pub fn column_names(&self, source: &Relation) -> Vec<String> {
-        self.columns
-            .iter()
-            .filter_map(|column| column.column_number())
-            .map(|number| source.column_name(number))
-            .collect()
+        self.column_numbers().map(|number| source.column_name(number)).collect()
     }
 
     /// One of its expressions, with these in place of [`Self::columns`].
-    pub fn bind(&self, expr: Expr<'a>, columns: &[Expr<'a>]) -> Expr<'a> {
-        expr.replace(self.memory, |part| {
-            let number = part.column_number()?;
-            Some(columns[self.columns.iter().position(|known| known.column_number() == Some(number))?])
-        })
+    pub fn bind(&self, expr: Expr<'a>, replacements: &[Expr<'a>]) -> Expr<'a> {
+        replace_columns(self.memory, expr, &self.columns, replacements)
     }
 
-    /// The select list, written in the key and term columns of the table of parts.
-    pub fn results_over(&self, parts: &Relation) -> Vec<Expr<'a>> {
-        let keys = self.keys.iter().zip(self.shape.key_names());
-        let keys = keys.map(|(key, column)| (*key, format!("{column}::{}", key.column_type().name())));
-        let (known, sql): (Vec<_>, Vec<_>) = keys.chain(self.terms.results.iter().cloned()).unzip();
-        let from = self.shape.table(parts);
-        let stored = Statement::parse(self.memory, &format!("SELECT {} FROM {from}", list(sql))).columns();
-        let over_parts = |part: Expr<'a>| Some(stored[known.iter().position(|&expr| expr == part)?]);
-        self.results.iter().map(|(_, result)| result.replace(self.memory, over_parts)).collect()
+    /// The parts and marks in this table, which has the definition's shape.
+    pub fn group_rows<'r>(&'r self, table: &'r Relation) -> GroupRows<'r, 'a> {
+        GroupRows { memory: self.memory, table, shape: &self.shape }
+    }
+}
+
+impl<'a> Span<'a> {
+    fn of(memory: MemoryContext<'a>, keys: &[Expr<'a>]) -> Result<Option<Self>> {
+        let computed_keys = keys.iter().filter(|key| key.tag() != NodeTag::T_Var);
+        let mut columns = computed_keys.flat_map(|key| key.variables());
+        let Some(column) = columns.find(|column| SPAN_TYPES.contains(&column.value_type().oid)) else {
+            return Ok(None);
+        };
+        let end = |name| -> Result<_> {
+            let aggregate = built_in_aggregate(name, column.value_type().oid)?;
+            Ok(Expr::aggregate(memory, aggregate, &[column], None))
+        };
+        Ok(Some(Self { column, ends: [end(c"min")?, end(c"max")?] }))
+    }
+}
+
+/// The columns that some expressions of one table read, each once and in the table's order.
+pub(super) fn columns_of<'a>(exprs: impl IntoIterator<Item = Expr<'a>>) -> Vec<Expr<'a>> {
+    let mut columns: Vec<_> = exprs.into_iter().flat_map(Expr::variables).collect();
+    columns.sort_by_key(|column| column.column_number());
+    columns.dedup_by_key(|column| column.column_number());
+    columns
+}
+
+/// A copy of an expression, in which each of `columns` has given way to the replacement at its position.
+pub(super) fn replace_columns<'a>(
+    memory: MemoryContext<'a>,
+    expr: Expr<'a>,
+    columns: &[Expr<'a>],
+    replacements: &[Expr<'a>],
+) -> Expr<'a> {
+    expr.replace(memory, |node| {
+        let number = node.column_number()?;
+        let position = columns.iter().position(|column| column.column_number() == Some(number))?;
+        Some(replacements[position])
+    })
+}
+
+fn explain(obstacle: Obstacle) -> SqlError {
+    match obstacle {
+        Obstacle::Distinct(aggregate) => refusal(
+            format!("{}(DISTINCT)", names::function(aggregate)),
+            "For a count of distinct values, use approx_count_distinct() or hll_add_agg().",
+        ),
+        Obstacle::Unknown(aggregate) => refusal(
+            format!("the aggregate {}()", names::function(aggregate)),
+            "A rollup takes this extension's aggregates, count, sum, avg, min, max, bool_and and bool_or.",
+        ),
+        Obstacle::OrderedOrVariadic(aggregate) => {
+            refusal(format!("ORDER BY or VARIADIC in {}()", names::function(aggregate)), "Leave it out.")
+        }
+        Obstacle::VaryingError => {
+            refusal("an error of approx_count_distinct() that is not a constant", "Give it as a number.")
+        }
+        Obstacle::Invalid(error) => error,
     }
 }

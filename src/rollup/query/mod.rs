@@ -1,6 +1,9 @@
-//! A rollup's query.
+//! A rollup's query: what it may be, what it is made of, and the settings that it runs under.
 
 pub mod admit;
-pub mod definition;
+mod definition;
+mod dependence;
 pub mod pinned;
-pub mod terms;
+pub mod results;
+
+pub use self::definition::Definition;

@@ -1,9 +1,9 @@
 //! The settings that a rollup's expressions run under, whoever writes or reads.
 
+use super::dependence::Dependence;
 use crate::pg::catalog::names;
 use crate::pg::server::role::{self, Settings};
-use crate::rollup::list;
-use crate::rollup::query::admit::Dependence;
+use crate::rollup::sql::list;
 
 /// No user can put anything ahead of PostgreSQL's own names here.
 const SAFE_PATH: (&str, &str) = ("search_path", "pg_catalog, pg_temp");
@@ -43,29 +43,42 @@ pub fn current(dependence: Dependence) -> Vec<String> {
     kept
 }
 
+/// These have one value in every rollup, so that no session's choice changes what is stored.
+const FIXED: [(&str, &str); 3] =
+    [("hll.max_sparse", "-1"), ("hll.approximate_count_distinct", "off"), ("gin_fuzzy_search_limit", "0")];
+
 /// What a rollup has kept.
-pub struct Customs {
+pub struct PinnedSettings {
     pub time_zone: String,
     /// For the extension's own SQL, which names things.
-    pub own: Settings,
+    pub for_own_sql: Settings,
     /// For the user's expressions. A function among them may rely on the search path that its author had.
-    pub users: Settings,
+    pub for_query: Settings,
 }
 
-impl Customs {
-    /// `None` if a name is not one that [`current`] gives.
+impl PinnedSettings {
+    /// `None` unless they are names and values as [`current`] gives them.
     pub fn new(kept: &[String]) -> Option<Self> {
         let (pairs, []) = kept.as_chunks() else { return None };
-        let pairs: Vec<_> = pairs.iter().map(|[name, value]| (name.as_str(), value.as_str())).collect();
-        let (path, pairs): (Vec<_>, Vec<_>) = pairs.into_iter().partition(|&(name, _)| name == SAFE_PATH.0);
-        let is_known =
-            |(name, _): &(&str, &str)| ALWAYS.iter().chain(&NOTATION).chain(&SESSION).any(|known| known == name);
-        let time_zone = pairs.iter().find(|&&(name, _)| name == "TimeZone")?.1.into();
-        let fixed =
-            [("hll.max_sparse", "-1"), ("hll.approximate_count_distinct", "off"), ("gin_fuzzy_search_limit", "0")];
-        let with = |path| Settings::new(pairs.iter().copied().chain(fixed).chain([path]));
-        let users = with(path.first().copied().unwrap_or(SAFE_PATH));
-        pairs.iter().all(is_known).then(|| Self { time_zone, own: with(SAFE_PATH), users })
+        let mut settings = Vec::new();
+        let mut search_path = None;
+        for [name, value] in pairs {
+            let setting = (name.as_str(), value.as_str());
+            if name == SAFE_PATH.0 {
+                search_path.get_or_insert(setting);
+            } else if ALWAYS.iter().chain(&NOTATION).chain(&SESSION).any(|known| known == name) {
+                settings.push(setting);
+            } else {
+                return None;
+            }
+        }
+        let &(_, time_zone) = settings.iter().find(|&&(name, _)| name == "TimeZone")?;
+        let with_path = |path| Settings::new(settings.iter().copied().chain(FIXED).chain([path]));
+        Some(Self {
+            time_zone: time_zone.into(),
+            for_own_sql: with_path(SAFE_PATH),
+            for_query: with_path(search_path.unwrap_or(SAFE_PATH)),
+        })
     }
 }
 

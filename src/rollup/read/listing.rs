@@ -2,54 +2,78 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::error::Result;
+use crate::error::{Result, SqlError};
 use crate::pg::call::rows::RowSet;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{self, LockMode};
 use crate::pg::server::role;
-use crate::pg::{Call, Value, sql_function};
-use crate::rollup::catalog::{self, Rollup};
-use crate::rollup::parts;
-use crate::rollup::read;
-use crate::rollup::upkeep::worker;
-
-/// The rows that wait, and why the rollup cannot be read.
-fn health(rollup: &Rollup) -> Result<(i64, Option<String>)> {
-    let (fresh, marks) = worker::waiting(rollup)?;
-    let problem = rollup.act(|memory| match rollup.definition(memory) {
-        Ok(_) => Ok(read::standing(rollup, &parts::notes(&rollup.parts, &read::KINDS)?)?.err()),
-        Err(problem) => Ok(Some(problem)),
-    })?;
-    Ok((fresh + marks, problem.map(explain)))
-}
-
-fn explain(problem: crate::error::SqlError) -> String {
-    let report = *problem.0;
-    [Some(report.message + "."), report.detail, report.hint].into_iter().flatten().collect::<Vec<_>>().join(" ")
-}
+use crate::pg::{Call, MemoryContext, Value, sql_function};
+use crate::rollup::catalog::search::{self, Found};
+use crate::rollup::catalog::{Mode, Rollup};
+use crate::rollup::coverage::Coverage;
+use crate::rollup::parts::{self, Notes};
+use crate::rollup::{retention, upkeep};
 
 sql_function! {
-    /// `hll_rollup_list()`. Only those who may read a rollup are told what waits in it.
+    /// `hll_rollup_list()`.
     fn hll_rollup_list(call: Call<'_>) -> Result<RowSet<'_>> {
         let mut rows = RowSet::begin(call)?;
-        for (view, parts) in catalog::find(None)? {
-            scoped(|memory| {
-                let name = |relation: Oid| Some(Value::parse(memory, pg_sys::REGCLASSOID, &relation.to_u32().to_string()));
-                let text = |text: &str| Value::parse(memory, pg_sys::TEXTOID, text);
-                match Rollup::open(parts, LockMode::AccessShare) {
-                    Ok(None) => {}
-                    Ok(Some(rollup)) => {
-                        let health = relation::may_select(role::current(), view).then(|| health(&rollup)).transpose()?;
-                        let (pending, problem) = health.map_or((None, None), |(pending, problem)| (Some(pending.into()), problem));
-                        let (history, zone) = (Some(rollup.keeps_history.into()), Some(text(&rollup.customs.time_zone)));
-                        let problem = problem.map(|problem| text(&problem));
-                        rows.push(&[name(view), name(parts), problem, name(rollup.source), name(rollup.query.oid()), history, zone, pending]);
-                    }
-                    Err(problem) => rows.push(&[name(view), name(parts), Some(text(&explain(problem)))]),
-                }
-                Ok::<_, crate::error::SqlError>(())
-            })?;
+        for found in search::rollups(None)? {
+            scoped(|memory| push_rollup(memory, found, &mut rows))?;
         }
         Ok(rows)
     }
+}
+
+fn push_rollup(memory: MemoryContext<'_>, Found { view, parts }: Found, rows: &mut RowSet<'_>) -> Result<()> {
+    let regclass = |relation: Oid| Some(Value::parse(memory, pg_sys::REGCLASSOID, &relation.to_u32().to_string()));
+    let text = |text: &str| Value::parse(memory, pg_sys::TEXTOID, text);
+    let rollup = match Rollup::open(parts, LockMode::AccessShare) {
+        Ok(Some(rollup)) => rollup,
+        Ok(None) => return Ok(()),
+        // The other columns are NULL.
+        Err(problem) => {
+            rows.push(&[regclass(view), regclass(parts), Some(text(&in_one_line(problem)))]);
+            return Ok(());
+        }
+    };
+    // Only those who may read a rollup are told what waits in it, or what is wrong with it.
+    let (mut pending, mut problem) = (None, None);
+    if relation::may_select(role::current(), view) {
+        let backlog = rollup.as_owner(|_| parts::backlog(&rollup.parts))?;
+        pending = Some((backlog.fresh + backlog.marks) as i64);
+        problem = problem_of(&rollup)?;
+    }
+    rows.push(&[
+        regclass(view),
+        regclass(parts),
+        problem.map(|problem| text(&in_one_line(problem))),
+        regclass(rollup.source.oid),
+        regclass(rollup.query.oid()),
+        Some((rollup.mode == Mode::History).into()),
+        Some(text(&rollup.settings.time_zone)),
+        pending.map(Value::from),
+    ]);
+    Ok(())
+}
+
+/// Why the rollup cannot be read.
+fn problem_of(rollup: &Rollup) -> Result<Option<SqlError>> {
+    rollup.as_owner(|memory| {
+        if let Err(problem) = rollup.definition(memory) {
+            return Ok(Some(problem));
+        }
+        let notes = Notes::of_status(&rollup.parts)?;
+        let unwritten = upkeep::flush_before_use(rollup.parts.oid())?;
+        Ok(match retention::coverage(rollup, &notes, unwritten)? {
+            Coverage::Readable { .. } => None,
+            Coverage::Unreadable(problem) => Some(problem),
+        })
+    })
+}
+
+fn in_one_line(problem: SqlError) -> String {
+    let report = *problem.0;
+    let sentences = [Some(report.message + "."), report.detail, report.hint];
+    sentences.into_iter().flatten().collect::<Vec<_>>().join(" ")
 }

@@ -1,5 +1,9 @@
-//! The tables that a rollup is computed from.
+//! The tables that hold a rollup's rows: how each is known, and how groups are computed from them.
 
-pub mod facts;
-pub mod recount;
-pub mod tables;
+mod leaf;
+pub mod origin;
+mod recount;
+pub mod scan;
+
+pub use self::leaf::Leaf;
+pub use self::recount::Recount;

@@ -10,14 +10,14 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag, NullableDatum, Oid};
 use sketch::memory;
 
-use super::Feed;
+use super::aggregator::Feed;
 use crate::pg::catalog::{self, Support};
 use crate::pg::datum::{Column, Layout};
 use crate::pg::ffi::guard::{check_interrupts, protect};
 use crate::pg::ffi::memory::{FIRST_BLOCK, OwnedContext, largest_block, tidy};
+use crate::pg::plan::scan_state::ScanState;
 use crate::pg::tree::{Expr, Syntax};
 use crate::pg::{MemoryContext, Value, pg};
-use crate::scan::node::ScanState;
 
 // From `parser/parse_agg.h` and `utils/datum.h`.
 unsafe extern "C-unwind" {
@@ -71,7 +71,7 @@ impl<'q> Calls<'q> {
         executor.in_query_memory(|| unsafe {
             let (memory, call) = (MemoryContext::current(), aggregate.expr.node::<pg_sys::Aggref>());
             let context = || {
-                let (ecxt_estate, ecxt_per_query_memory) = (executor.state(), pg_sys::CurrentMemoryContext);
+                let (ecxt_estate, ecxt_per_query_memory) = (executor.estate(), pg_sys::CurrentMemoryContext);
                 memory.place(pg_sys::ExprContext {
                     type_: NodeTag::T_ExprContext,
                     ecxt_estate,
@@ -86,7 +86,7 @@ impl<'q> Calls<'q> {
                 curpertrans: memory.place(pg_sys::AggStatePerTransData { aggref: call, ..Default::default() }),
                 ..Default::default()
             });
-            ((*caller).ss.ps.type_, (*caller).ss.ps.state) = (NodeTag::T_AggState, executor.state());
+            ((*caller).ss.ps.type_, (*caller).ss.ps.state) = (NodeTag::T_AggState, executor.estate());
 
             let Support { transition, serialize, .. } = support;
             let (none, collation, mut expr) = (pg_sys::InvalidOid, (*call).inputcollid, null_mut());

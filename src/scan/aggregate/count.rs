@@ -2,11 +2,11 @@
 
 use sketch::memory::{self, Vec};
 
-use super::{Aggregator, Feed};
+use super::aggregator::{Aggregator, Feed};
 use crate::error::Result;
+use crate::pg::Value;
+use crate::pg::plan::scan_state::ScanState;
 use crate::pg::tree::{AggregateCall, Expr};
-use crate::pg::{Value, catalog};
-use crate::scan::node::ScanState;
 
 pub struct Count<'q> {
     input: Option<Expr<'q>>,
@@ -14,9 +14,8 @@ pub struct Count<'q> {
 }
 
 impl<'q> Count<'q> {
-    pub fn of(call: &AggregateCall<'q>) -> Option<Self> {
-        (catalog::function_name(call.function)? == "count")
-            .then(|| Self { input: call.arguments.first().copied(), counts: Vec::new() })
+    pub fn of(call: &AggregateCall<'q>) -> Self {
+        Self { input: call.arguments.first().copied(), counts: Vec::new() }
     }
 }
 

@@ -3,15 +3,15 @@
 use pgrx::pg_sys;
 use sketch::memory::{self, Vec};
 
-use super::{Aggregator, Feed};
+use super::aggregator::{Aggregator, Feed};
 use crate::error::Result;
+use crate::pg::Value;
 use crate::pg::datum::Layout;
+use crate::pg::plan::scan_state::ScanState;
 use crate::pg::tree::{AggregateCall, Expr};
-use crate::pg::{Value, catalog};
-use crate::scan::node::ScanState;
 
 #[derive(Clone, Copy)]
-enum Operation {
+pub enum Operation {
     Sum,
     Least,
     Greatest,
@@ -26,14 +26,14 @@ pub struct Fold<'q> {
 }
 
 impl<'q> Fold<'q> {
-    pub fn of(call: &AggregateCall<'q>) -> Option<Self> {
+    /// `None` unless the state is one number.
+    pub fn of(call: &AggregateCall<'q>, operation: Operation) -> Option<Self> {
         let &[input] = call.arguments.as_slice() else { return None };
         let input_type = input.value_type().base().oid;
-        let (operation, result) = match (catalog::function_name(call.function)?.as_str(), input_type) {
-            ("sum", pg_sys::INT2OID | pg_sys::INT4OID) => (Operation::Sum, pg_sys::INT8OID),
-            ("min", _) => (Operation::Least, input_type),
-            ("max", _) => (Operation::Greatest, input_type),
-            _ => return None,
+        let result = match (operation, input_type) {
+            (Operation::Sum, pg_sys::INT2OID | pg_sys::INT4OID) => pg_sys::INT8OID,
+            (Operation::Sum, _) => return None,
+            (Operation::Least | Operation::Greatest, _) => input_type,
         };
         Value::is_number(result).then(|| Self { operation, input, result: Layout::of(result), states: Vec::new() })
     }

@@ -2,7 +2,7 @@
 
 use sketch::hash;
 
-use super::Feed;
+use super::aggregator::Feed;
 use crate::error::Result;
 use crate::pg::datum::{RawForm, Scratch};
 use crate::pg::ffi::guard::check_interrupts;

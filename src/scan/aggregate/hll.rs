@@ -4,17 +4,18 @@ use pgrx::pg_sys::Oid;
 use sketch::hll::{Accumulator, Family, Header, Sparsity};
 use sketch::memory;
 
+use super::aggregator::{Aggregator, Feed};
 use super::hashing::{Hashed, Hashing};
 use super::lanes::Lanes;
-use super::{Aggregator, Feed};
 use crate::error::Result;
+use crate::grouped::AggregateKind;
 use crate::hll::inputs::{self, Parameter, ParameterType};
 use crate::pg::catalog::{self, Support};
 use crate::pg::datum::RawForm;
 use crate::pg::ffi::memory::Arena;
+use crate::pg::plan::scan_state::ScanState;
 use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{MemoryContext, Resident, Value, ValueType, Varlena};
-use crate::scan::node::ScanState;
 use crate::value::Hasher;
 
 /// Groups are numbered as they appear, and so many neighbours fit in the processor's cache.
@@ -43,10 +44,10 @@ pub struct AddValues<'q> {
 }
 
 impl<'q> AddValues<'q> {
-    /// `None` for any other call, and for one that may fail or warn.
-    pub fn of(call: &AggregateCall<'q>) -> Option<Self> {
-        let support = Support::of(call.function);
-        if catalog::library_symbol(support.serialize)? != "hll_serialize" {
+    /// `None` for a call that may fail or warn.
+    pub fn of(call: &AggregateCall<'q>, kind: AggregateKind) -> Option<Self> {
+        // A user's aggregate may hand our state on in another form.
+        if catalog::library_symbol(Support::of(call.function).serialize)? != "hll_serialize" {
             return None;
         }
         let (&value, parameters) = call.arguments.split_first()?;
@@ -54,16 +55,16 @@ impl<'q> AddValues<'q> {
             let (header, hasher) = hasher(header, value, call.collation)?;
             Some(Self::new(value, Hashing::Value(hasher), header))
         };
-        match catalog::library_symbol(support.transition)?.as_str() {
-            "hll_add_value_trans" => {
+        match kind {
+            AggregateKind::HllAddValues => {
                 let parameters: Option<Vec<_>> = parameters.iter().map(|&expr| parameter(expr)).collect();
                 of_values(inputs::value_parameters(&parameters?).ok()?)
             }
-            "hll_count_trans" => {
+            AggregateKind::ApproxCountDistinct => {
                 let error = parameters.first().map_or(Some(None), |error| error.constant().map(Some))?;
                 of_values(inputs::count_parameters(error.map(|error| f64::from_bits(error.word()))).ok()?)
             }
-            "hll_add_trans0" | "hll_add_trans1" | "hll_add_trans2" | "hll_add_trans3" | "hll_add_trans4" => {
+            AggregateKind::HllAddHashes => {
                 let numbers: Vec<i64> = parameters.iter().map(|number| number.integer()).collect::<Option<_>>()?;
                 let header = inputs::hash_header(numbers.iter().copied()).ok()?;
                 let (hashing, input, inlined) = match Hashing::of_call(value) {

@@ -3,14 +3,14 @@
 use sketch::memory;
 use sketch::theta::{Header, Member, Sketch, Weight};
 
+use super::aggregator::{Aggregator, Feed, Hazard};
 use super::hashing::{Hashed, Hashing};
-use super::{Aggregator, Feed, Hazard};
 use crate::error::Result;
 use crate::pg::catalog::{self, Support};
 use crate::pg::ffi::memory::Arena;
+use crate::pg::plan::scan_state::ScanState;
 use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{MemoryContext, Resident, Value, ValueType, Varlena};
-use crate::scan::node::ScanState;
 use crate::theta::input::{self, DEFAULTS};
 use crate::value::Hasher;
 
@@ -40,14 +40,12 @@ pub struct AddMembers<'q> {
 }
 
 impl<'q> AddMembers<'q> {
-    /// `None` for any other call, and for one whose parameters or values may fail.
+    /// `None` for a call whose parameters or values may fail.
     pub fn of(call: &AggregateCall<'q>) -> Option<Self> {
-        let support = Support::of(call.function);
-        let symbols = [catalog::library_symbol(support.transition)?, catalog::library_symbol(support.serialize)?];
-        let ["theta_add_trans" | "theta_add_shaped_trans", "theta_serialize"] = symbols.each_ref().map(String::as_str)
-        else {
+        // A user's aggregate may hand our state on in another form.
+        if catalog::library_symbol(Support::of(call.function).serialize)? != "theta_serialize" {
             return None;
-        };
+        }
         let (&input, rest) = call.arguments.split_first()?;
         let weight = rest.first().map_or(Weighing::Constant(Weight::ONE), |&expr| {
             expr.integer().and_then(|weight| Weight::new(weight).ok()).map_or(Weighing::ByRow(expr), Weighing::Constant)

@@ -2,14 +2,15 @@
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::aggregator::{Aggregator, Feed, Hazard, LARGE_GROWTH};
 use super::calls::Calls;
-use super::{Aggregator, Feed, Hazard, LARGE_GROWTH};
 use crate::error::Result;
+use crate::grouped::{Aggregate, AggregateKind};
 use crate::pg::catalog::{self, Support};
 use crate::pg::datum::Layout;
+use crate::pg::plan::scan_state::ScanState;
 use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{Value, ValueType};
-use crate::scan::node::ScanState;
 use crate::value::Hasher;
 
 /// How the names of the built-in aggregates that only add up numbers start.
@@ -17,6 +18,7 @@ const SUMS: [&str; 7] = ["sum", "avg", "stddev", "var", "covar", "corr", "regr_"
 
 pub struct Transition<'q> {
     call: AggregateCall<'q>,
+    kind: Option<AggregateKind>,
     support: Support,
     /// `None` until it begins.
     calls: Option<Calls<'q>>,
@@ -24,7 +26,7 @@ pub struct Transition<'q> {
 
 impl<'q> Transition<'q> {
     /// `None` where splitting the aggregate in two might change its result.
-    pub fn of(call: &AggregateCall<'q>) -> Option<Self> {
+    pub fn of(&Aggregate { ref call, kind, .. }: &Aggregate<'q>) -> Option<Self> {
         let support = Support::of(call.function);
         let state_type = call.state_type;
         let none = pg_sys::InvalidOid;
@@ -35,7 +37,7 @@ impl<'q> Transition<'q> {
             Some(_) => true,
             None => support.initial.as_ref().is_none_or(|text| is_neutral(text.to_bytes(), state_type, call.function)),
         };
-        (support.combine != none && travels && is_safe).then(|| Self { call: call.clone(), support, calls: None })
+        (support.combine != none && travels && is_safe).then(|| Self { call: call.clone(), kind, support, calls: None })
     }
 
     fn has_word_state(&self) -> bool {
@@ -85,8 +87,7 @@ impl<'q> Aggregator<'q> for Transition<'q> {
             (Some("bit_and" | "bit_or" | "bit_xor"), &[only]) => unless(Layout::of(only.oid).is_word()),
             (Some(name), _) if SUMS.iter().any(|start| name.starts_with(start)) => Hazard::Overflow,
             (None, &[_]) => unless(
-                catalog::library_symbol(self.support.transition).as_deref() == Some("cms_add_trans")
-                    && Hasher::supports_results(self.call.arguments[0], collation),
+                self.kind == Some(AggregateKind::CmsAdd) && Hasher::supports_results(self.call.arguments[0], collation),
             ),
             _ => Hazard::Anytime,
         }

@@ -3,18 +3,16 @@
 //! A file is a series of blocks, each a count of rows, a count of words and the words. A row is a mask of its NULLs
 //! and then its other values: a word, or a count of words and a copy. Copies are aligned, so they are read in place.
 
-use pgrx::pg_sys::{self, BufFile, Datum};
+use pgrx::pg_sys::{BufFile, Datum};
 use sketch::memory;
 
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::datum::{Column, Layout};
 use crate::pg::ffi::guard::check_interrupts;
 use crate::pg::pg;
-use crate::scan::node::ScanState;
+use crate::pg::plan::scan_state::ScanState;
+use crate::scan::budget::{SPILL_BLOCK_WORDS, SPILL_FILE_BYTES};
 use crate::scan::read::Batch;
-
-/// A block is written once it has this many words, or a batch's number of rows.
-const BLOCK_WORDS: usize = 256;
 
 const SEEK_SET: i32 = 0;
 
@@ -37,9 +35,6 @@ struct File {
 }
 
 impl<'q> Spill<'q> {
-    /// The memory that each file takes.
-    pub const FILE_BYTES: usize = pg_sys::BLCKSZ as usize + 2 * BLOCK_WORDS * size_of::<u64>();
-
     /// For batches whose columns have these layouts.
     pub fn new(executor: ScanState<'q>, layouts: &[Layout]) -> Self {
         let columns = layouts.iter().map(|&layout| Column::new(layout)).collect();
@@ -47,7 +42,7 @@ impl<'q> Spill<'q> {
     }
 
     pub fn bytes(&self) -> usize {
-        self.files.len() * Self::FILE_BYTES
+        self.files.len() * SPILL_FILE_BYTES
     }
 
     /// The files that have not been read to their end.
@@ -84,7 +79,7 @@ impl<'q> Spill<'q> {
                 }
             }
             *rows += 1;
-            if *rows == self.batch_rows || block.len() >= BLOCK_WORDS {
+            if *rows == self.batch_rows || block.len() >= SPILL_BLOCK_WORDS {
                 self.write_block(number);
             }
         }
@@ -102,7 +97,7 @@ impl<'q> Spill<'q> {
             pg!(BufFileWrite(file.handle, file.block.as_mut_ptr().cast(), size_of_val(file.block.as_slice())));
         }
         file.block.clear();
-        file.block.shrink_to(2 * BLOCK_WORDS);
+        file.block.shrink_to(2 * SPILL_BLOCK_WORDS);
     }
 
     /// Ends the writing.

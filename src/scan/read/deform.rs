@@ -8,9 +8,9 @@ use sketch::memory;
 
 use super::heap::Pages;
 use crate::pg::datum::{Column, Layout};
+use crate::pg::plan::scan_state::ScanState;
 use crate::pg::tree::{Expr, Syntax};
 use crate::pg::{Value, pg};
-use crate::scan::node::ScanState;
 
 /// How an attribute lies in a tuple.
 struct Attribute {

@@ -8,13 +8,12 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, HeapScanDescData, HeapTupleData, HeapTupleHeader, ScanOptions, TupleTableSlot};
 
-use super::MOST_ROWS;
 use crate::pg::datum::slot;
 use crate::pg::ffi::guard::check_interrupts;
 use crate::pg::ffi::memory::prefetch;
 use crate::pg::pg;
-use crate::pg::plan::custom_scan;
-use crate::scan::node::ScanState;
+use crate::pg::plan::scan_state::{ScanState, exec_proc_node};
+use crate::scan::budget::MOST_ROWS;
 
 /// The most pages that are pinned at once. While one is being found, the tuples of the others come from memory.
 pub const MOST_PAGES: usize = 8;
@@ -127,9 +126,10 @@ impl<'q> Pages<'q> {
     fn next_page(&mut self) -> bool {
         // SAFETY: each scan has its page pinned, and its list holds the line numbers of visible tuples.
         unsafe {
-            if let Some(bitmap) = self.executor.bitmap_scan() {
+            if let Some(&child) = self.executor.children().first() {
+                let bitmap = child.cast::<pg_sys::ScanState>();
                 // It has no conditions, so it returns the first tuple of a page. Its place is then past that.
-                if self.executor.in_query_memory(|| custom_scan::next_of(bitmap.cast())).is_none() {
+                if self.executor.in_query_memory(|| exec_proc_node(child)).is_none() {
                     return false;
                 }
                 let scan = &mut *(*bitmap).ss_currentScanDesc.cast::<HeapScanDescData>();
@@ -195,7 +195,7 @@ impl<'q> Pages<'q> {
         // SAFETY: the table is an open heap, and `shared` is null or its parallel scan.
         unsafe {
             if shared.is_null() {
-                pg!(heap_beginscan(table, (*self.executor.state()).es_snapshot, 0, null_mut(), null_mut(), flags))
+                pg!(heap_beginscan(table, (*self.executor.estate()).es_snapshot, 0, null_mut(), null_mut(), flags))
             } else {
                 pg!(table_beginscan_parallel(table, shared))
             }

@@ -8,15 +8,15 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, ExprContext, ExprState, TupleTableSlot};
 
-use super::Place;
 use super::deform::Tuples;
+use super::place::Place;
 use super::strain::Strain;
 use crate::pg::datum::{Column, Layout, Values, slot};
 use crate::pg::ffi::guard::{check_interrupts, protect};
 use crate::pg::ffi::memory::tidy;
+use crate::pg::plan::scan_state::ScanState;
 use crate::pg::tree::{Expr, Syntax};
 use crate::pg::{Value, pg};
-use crate::scan::node::ScanState;
 use crate::scan::shortcut::{Shortcut, Window};
 
 /// A batch ends once the copies of one expression's results take so many bytes.
@@ -38,6 +38,31 @@ pub struct Step<'q> {
     /// That of the expression. A shortcut is lent the results, and could put a column of another type there.
     layout: Layout,
     pub after: Earlier,
+}
+
+impl Place {
+    /// Its values in all the tuples, unless they are left to the interpreter.
+    pub fn in_all_tuples<'a>(self, tuples: &'a Tuples<'_>, computed: &'a [Step<'_>]) -> Option<Values<'a>> {
+        match self {
+            Self::Stored(column) => Some(tuples.columns()[column].values()),
+            Self::Computed(step) => computed[step].is_done.then(|| computed[step].results()),
+        }
+    }
+
+    /// Its value in a row of the tuples, which is row `passed` of those that the interpreter has computed.
+    #[inline(always)]
+    pub fn value<'a>(
+        self,
+        tuples: &'a Tuples<'_>,
+        computed: &'a [Step<'_>],
+        row: usize,
+        passed: usize,
+    ) -> Option<Value<'a>> {
+        match self {
+            Self::Stored(column) => tuples.columns()[column].values().get(row),
+            Self::Computed(step) => computed[step].results().get(if computed[step].is_done { row } else { passed }),
+        }
+    }
 }
 
 impl<'q> Step<'q> {
@@ -134,7 +159,7 @@ impl<'q> Interpreter<'q> {
         }
         // SAFETY: the node is being initialized, and the expression is from its plan.
         let program = unsafe {
-            let (state, plan) = (self.executor.state(), self.executor.plan_state());
+            let (state, plan) = (self.executor.estate(), self.executor.plan_state());
             if self.context.is_null() {
                 let (descriptor, kind) = ((*self.executor.table()).rd_att, &raw const pg_sys::TTSOpsVirtual);
                 self.row_slot = pg!(ExecStoreAllNullTuple(pg!(ExecInitExtraTupleSlot(state, descriptor, kind))));

@@ -6,6 +6,7 @@ mod deform;
 mod heap;
 #[allow(unsafe_code)]
 mod interpreter;
+mod place;
 mod strain;
 
 use std::ops::Range;
@@ -14,17 +15,14 @@ use self::deform::Tuples;
 pub use self::heap::MOST_PAGES;
 pub use self::interpreter::Earlier;
 use self::interpreter::{Interpreter, Step, Stretch, is_true};
+use self::place::Place;
 use self::strain::Strain;
 pub use self::strain::Summand;
-use super::node::ScanState;
 use super::shortcut;
-use crate::pg::Value;
 use crate::pg::datum::Values;
 use crate::pg::ffi::guard::check_interrupts;
+use crate::pg::plan::scan_state::ScanState;
 use crate::pg::tree::{Expr, Syntax};
-
-/// The most rows in a batch.
-pub const MOST_ROWS: usize = 256;
 
 /// Shortcuts of this size in all may run on rows that the interpreter is yet to drop. That costs a row less than the
 /// node saves on reading it.
@@ -63,38 +61,6 @@ pub enum Role {
     Condition,
     /// It is added up by an aggregate that may overflow.
     Summed(Summand),
-}
-
-/// Where a wanted column is.
-#[derive(Clone, Copy)]
-enum Place {
-    Stored(usize),
-    Computed(usize),
-}
-
-impl Place {
-    /// Its values in all the tuples, unless they are left to the interpreter.
-    fn in_all_tuples<'a>(self, tuples: &'a Tuples<'_>, computed: &'a [Step<'_>]) -> Option<Values<'a>> {
-        match self {
-            Self::Stored(column) => Some(tuples.columns()[column].values()),
-            Self::Computed(step) => computed[step].is_done.then(|| computed[step].results()),
-        }
-    }
-
-    /// Its value in a row of the tuples, which is row `passed` of those that the interpreter has computed.
-    #[inline(always)]
-    fn value<'a>(
-        self,
-        tuples: &'a Tuples<'_>,
-        computed: &'a [Step<'_>],
-        row: usize,
-        passed: usize,
-    ) -> Option<Value<'a>> {
-        match self {
-            Self::Stored(column) => tuples.columns()[column].values().get(row),
-            Self::Computed(step) => computed[step].results().get(if computed[step].is_done { row } else { passed }),
-        }
-    }
 }
 
 pub struct Reader<'q> {

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use pgrx::pg_sys;
 
-use super::Place;
+use super::place::Place;
 use crate::pg::catalog::MONEYOID;
 use crate::pg::{Value, ValueType};
 

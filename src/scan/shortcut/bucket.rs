@@ -3,7 +3,7 @@
 
 use sketch::memory::{self, Global};
 
-use super::{Shortcut, Want, Window};
+use super::interface::{Shortcut, Want, Window};
 use crate::grouped::Grain;
 use crate::pg::Value;
 use crate::pg::datum::{Column, Layout};

@@ -1,7 +1,7 @@
 //! A `CASE` that chooses among columns and constants.
 
+use super::interface::{Evaluate, Readiness, Shortcut, Want, Window};
 use super::test::{Test, first_that_finds_each, first_with_outcome, prepare_all};
-use super::{Evaluate, Readiness, Shortcut, Want, Window};
 use crate::pg::Value;
 use crate::pg::datum::{Column, Layout};
 use crate::pg::tree::{Expr, Syntax};

@@ -2,8 +2,8 @@
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::interface::{Evaluate, Readiness, Want, Window};
 use super::members::{Strings, Words};
-use super::{Evaluate, Readiness, Want, Window};
 use crate::pg::datum::time::{self, DAY, ORDINARY_TIMES};
 use crate::pg::datum::{Array, LONG_IMAGE, Layout, Values};
 use crate::pg::tree::{Expr, Syntax};

@@ -1,7 +1,7 @@
 //! A condition, of which only its being true matters.
 
+use super::interface::{Evaluate, Readiness, Shortcut, Want, Window};
 use super::test::Test;
-use super::{Evaluate, Readiness, Shortcut, Want, Window};
 use crate::pg::Value;
 use crate::pg::datum::Column;
 use crate::pg::tree::Expr;

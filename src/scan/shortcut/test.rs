@@ -7,7 +7,7 @@
 use std::hint::select_unpredictable;
 
 use super::comparison::Comparison;
-use super::{Evaluate, Readiness, Want, Window};
+use super::interface::{Evaluate, Readiness, Want, Window};
 use crate::pg::tree::{Expr, Syntax};
 
 /// A condition that nests deeper is left to the interpreter. That bounds every recursion here, and that of a drop.

@@ -1,0 +1,4 @@
+//! The choices that keep a rollup small: when to merge, and which parts.
+
+pub mod compaction;
+pub mod pacing;

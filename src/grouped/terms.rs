@@ -1,0 +1,206 @@
+//! How each aggregate of a query merges across sets of rows, and how it finishes.
+//!
+//! A *term* is an aggregate whose results for two sets of rows give its result for both. `sum` is one, and `avg` is
+//! not: it takes the two terms `sum` and `count`, and finishes with a division.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Oid};
+use sketch::memory::Global;
+use sketch::theta;
+
+use super::aggregate::{Aggregate, AggregateKind, find_hll_add_agg};
+use super::query::GroupedQuery;
+use crate::error::{Result, SqlError, SqlState};
+use crate::hll::inputs::count_parameters;
+use crate::pg::catalog;
+use crate::pg::tree::{AggregateCall, Expr};
+use crate::pg::{MemoryContext, Value};
+
+/// How the results of a term for several sets of rows are made one.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Merge {
+    /// Their sum, which is 0 if there are none.
+    Count,
+    Sum,
+    Min,
+    Max,
+    BoolAnd,
+    BoolOr,
+    Every,
+    HllUnion,
+    /// A union that folds sketches to the lowest precision among them.
+    HllFoldingUnion,
+    CmsUnion,
+    ThetaUnion,
+    ThetaIntersection,
+    /// The intersection of those that are not NULL, where NULL is the result for no rows.
+    ThetaIntersectionOfAny,
+}
+
+#[derive(Clone, Copy)]
+pub struct Term<'a> {
+    pub expr: Expr<'a>,
+    pub merge: Merge,
+}
+
+/// How an aggregate's result comes from the merged terms. Each number is a position in [`Terms::all`].
+#[derive(Clone, Copy)]
+pub enum Finish {
+    /// It is that term.
+    Term(usize),
+    /// The division that `avg` itself ends with, for a result of type `numeric`.
+    NumericAverage { sum: usize, count: usize },
+    /// The same, for `float8` and `interval`.
+    FloatAverage { sum: usize, count: usize },
+    /// The sketch's estimate, and no more than the count of values.
+    Estimate { sketch: usize, count: usize },
+    /// It is that term, or NULL where the term is [`null_intersection`].
+    Intersection(usize),
+}
+
+/// Why an aggregate cannot be written as terms. Each `Oid` is that of the aggregate.
+pub enum Obstacle {
+    Distinct(Oid),
+    Unknown(Oid),
+    OrderedOrVariadic(Oid),
+    /// The `error` of `approx_count_distinct` is not a constant.
+    VaryingError,
+    /// A parameter is out of range, or the user may not run an aggregate that it takes.
+    Invalid(SqlError),
+}
+
+impl From<SqlError> for Obstacle {
+    fn from(error: SqlError) -> Self {
+        Self::Invalid(error)
+    }
+}
+
+pub struct Terms<'a> {
+    memory: MemoryContext<'a>,
+    /// Each once. Their order is that of the columns of a rollup's parts, so it is part of the stored format.
+    pub all: Vec<Term<'a>>,
+    /// One for each of the query's aggregates, in their order.
+    pub finishes: Vec<Finish>,
+}
+
+impl<'a> Terms<'a> {
+    pub fn of(memory: MemoryContext<'a>, query: &GroupedQuery<'a>) -> Result<Self, Obstacle> {
+        let mut terms = Self { memory, all: Vec::new(), finishes: Vec::new() };
+        for aggregate in &query.aggregates {
+            // Without a `GROUP BY`, even no rows make a group.
+            let may_have_no_rows = query.keys.is_empty() || aggregate.call.filter.is_some();
+            let finish = terms.split(aggregate, may_have_no_rows)?;
+            terms.finishes.push(finish);
+        }
+        Ok(terms)
+    }
+
+    /// Adds the terms of one aggregate.
+    fn split(&mut self, aggregate: &Aggregate<'a>, may_have_no_rows: bool) -> Result<Finish, Obstacle> {
+        use AggregateKind::*;
+        let call = &aggregate.call;
+        if call.distinct {
+            return Err(Obstacle::Distinct(call.function));
+        }
+        // A user's aggregate may share a transition function with ours, and finish in any way.
+        let is_known =
+            catalog::is_built_in(call.function) || catalog::is_ours(pg_sys::ProcedureRelationId, call.function);
+        let Some(kind) = aggregate.kind.filter(|_| is_known) else {
+            return Err(Obstacle::Unknown(call.function));
+        };
+        if !call.plain {
+            return Err(Obstacle::OrderedOrVariadic(call.function));
+        }
+        let merge = match kind {
+            Avg => return Ok(self.average(call)?),
+            ApproxCountDistinct => return self.estimate(call),
+            ThetaIntersect if may_have_no_rows => return Ok(self.intersection(call)?),
+            ThetaIntersect => Merge::ThetaIntersection,
+            Count => Merge::Count,
+            Sum => Merge::Sum,
+            Min => Merge::Min,
+            Max => Merge::Max,
+            BoolAnd => Merge::BoolAnd,
+            BoolOr => Merge::BoolOr,
+            Every => Merge::Every,
+            HllAddHashes | HllAddLiteral | HllAddValues | HllUnion | HllRollupUnite => Merge::HllUnion,
+            HllMerge => Merge::HllFoldingUnion,
+            CmsAdd | CmsUnion => Merge::CmsUnion,
+            ThetaAdd | ThetaUnion => Merge::ThetaUnion,
+        };
+        Ok(Finish::Term(self.add(aggregate.expr, merge)))
+    }
+
+    /// Adds a term unless it is there, and gives its position.
+    fn add(&mut self, expr: Expr<'a>, merge: Merge) -> usize {
+        if let Some(position) = self.all.iter().position(|term| term.expr == expr) {
+            return position;
+        }
+        self.all.push(Term { expr, merge });
+        self.all.len() - 1
+    }
+
+    /// Adds the count of the values that a call takes.
+    fn add_count(&mut self, call: &AggregateCall<'a>) -> Result<usize> {
+        let count = built_in_aggregate(c"count", pg_sys::ANYOID)?;
+        let count = Expr::aggregate(self.memory, count, &call.arguments[..1], call.filter);
+        Ok(self.add(count, Merge::Count))
+    }
+
+    fn average(&mut self, call: &AggregateCall<'a>) -> Result<Finish> {
+        let mut value = call.arguments[0];
+        // `avg(float4)` adds up in `float8`, and `sum(float4)` does not.
+        if value.value_type().oid == pg_sys::FLOAT4OID {
+            value = value.coerced(self.memory, pg_sys::FLOAT8OID).expect("a float4 is a float8");
+        }
+        let sum = built_in_aggregate(c"sum", value.value_type().oid)?;
+        let sum = self.add(Expr::aggregate(self.memory, sum, &[value], call.filter), Merge::Sum);
+        let count = self.add_count(call)?;
+        Ok(match call.expr.value_type().oid {
+            pg_sys::NUMERICOID => Finish::NumericAverage { sum, count },
+            _ => Finish::FloatAverage { sum, count },
+        })
+    }
+
+    fn estimate(&mut self, call: &AggregateCall<'a>) -> Result<Finish, Obstacle> {
+        let memory = self.memory;
+        let error = match call.arguments.get(1) {
+            Some(error) => Some(error.simplified(memory).constant().ok_or(Obstacle::VaryingError)?),
+            None => None,
+        };
+        let header = count_parameters(error.map(|error| f64::from_bits(error.word())))?;
+        let log2m = Value::parse(memory, pg_sys::INT4OID, &header.shape.log2m.get().to_string());
+        let arguments = [call.arguments[0], Expr::literal(memory, log2m)];
+        let add_agg = find_hll_add_agg().ok_or_else(|| permission_denied(c"hll_add_agg"))?;
+        let sketch = self.add(Expr::aggregate(memory, add_agg, &arguments, call.filter), Merge::HllUnion);
+        let count = self.add_count(call)?;
+        Ok(Finish::Estimate { sketch, count })
+    }
+
+    /// An intersection is NULL for no rows, which must not change the other sets' result. It is also NULL for rows
+    /// that are all NULL, which must empty that result. So the term takes [`null_intersection`] for each NULL row.
+    fn intersection(&mut self, call: &AggregateCall<'a>) -> Result<Finish> {
+        let memory = self.memory;
+        let stand_in = Value::parse(memory, call.expr.value_type().oid, &null_intersection()?);
+        let argument = call.arguments[0].or_else(memory, Expr::literal(memory, stand_in));
+        let term = Expr::aggregate(memory, call.function, &[argument], call.filter);
+        Ok(Finish::Intersection(self.add(term, Merge::ThetaIntersectionOfAny)))
+    }
+}
+
+/// The text of the empty `theta` that stands for a NULL in an intersection.
+pub fn null_intersection() -> Result<String> {
+    let bytes: Vec<u8> = theta::Sketch::new(theta::Header::STAND_IN, Global).encode()?;
+    Ok(format!("\\x{}", const_hex::encode(bytes)))
+}
+
+/// PostgreSQL's own aggregate of this name, for one argument of this type.
+pub fn built_in_aggregate(name: &CStr, argument: Oid) -> Result<Oid> {
+    catalog::built_in_aggregate(name, argument).ok_or_else(|| permission_denied(name))
+}
+
+fn permission_denied(aggregate: &CStr) -> SqlError {
+    let message = format!("permission denied for aggregate {}", aggregate.to_string_lossy());
+    SqlError::new(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, message)
+}

@@ -1,0 +1,131 @@
+//! A rollup's three triggers, which also describe it.
+//!
+//! They name its relations with `regclass` constants in their `WHEN`, which follow a rename, block a `DROP` and
+//! survive a dump.
+
+use pgrx::pg_sys::Oid;
+
+use crate::pg::catalog::{self, names};
+use crate::pg::server::relation::{LockMode, Relation};
+use crate::pg::server::trigger::Trigger;
+use crate::pg::server::{role, spi};
+use crate::rollup::parts::Shape;
+use crate::rollup::sql::list;
+
+/// The function of the trigger on the parts that keeps SQL from writing them. Its arguments describe the rollup.
+pub(super) const GUARD: &str = "hll_rollup_guard";
+/// The function of the trigger on the parts that writes a statement's parts.
+const FLUSH: &str = "hll_rollup_flush";
+/// The function of the trigger on the source.
+pub(super) const ROW: &str = "hll_rollup_row";
+
+/// The first argument of the guard. A change to what docs/storage.md says of rollups needs another.
+const FORMAT: &str = "1";
+
+/// What a rollup does when rows leave its table. The module `retention` has all that follows from it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    /// It follows every change.
+    Live,
+    /// It keeps what was inserted.
+    History,
+}
+
+impl Mode {
+    /// The second argument of the guard.
+    fn word(self) -> &'static str {
+        match self {
+            Self::Live => "live",
+            Self::History => "history",
+        }
+    }
+}
+
+fn with_function(table: &Relation, symbol: &str) -> impl Iterator<Item = Trigger> {
+    let triggers = table.triggers().into_iter();
+    triggers.filter(move |trigger| catalog::library_symbol(trigger.function).as_deref() == Some(symbol))
+}
+
+/// The guard, if this is the table of a rollup's parts.
+pub fn guard(table: &Relation) -> Option<Trigger> {
+    with_function(table, GUARD).next()
+}
+
+pub fn flush(parts: &Relation) -> Option<Trigger> {
+    with_function(parts, FLUSH).next()
+}
+
+/// The trigger on this table that feeds the rollup with these parts.
+pub fn feeding(table: &Relation, parts: Oid) -> Option<Trigger> {
+    with_function(table, ROW).find(|trigger| trigger.follows_each_row && trigger.relations.first() == Some(&parts))
+}
+
+/// What a guard says.
+pub(super) struct Description<'t> {
+    /// The view that holds the query.
+    pub query: Oid,
+    pub view: Oid,
+    pub mode: Mode,
+    /// The name and then the value of each pinned setting.
+    pub settings: &'t [String],
+}
+
+/// `None` for a guard that was changed, or is of another format.
+pub(super) fn describe(guard: &Trigger) -> Option<Description<'_>> {
+    let &[query, view] = guard.relations.as_slice() else { return None };
+    let [format, mode, settings @ ..] = guard.arguments.as_slice() else { return None };
+    let mode = if mode == Mode::History.word() { Mode::History } else { Mode::Live };
+    (format == FORMAT).then_some(Description { query, view, mode, settings })
+}
+
+/// The triggers of a new rollup. Its relations are given by their quoted names.
+pub struct NewTriggers<'t> {
+    pub view: &'t str,
+    pub query: &'t str,
+    pub parts: &'t str,
+    pub shape: &'t Shape,
+    pub mode: Mode,
+    pub settings: &'t [String],
+}
+
+impl NewTriggers<'_> {
+    /// Makes them. A table cannot be altered while it is open, so this takes the source and closes it.
+    pub fn create(&self, source: Relation, parts_oid: Oid) {
+        let Self { parts, shape, .. } = *self;
+        let (schema, columns) = (&shape.schema, shape.column_list());
+        let (row_trigger, table, table_owner) = (free_name(&source, parts_oid), source.name(), source.owner());
+        drop(source);
+        let regclass = |name: &str| format!("{}::regclass", names::literal(name));
+        let (of_view, of_query, of_parts) = (regclass(self.view), regclass(self.query), regclass(parts));
+        let arguments = [FORMAT, self.mode.word()].into_iter().chain(self.settings.iter().map(String::as_str));
+        let arguments = list(arguments.map(names::literal));
+
+        // Its `WHEN` is always true. By naming each column, it keeps any from being dropped.
+        spi::execute(&format!(
+            "CREATE TRIGGER {GUARD} BEFORE INSERT OR UPDATE OF {columns} OR DELETE ON {parts} FOR EACH ROW
+                 WHEN ({of_query} <> {of_view}) EXECUTE FUNCTION {schema}.{GUARD}({arguments})"
+        ));
+        // No SQL inserts parts. The row trigger queues this one, to have it fire at the end of the statement.
+        spi::execute(&format!("CREATE TRIGGER {FLUSH} AFTER INSERT ON {parts} EXECUTE FUNCTION {schema}.{FLUSH}()"));
+        // With `ALWAYS`, they fire on a subscriber too.
+        spi::execute(&format!("ALTER TABLE {parts} ENABLE ALWAYS TRIGGER {GUARD}, ENABLE ALWAYS TRIGGER {FLUSH}"));
+        // Its `WHEN` is always true too, and counts the rows whose trigger is still to fire.
+        spi::execute(&format!(
+            "CREATE TRIGGER {row_trigger} AFTER INSERT OR UPDATE OR DELETE ON {table} FOR EACH ROW
+                 WHEN ({schema}.hll_rollup_expects({of_parts}, {of_view})) EXECUTE FUNCTION {schema}.{ROW}()"
+        ));
+        // Whoever may put a trigger on a table may have a rollup of it, but only the owner may say when it fires.
+        role::act_as(table_owner, &role::Settings::default(), || {
+            spi::execute(&format!("ALTER TABLE {table} ENABLE ALWAYS TRIGGER {row_trigger}"));
+        });
+    }
+}
+
+/// A name that no trigger of the source or its partitions has. After a restore, one may have that of these parts.
+fn free_name(source: &Relation, parts: Oid) -> String {
+    let tables = source.all_inheritors(LockMode::AccessShare).into_iter();
+    let tables = tables.filter_map(|table| Relation::open(table, LockMode::AccessShare));
+    let taken: Vec<_> = tables.flat_map(|table| table.triggers()).map(|trigger| trigger.name).collect();
+    let mut names = (u64::from(parts.to_u32())..).map(|number| format!("hll_rollup_{number}"));
+    names.find(|name| !taken.contains(name)).expect("one is free")
+}

@@ -1,0 +1,68 @@
+//! The coverage of a live rollup. Whatever its parts do not hold is read from the table.
+
+use super::answer::{Coverage, Question, TableCoverage};
+use crate::error::Result;
+use crate::pg::server::relation::{LockMode, Relation};
+use crate::pg::server::{transaction, versions};
+use crate::rollup::catalog::{Rollup, triggers};
+use crate::rollup::errors::too_late_to_read;
+use crate::rollup::parts;
+use crate::rollup::source::{Leaf, origin};
+
+/// Where the rows of one table are to be had.
+enum Whereabouts {
+    /// In the parts of this origin.
+    Parts(i64),
+    Table,
+    /// In a file that is gone.
+    Lost,
+}
+
+pub fn coverage(question: &Question<'_>) -> Result<Coverage> {
+    let &Question { rollup, leaves, notes, .. } = question;
+    let mut tables = Vec::new();
+    for leaf in leaves {
+        let origin = match whereabouts(question, leaf)? {
+            Whereabouts::Parts(origin) => Some(origin),
+            Whereabouts::Table => None,
+            Whereabouts::Lost => {
+                let name = rollup.name();
+                let message = format!("a table of rollup {name} was truncated or rewritten after the snapshot");
+                return Ok(Coverage::Unreadable(too_late_to_read(message)));
+            }
+        };
+        tables.push(TableCoverage { table: leaf.oid, origin });
+    }
+    let can_be_taken_in = |leaf: &Leaf| leaf.origin.is_some() && !leaf.is_new && !leaf.is_complete(notes);
+    Ok(Coverage::Readable { tables, wants_merge: leaves.iter().any(can_be_taken_in) })
+}
+
+fn whereabouts(question: &Question<'_>, leaf: &Leaf) -> Result<Whereabouts> {
+    let &Question { rollup, notes, is_behind, .. } = question;
+    if let Some(origin) = leaf.complete_origin(notes) {
+        return Ok(if is_behind { Whereabouts::Table } else { Whereabouts::Parts(origin) });
+    }
+    // Under `REPEATABLE READ`, the query on the table would read the new file too.
+    if !transaction::is_read_committed() {
+        return Ok(Whereabouts::Table);
+    }
+    let Some(former) = before_rewrite(rollup, leaf) else { return Ok(Whereabouts::Table) };
+    // The partition was rewritten while this statement waited for it, and the new file has no rows that its snapshot
+    // sees. The parts of the old file will do, unless a group has a mark: that is read from every partition.
+    Ok(match former.complete_origin(notes) {
+        Some(origin) if !is_behind && !parts::has_marks(&rollup.parts)? => Whereabouts::Parts(origin),
+        _ => Whereabouts::Lost,
+    })
+}
+
+/// The table as it was, if it was truncated or rewritten after the active snapshot was taken.
+fn before_rewrite(rollup: &Rollup, leaf: &Leaf) -> Option<Leaf> {
+    let table = Relation::open(leaf.oid, LockMode::AccessShare)?;
+    let former_file = versions::relfilenode_in_snapshot(leaf.oid)?;
+    if former_file == table.relfilenode() {
+        return None;
+    }
+    let trigger = triggers::feeding(&table, rollup.parts.oid());
+    let origin = trigger.map(|trigger| origin::of_file(rollup, leaf.oid, &trigger, former_file));
+    Some(Leaf { origin, ..*leaf })
+}

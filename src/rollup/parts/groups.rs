@@ -1,0 +1,153 @@
+//! Queries of the rows that belong to groups: the parts and the marks.
+
+use sketch::rollup::pacing::Backlog;
+
+use super::kind::{Kind, is_kind};
+use super::shape::{Shape, key_name};
+use super::terms::merged_terms;
+use crate::error::Result;
+use crate::pg::datum::Tid;
+use crate::pg::ffi::memory::scoped;
+use crate::pg::server::Statement;
+use crate::pg::server::relation::Relation;
+use crate::pg::{MemoryContext, Value};
+use crate::rollup::sql::list;
+
+/// What waits for a merge. A tally counts as a fresh part.
+pub fn backlog(table: &Relation) -> Result<Backlog> {
+    let is_mark = is_kind(&[Kind::Mark]);
+    let sql = format!(
+        "SELECT count(*) FILTER (WHERE NOT {is_mark}), count(*) FILTER (WHERE {is_mark}) FROM ONLY {} WHERE {}",
+        table.name(),
+        is_kind(&[Kind::Fresh, Kind::Tally, Kind::Mark]),
+    );
+    let read = |memory: MemoryContext<'_>| {
+        Statement::parse(memory, &sql).rows(|row| Backlog { fresh: row.number(0) as u64, marks: row.number(1) as u64 })
+    };
+    Ok(scoped(read)?[0])
+}
+
+/// Whether a merge unites a group's parts that come from different tables.
+#[derive(Clone, Copy)]
+pub enum Origins {
+    Apart,
+    /// The united part has the origin 0.
+    Together,
+}
+
+/// A part or a mark, as compaction sees it.
+pub struct SizedPart {
+    pub tid: Tid,
+    /// The same for all rows that may be united, and for no others.
+    pub group: i64,
+    /// The stored size of its terms.
+    pub bytes: i64,
+    pub is_fresh: bool,
+    pub is_mark: bool,
+}
+
+/// The parts and marks of one rollup.
+#[derive(Clone, Copy)]
+pub struct GroupRows<'r, 'a> {
+    /// Where its statements are parsed.
+    pub memory: MemoryContext<'a>,
+    pub table: &'r Relation,
+    pub shape: &'r Shape,
+}
+
+impl<'a> GroupRows<'_, 'a> {
+    /// The `ctid` of each.
+    pub fn all(self) -> Statement<'a> {
+        self.select("tid", "true")
+    }
+
+    /// The `ctid` of each, and its first key.
+    pub fn with_first_key(self) -> Statement<'a> {
+        self.select(&format!("tid, {}", key_name(0)), "true")
+    }
+
+    /// The `ctid` of each that has none of these origins.
+    pub fn of_other_origins(self, origins: &[i64]) -> Statement<'a> {
+        self.select("tid", &format!("NOT {}", has_origin(origins)))
+    }
+
+    /// Lends each in turn, group after group.
+    pub fn for_each_by_group(self, origins: Origins, mut each: impl FnMut(SizedPart) -> Result<()>) -> Result<()> {
+        // Sorting numbers the groups by the keys' own equality. `pg_column_size` reads no value that is toasted.
+        let sizes = self.shape.term_names().into_iter().map(|term| format!(" + coalesce(pg_column_size({term}), 0)"));
+        let columns = format!(
+            "tid, dense_rank() OVER (ORDER BY {}), 0::int8{}, is_fresh, is_mark",
+            self.unit(origins),
+            sizes.collect::<String>(),
+        );
+        self.select(&columns, "true").run(|row| {
+            each(SizedPart {
+                tid: row.tid(0),
+                group: row.number(1),
+                bytes: row.number(2),
+                is_fresh: row.is_true(3),
+                is_mark: row.is_true(4),
+            })
+        })
+    }
+
+    /// Unites these rows into one for each of their groups, and lends its kind, its origin and its partial row.
+    pub fn unite(
+        self,
+        origins: Origins,
+        tids: &[Tid],
+        mut each: impl FnMut(Kind, i64, &[Option<Value<'_>>]),
+    ) -> Result<()> {
+        let unit = self.unit(origins);
+        let mut columns = vec![unit.clone()];
+        columns.extend(merged_terms(self.shape));
+        if self.shape.span.is_some() {
+            columns.push("min(low), max(high)".into());
+        }
+        let tids = list(tids.iter().map(|tid| format!("\"{tid}\"")));
+        let rows = self.subquery(&format!("ctid = ANY ('{{{tids}}}')"));
+        let sql = format!("SELECT {} FROM {rows} GROUP BY {unit}", list(columns));
+        scoped(|memory| {
+            Statement::parse(memory, &sql).run(|row| {
+                let kind = if row.is_true(1) { Kind::Mark } else { Kind::Merged };
+                each(kind, row.number(0), &row.values()[2..]);
+                Ok(())
+            })
+        })
+    }
+
+    /// What rows have in common if they may be united: the origin, whether they are marks, and the keys.
+    fn unit(self, origins: Origins) -> String {
+        let origin = match origins {
+            Origins::Apart => "origin",
+            Origins::Together => "0::int8",
+        };
+        list([origin.to_string(), "is_mark".into()].into_iter().chain(self.shape.key_names()))
+    }
+
+    fn select(self, columns: &str, condition: &str) -> Statement<'a> {
+        Statement::parse(self.memory, &format!("SELECT {columns} FROM {}", self.subquery(condition)))
+    }
+
+    /// For a `FROM`, those that meet a condition on the table's own columns. It hides how a row is stored: it has
+    /// `tid`, `origin`, `is_mark`, `is_fresh`, both ends of the span, the whole keys and the terms.
+    pub(super) fn subquery(self, condition: &str) -> String {
+        let mut columns = vec![
+            "ctid AS tid".to_string(),
+            "origin".into(),
+            format!("{} AS is_mark", is_kind(&[Kind::Mark])),
+            format!("{} AS is_fresh", is_kind(&[Kind::Fresh])),
+            "low".into(),
+            "coalesce(high, low) AS high".into(),
+        ];
+        columns.extend(self.shape.whole_keys());
+        columns.extend(self.shape.term_names());
+        let (table, is_of_a_group) = (self.shape.aliased(self.table), is_kind(&Kind::OF_GROUPS));
+        format!("(SELECT {} FROM {table} WHERE {is_of_a_group} AND {condition}) AS parts", list(columns))
+    }
+}
+
+/// A condition for the rows of these origins. Under `IS TRUE`, the subquery stays a hashed test and is no join.
+pub(super) fn has_origin(origins: &[i64]) -> String {
+    format!("(origin IN (SELECT unnest('{{{}}}'::int8[]))) IS TRUE", list(origins))
+}

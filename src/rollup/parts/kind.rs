@@ -1,0 +1,58 @@
+//! The kinds of row in the table of parts, and their letters in the column `kind`.
+
+use crate::rollup::sql::list;
+
+#[derive(Clone, Copy, PartialEq)]
+#[repr(u8)]
+pub enum Kind {
+    /// The terms of one group over some rows, as a writer appended them.
+    Fresh = b'f',
+    /// The same, as a merge left them.
+    Merged = b'p',
+    /// A row of this group was changed or deleted, so its parts no longer count.
+    Mark = b'm',
+    /// The last merge. Its number is the token that lets the rollup's view call the functions which read the table.
+    Control = b'c',
+    /// The rollup has not been populated yet.
+    Unpopulated = b'u',
+    /// The parts of this origin hold all of its table's rows.
+    Complete = b'a',
+    /// The table of this origin gained this number of rows.
+    Tally = b't',
+}
+
+/// Where a row of a group has its keys.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum KeyColumns {
+    Indexed,
+    /// They are too long for the index. The row's letter is then a capital.
+    Long,
+}
+
+impl Kind {
+    /// The kinds of row that belong to a group. The others are notes.
+    pub(super) const OF_GROUPS: [Self; 3] = [Self::Fresh, Self::Merged, Self::Mark];
+
+    pub(super) fn letter(self, keys: KeyColumns) -> u8 {
+        match keys {
+            KeyColumns::Indexed => self as u8,
+            KeyColumns::Long => (self as u8).to_ascii_uppercase(),
+        }
+    }
+}
+
+/// A condition for the rows of these kinds that have their keys in these columns.
+pub(super) fn is_kind_with(kinds: &[Kind], keys: KeyColumns) -> String {
+    is_one_of(kinds.iter().map(|kind| kind.letter(keys)))
+}
+
+/// A condition for all rows of these kinds.
+pub(super) fn is_kind(kinds: &[Kind]) -> String {
+    let indexed = kinds.iter().map(|kind| kind.letter(KeyColumns::Indexed));
+    let of_groups = kinds.iter().filter(|kind| Kind::OF_GROUPS.contains(kind));
+    is_one_of(indexed.chain(of_groups.map(|kind| kind.letter(KeyColumns::Long))))
+}
+
+fn is_one_of(letters: impl Iterator<Item = u8>) -> String {
+    format!("kind IN ({})", list(letters.map(|letter| format!("'{}'", char::from(letter)))))
+}

@@ -1,0 +1,125 @@
+//! The columns of one rollup's parts.
+
+use pgrx::pg_sys::{self, Oid};
+
+use crate::grouped::Merge;
+use crate::pg::datum::ColumnType;
+use crate::pg::server::relation::Relation;
+use crate::rollup::sql::list;
+
+/// The index has at most so many of the keys.
+pub(super) const INDEXED_KEYS: usize = 8;
+
+#[derive(Clone, Copy)]
+pub struct TermColumn {
+    pub column_type: ColumnType,
+    pub merge: Merge,
+}
+
+#[derive(Clone)]
+pub struct Shape {
+    pub keys: Vec<ColumnType>,
+    pub terms: Vec<TermColumn>,
+    /// The type of the span, if there is one.
+    pub span: Option<Oid>,
+    /// The extension's schema.
+    pub schema: String,
+}
+
+pub(super) fn key_name(position: usize) -> String {
+    format!("k{}", position + 1)
+}
+
+pub(super) fn term_name(position: usize) -> String {
+    format!("a{}", position + 1)
+}
+
+fn long_key_name(position: usize) -> String {
+    format!("long{}", position + 1)
+}
+
+impl Shape {
+    pub(super) fn key_names(&self) -> Vec<String> {
+        (0..self.keys.len()).map(key_name).collect()
+    }
+
+    pub(super) fn term_names(&self) -> Vec<String> {
+        (0..self.terms.len()).map(term_name).collect()
+    }
+
+    /// The positions of the keys that have a second column, for long values.
+    pub(super) fn long_keys(&self) -> Vec<usize> {
+        (0..self.keys.len().min(INDEXED_KEYS)).filter(|&key| self.keys[key].layout().is_varlena()).collect()
+    }
+
+    /// A select list of each key under its name, from whichever of its columns has it.
+    pub(super) fn whole_keys(&self) -> Vec<String> {
+        let long_keys = self.long_keys();
+        let whole = |position: usize| {
+            let name = key_name(position);
+            if long_keys.contains(&position) {
+                format!("coalesce({}, {name}) AS {name}", long_key_name(position))
+            } else {
+                name
+            }
+        };
+        (0..self.keys.len()).map(whole).collect()
+    }
+
+    /// The types of a *partial row*: a group's keys, its terms, and then the two ends of the span if there is one.
+    pub fn partial_types(&self) -> Vec<ColumnType> {
+        let mut types = self.keys.clone();
+        types.extend(self.terms.iter().map(|term| term.column_type));
+        if let Some(span) = self.span {
+            types.extend([ColumnType::plain(span); 2]);
+        }
+        types
+    }
+
+    /// The name and type of each column of the table. Those that are mostly NULL come last, where they take no room.
+    fn columns(&self) -> Vec<(String, ColumnType)> {
+        let bigint = ColumnType::plain(pg_sys::INT8OID);
+        let span = self.span.map_or(bigint, ColumnType::plain);
+        let mut columns = vec![("origin".into(), bigint), ("low".into(), span)];
+        columns.extend(self.key_names().into_iter().zip(self.keys.iter().copied()));
+        columns.push(("kind".into(), ColumnType::plain(pg_sys::CHAROID)));
+        columns.extend(self.term_names().into_iter().zip(self.terms.iter().map(|term| term.column_type)));
+        columns.extend([("high".into(), span), ("number".into(), bigint), ("stamp".into(), bigint)]);
+        columns.extend(self.long_keys().into_iter().map(|key| (long_key_name(key), self.keys[key])));
+        columns
+    }
+
+    /// The names of all columns, as a list in SQL.
+    pub fn column_list(&self) -> String {
+        list(self.columns().into_iter().map(|(name, _)| name))
+    }
+
+    /// Whether a table still starts with these columns.
+    pub fn fits(&self, table: &Relation) -> bool {
+        let types: Vec<_> = self.columns().into_iter().map(|(_, column_type)| column_type).collect();
+        table.types().starts_with(&types)
+    }
+
+    /// The commands that make the table under this name.
+    pub fn create_table(&self, name: &str) -> String {
+        let declare = |(column, of): (String, ColumnType)| format!("{column} {}{}", of.name(), of.collate());
+        let columns = list(self.columns().into_iter().map(declare));
+        // With the kind first, the index finds the notes, the marks and the fresh parts, and any group among those.
+        let indexed = list(["kind".into()].into_iter().chain(self.key_names().into_iter().take(INDEXED_KEYS)));
+        // A subscriber makes its own parts, so a publication needs no way to tell rows apart.
+        let mut changes = vec!["REPLICA IDENTITY NOTHING".to_string()];
+        // Statistics would keep copies of sketches, and so of hashes that were erased.
+        changes.extend(self.term_names().iter().map(|term| format!("ALTER {term} SET STATISTICS 0")));
+        format!(
+            "CREATE TABLE {name} ({columns}) USING heap;
+             CREATE INDEX ON {name} ({indexed});
+             ALTER TABLE {name} {};",
+            list(changes),
+        )
+    }
+
+    /// The table in a `FROM`, whatever its columns have been renamed to.
+    pub(super) fn aliased(&self, table: &Relation) -> String {
+        format!("ONLY {} AS parts ({})", table.name(), self.column_list())
+    }
+}

@@ -1,0 +1,127 @@
+//! Writing the table of parts. The rows go straight to its heap, past the guard that stops SQL.
+
+use super::kind::{KeyColumns, Kind};
+use super::notes::Subject;
+use super::shape::{INDEXED_KEYS, Shape};
+use crate::error::Result;
+use crate::pg::Value;
+use crate::pg::datum::Tid;
+use crate::pg::server::relation::Relation;
+use crate::pg::server::{HeapWriter, Statement};
+
+/// Keys of more bytes than this go in columns that the index does not hold, since its entries have a limit.
+const LONGEST_INDEXED: usize = 1500;
+
+/// A row of the table, in the order of its columns. Keys and terms that it lacks are NULL.
+#[derive(Default)]
+struct Row<'r, 'v> {
+    origin: Option<Value<'v>>,
+    low: Option<Value<'v>>,
+    keys: &'r [Option<Value<'v>>],
+    kind: Option<Value<'v>>,
+    terms: &'r [Option<Value<'v>>],
+    high: Option<Value<'v>>,
+    number: Option<Value<'v>>,
+    stamp: Option<Value<'v>>,
+    long_keys: &'r [Option<Value<'v>>],
+}
+
+impl<'r, 'v> Row<'r, 'v> {
+    /// One that has only the keys and terms of a partial row.
+    fn of_group(shape: &Shape, partial: &'r [Option<Value<'v>>]) -> Self {
+        let (keys, rest) = partial.split_at(shape.keys.len());
+        Self { keys, terms: &rest[..shape.terms.len()], ..Self::default() }
+    }
+
+    fn values(&self, shape: &Shape) -> Vec<Option<Value<'v>>> {
+        const OTHER_COLUMNS: usize = 6;
+        let width = shape.keys.len() + shape.terms.len() + self.long_keys.len() + OTHER_COLUMNS;
+        let mut values = Vec::with_capacity(width);
+        values.extend([self.origin, self.low]);
+        values.extend((0..shape.keys.len()).map(|key| self.keys.get(key).copied().flatten()));
+        values.push(self.kind);
+        values.extend((0..shape.terms.len()).map(|term| self.terms.get(term).copied().flatten()));
+        values.extend([self.high, self.number, self.stamp]);
+        values.extend(self.long_keys);
+        values
+    }
+}
+
+/// A partial row's keys and terms in the columns of the table, with the others NULL.
+pub fn as_row<'v>(shape: &Shape, partial: &[Option<Value<'v>>]) -> Vec<Option<Value<'v>>> {
+    Row::of_group(shape, partial).values(shape)
+}
+
+pub struct PartWriter<'w> {
+    heap: &'w HeapWriter<'w>,
+    shape: &'w Shape,
+    command: Option<u32>,
+}
+
+impl PartWriter<'_> {
+    /// Lends a writer to a table of parts that is locked for writing. Its rows count as inserted by this command of
+    /// the transaction, or else by the current one.
+    pub fn with<T>(
+        table: &Relation,
+        shape: &Shape,
+        command: Option<u32>,
+        write: impl FnOnce(&PartWriter<'_>) -> T,
+    ) -> T {
+        HeapWriter::with(table, |heap| write(&PartWriter { heap, shape, command }))
+    }
+
+    /// Appends a partial row as a part or a mark.
+    pub fn append(&self, kind: Kind, origin: i64, partial: &[Option<Value<'_>>]) {
+        let shape = self.shape;
+        let mut row = Row { origin: Some(origin.into()), ..Row::of_group(shape, partial) };
+        if let [low, high] = partial[shape.keys.len() + shape.terms.len()..] {
+            let is_one_value = low.zip(high).is_some_and(|(low, high)| low.is_identical(high));
+            row.low = low;
+            row.high = if is_one_value { None } else { high };
+        }
+        if kind == Kind::Mark {
+            row.terms = &[];
+        }
+        if !are_too_long(row.keys) {
+            row.kind = Some(kind.letter(KeyColumns::Indexed).into());
+            return self.insert(&row);
+        }
+        let mut keys = row.keys.to_vec();
+        let long_keys: Vec<_> = shape.long_keys().into_iter().map(|position| keys[position].take()).collect();
+        let kind = Some(kind.letter(KeyColumns::Long).into());
+        self.insert(&Row { keys: &keys, long_keys: &long_keys, kind, ..row });
+    }
+
+    pub fn append_note(&self, kind: Kind, subject: Subject, number: i64) {
+        self.insert(&Row {
+            origin: Some(subject.origin.into()),
+            kind: Some(kind.letter(KeyColumns::Indexed).into()),
+            number: Some(number.into()),
+            stamp: subject.stamp.map(Value::from),
+            ..Row::default()
+        });
+    }
+
+    fn insert(&self, row: &Row<'_, '_>) {
+        self.heap.insert(&row.values(self.shape), self.command);
+    }
+
+    /// Only a merge may, so that nobody else is deleting the row.
+    pub fn delete(&self, tid: Tid) {
+        self.heap.delete(tid);
+    }
+
+    /// Deletes the rows whose `ctid`s are the first column of a query of the parts.
+    pub fn delete_all(&self, tids: Statement<'_>) -> Result<()> {
+        tids.run(|row| {
+            self.delete(row.tid(0));
+            Ok(())
+        })
+    }
+}
+
+fn are_too_long(keys: &[Option<Value<'_>>]) -> bool {
+    let indexed = keys.iter().take(INDEXED_KEYS).flatten();
+    let bytes: usize = indexed.filter(|key| key.layout().is_varlena()).map(|key| key.payload_len()).sum();
+    bytes > LONGEST_INDEXED
+}

@@ -1,0 +1,110 @@
+//! The marked groups, for a reader.
+//!
+//! The view asks for one at a time, and a reader may want only one. So the first call computes just its own group,
+//! and the second computes all that have a mark.
+
+use std::rc::Rc;
+
+use pgrx::pg_sys;
+
+use super::access;
+use crate::error::Result;
+use crate::pg::call::rows::RowSet;
+use crate::pg::datum::{Array, Layout, Tid, Tuple};
+use crate::pg::server::Tuplestore;
+use crate::pg::{Any, CallSite, sql_function};
+use crate::rollup::catalog::Rollup;
+use crate::rollup::merge::schedule;
+use crate::rollup::parts::{self, Shape};
+use crate::rollup::source::Recount;
+use crate::rollup::source::scan::Tables;
+
+/// The marked groups that one place in a query has had computed.
+enum Computed {
+    Nothing,
+    OneGroup,
+    All(AllGroups),
+}
+
+struct AllGroups {
+    /// In the order of their first marks, which is the order in which the view asks for them.
+    groups: Rc<Tuplestore>,
+    shape: Shape,
+    last_asked: Option<Tid>,
+}
+
+impl AllGroups {
+    /// Adds the group with this first mark to `rows`, if it is there.
+    fn find(&mut self, mark: Tid, rows: &mut RowSet<'_>) {
+        // A rescan starts over.
+        if self.last_asked.is_some_and(|last| last >= mark) {
+            self.groups.rewind();
+        }
+        self.last_asked = Some(mark);
+        self.groups.seek(
+            |group| group.tid(0) >= mark,
+            |group| {
+                if group.tid(0) == mark {
+                    push_group(rows, &self.shape, group);
+                }
+            },
+        );
+    }
+}
+
+/// The group's first column is its mark.
+fn push_group(rows: &mut RowSet<'_>, shape: &Shape, group: Tuple<'_>) {
+    rows.push(&parts::as_row(shape, &group.values()[1..]));
+}
+
+fn numbers(array: Array<'_>) -> impl Iterator<Item = Option<i64>> {
+    array.elements(Layout::of(pg_sys::INT8OID)).map(|number| Some(number?.signed(0)))
+}
+
+/// The marked groups of the tables that the view has listed, or only one of them. They must be closed.
+fn compute(rollup: &Rollup, tables: Array<'_>, origins: Array<'_>, only: Option<Tid>) -> Result<(Tuplestore, Shape)> {
+    let leaves: Vec<_> = numbers(tables).map(|table| access::listed_table(rollup, table)).collect::<Result<_>>()?;
+    let origins: Vec<_> = numbers(origins).flatten().collect();
+    let are_all_covered = origins.len() == leaves.len();
+    let recount = Recount { origins: &origins, tables: Tables::listed(&leaves), are_all_covered, only };
+    rollup.as_owner(|memory| {
+        let definition = rollup.definition(memory)?;
+        Ok((recount.run(rollup, &definition)?, definition.shape))
+    })
+}
+
+sql_function! {
+    /// `hll_rollup_recount(NULL::parts, token, tables, origins, mark)`: the group with this first mark, if it still
+    /// has rows.
+    fn hll_rollup_recount<'a>(
+        site: CallSite<'a, Computed>,
+        _row: Option<Any>,
+        token: Option<i64>,
+        tables: Option<Array<'a>>,
+        origins: Option<Array<'a>>,
+        mark: Option<Tid>,
+    ) -> Result<RowSet<'a>> {
+        let (computed, arguments) = site.open(|_| Ok(Computed::Nothing))?;
+        let mut rows = RowSet::begin(arguments.call())?;
+        let (Some(tables), Some(origins), Some(mark)) = (tables, origins, mark) else { return Ok(rows) };
+        match computed {
+            Computed::Nothing => {
+                let rollup = access::open_by_row_type(arguments, token)?;
+                let (groups, shape) = compute(&rollup, tables, origins, Some(mark))?;
+                groups.next(|group| push_group(&mut rows, &shape, group));
+                groups.close();
+                schedule::ensure_worker(rollup.parts.oid());
+                *computed = Computed::OneGroup;
+            }
+            Computed::OneGroup => {
+                let rollup = access::open_by_row_type(arguments, token)?;
+                let (groups, shape) = compute(&rollup, tables, origins, None)?;
+                let mut all = AllGroups { groups: groups.close_after(arguments.call())?, shape, last_asked: None };
+                all.find(mark, &mut rows);
+                *computed = Computed::All(all);
+            }
+            Computed::All(all) => all.find(mark, &mut rows),
+        }
+        Ok(rows)
+    }
+}

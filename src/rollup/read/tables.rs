@@ -1,0 +1,55 @@
+//! Which of a rollup's tables its parts cover, and the partial rows of one that they do not.
+
+use pgrx::pg_sys::Oid;
+
+use super::access;
+use crate::error::Result;
+use crate::pg::call::rows::RowSet;
+use crate::pg::{Any, Call, CallSite, Value, sql_function};
+use crate::rollup::coverage::{Coverage, TableCoverage};
+use crate::rollup::merge::schedule;
+use crate::rollup::source::scan::{self, Tables};
+use crate::rollup::{parts, retention, upkeep};
+
+sql_function! {
+    /// `hll_rollup_tables(parts, token)`: each table with the origin that covers it, or the error that stops the read.
+    fn hll_rollup_tables<'a>(call: Call<'a>, parts: Option<Oid>, token: Option<i64>) -> Result<RowSet<'a>> {
+        let (rollup, notes) = access::open(parts.unwrap_or_default(), token)?;
+        let coverage = rollup.as_owner(|_| {
+            let unwritten = upkeep::flush_before_use(rollup.parts.oid())?;
+            retention::coverage(&rollup, &notes, unwritten)
+        })?;
+        let (tables, wants_merge) = match coverage {
+            Coverage::Readable { tables, wants_merge } => (tables, wants_merge),
+            Coverage::Unreadable(problem) => return Err(problem),
+        };
+        if wants_merge {
+            schedule::ensure_worker(rollup.parts.oid());
+        }
+        let mut rows = RowSet::begin(call)?;
+        for TableCoverage { table, origin } in tables {
+            rows.push(&[Some(i64::from(table.to_u32()).into()), origin.map(Value::from)]);
+        }
+        Ok(rows)
+    }
+
+    /// `hll_rollup_scan(NULL::parts, token, table)`: what the parts of one table would be.
+    fn hll_rollup_scan<'a>(
+        site: CallSite<'a, ()>,
+        _row: Option<Any>,
+        token: Option<i64>,
+        table: Option<i64>,
+    ) -> Result<RowSet<'a>> {
+        let ((), arguments) = site.open(|_| Ok(()))?;
+        let rollup = access::open_by_row_type(arguments, token)?;
+        let table = access::listed_table(&rollup, table)?;
+        let mut rows = RowSet::begin(arguments.call())?;
+        rollup.as_owner(|memory| {
+            let definition = rollup.definition(memory)?;
+            scan::for_each_partial_row(&rollup, &definition, Tables::One(table), None, |partial| {
+                rows.push(&parts::as_row(&definition.shape, partial));
+            })
+        })?;
+        Ok(rows)
+    }
+}

@@ -1,0 +1,31 @@
+//! A table that holds rows of a rollup: its source, or a partition of that.
+
+use pgrx::pg_sys::Oid;
+
+use crate::rollup::parts::Notes;
+
+#[derive(Clone, Copy)]
+pub struct Leaf {
+    pub oid: Oid,
+    /// `None` if its rows can change with no trigger firing.
+    pub origin: Option<i64>,
+    /// Whether this transaction made its file, and so could still empty it and keep its origin.
+    pub is_new: bool,
+}
+
+impl PartialEq for Leaf {
+    fn eq(&self, other: &Self) -> bool {
+        (self.oid, self.origin) == (other.oid, other.origin)
+    }
+}
+
+impl Leaf {
+    /// Its origin, if the parts of that hold all of its rows.
+    pub fn complete_origin(&self, notes: &Notes) -> Option<i64> {
+        self.origin.filter(|&origin| notes.completion(origin).is_some())
+    }
+
+    pub fn is_complete(&self, notes: &Notes) -> bool {
+        self.complete_origin(notes).is_some()
+    }
+}

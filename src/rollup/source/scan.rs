@@ -1,0 +1,109 @@
+//! A rollup's partial rows, computed from the rows of its tables.
+//!
+//! Each query here is parsed from text that names only tables and columns. The user's expressions are then bound to
+//! its columns as trees.
+
+use pgrx::pg_sys::Oid;
+
+use crate::error::Result;
+use crate::pg::Value;
+use crate::pg::catalog::names;
+use crate::pg::server::relation::{self, LockMode, Relation};
+use crate::pg::server::{Statement, role};
+use crate::pg::tree::Expr;
+use crate::rollup::catalog::Rollup;
+use crate::rollup::query::Definition;
+use crate::rollup::sql::list;
+
+/// Which of a rollup's tables are read.
+#[derive(Clone, Copy)]
+pub enum Tables<'t> {
+    All,
+    One(Oid),
+    /// There is at least one.
+    Several(&'t [Oid]),
+}
+
+impl<'t> Tables<'t> {
+    /// Those in a list, or all if it is empty.
+    pub fn listed(leaves: &'t [Oid]) -> Self {
+        match *leaves {
+            [] => Self::All,
+            [leaf] => Self::One(leaf),
+            _ => Self::Several(leaves),
+        }
+    }
+}
+
+/// The `FROM` for some tables of this source, with any `WHERE` that it takes.
+pub fn from_clause(source: &Relation, tables: Tables<'_>) -> String {
+    if source.is_heap() {
+        return format!("ONLY {}", source.name());
+    }
+    match tables {
+        Tables::All => source.name(),
+        Tables::One(leaf) => from_partition(source, leaf),
+        Tables::Several(leaves) => {
+            let oids = list(leaves.iter().map(|leaf| leaf.to_u32()));
+            format!("{} WHERE tableoid = ANY ('{{{oids}}}'::oid[])", source.name())
+        }
+    }
+}
+
+fn from_partition(source: &Relation, leaf: Oid) -> String {
+    let partition = Relation::open(leaf, LockMode::AccessShare).expect("the partition is locked");
+    if relation::may_select(role::current(), leaf) && !partition.has_row_security() {
+        return format!("ONLY {}", partition.name());
+    }
+    // Rights on a partitioned table do not extend to its partitions, so this goes through the source. The bounds let
+    // the planner prune the others. Bounds by hash name the table that has them, and cannot be used.
+    let is_usable = |bounds: &String| source.ancestors().is_empty() && !bounds.contains("satisfies_hash_partition");
+    let bounds = partition.bounds().filter(is_usable).unwrap_or("true".into());
+    format!("{} WHERE tableoid = {}::oid AND {bounds}", source.name(), leaf.to_u32())
+}
+
+/// A query of the columns that the rollup reads.
+pub fn source_rows<'a>(rollup: &Rollup, definition: &Definition<'a>, tables: Tables<'_>) -> Statement<'a> {
+    let source = rollup.open_source();
+    let columns = list(definition.column_names(&source).iter().map(|name| names::quoted(name)));
+    Statement::parse(definition.memory, &format!("SELECT {columns} FROM {}", from_clause(&source, tables)))
+}
+
+/// Turns a query of the rollup's columns into one of its partial rows.
+///
+/// With `is_old`, each has that as a first column, and old rows make groups of their own whose terms take no row.
+pub fn grouped<'a>(definition: &Definition<'a>, rows: Statement<'a>, is_old: Option<Expr<'a>>) -> Statement<'a> {
+    let (memory, columns) = (definition.memory, rows.columns());
+    let bind = |&expr: &Expr<'a>| definition.bind(expr, &columns);
+
+    let mut select_list: Vec<_> = is_old.into_iter().chain(definition.query.keys.iter().map(bind)).collect();
+    let keys = select_list.len();
+    for term in &definition.terms.all {
+        let term = bind(&term.expr);
+        select_list.push(is_old.map_or(term, |is_old| term.filtered(memory, is_old.negated(memory))));
+    }
+    if let Some(span) = &definition.span {
+        select_list.extend(span.ends.iter().map(bind));
+    }
+    rows.restrict(definition.query.conditions.iter().map(bind)).select(select_list).group_by(keys)
+}
+
+/// Lends each partial row of some tables, over the rows that meet a condition in the definition's own columns.
+/// Until it returns, `each` may insert rows but not delete any.
+pub fn for_each_partial_row<'a>(
+    rollup: &Rollup,
+    definition: &Definition<'a>,
+    tables: Tables<'_>,
+    condition: Option<Expr<'a>>,
+    mut each: impl FnMut(&[Option<Value<'_>>]),
+) -> Result<()> {
+    let rows = source_rows(rollup, definition, tables);
+    let condition = condition.map(|condition| definition.bind(condition, &rows.columns()));
+    let partial_rows = grouped(definition, rows, None).restrict(condition);
+    rollup.settings.for_query.apply(|| {
+        partial_rows.run_in_parallel(|row| {
+            each(&row.values());
+            Ok(())
+        })
+    })
+}

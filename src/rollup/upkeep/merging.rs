@@ -1,0 +1,83 @@
+//! Starting a merge: its locks, and a snapshot that agrees with the list of tables.
+
+use super::flush::flush_before_use;
+use crate::error::{Result, SqlError};
+use crate::pg::datum::Tid;
+use crate::pg::ffi::guard;
+use crate::pg::server::snapshot::{self, Snapshot};
+use crate::pg::server::transaction;
+use crate::rollup::catalog::Rollup;
+use crate::rollup::errors::{in_use, too_late_to_change};
+use crate::rollup::merge::{MergePass, schedule};
+use crate::rollup::parts::{Kind, Notes, PartWriter};
+use crate::rollup::query::Definition;
+use crate::rollup::retention;
+use crate::rollup::source::Leaf;
+
+enum Attempt<T> {
+    Done(T),
+    /// A partition came or went between the list of tables and the snapshot.
+    TablesChanged,
+}
+
+/// Waits for any other merge, and runs `work` as one. The caller has locked the parts for writing.
+pub fn run<T>(rollup: &Rollup, mut work: impl FnMut(&mut MergePass<'_, '_>) -> Result<T>) -> Result<T> {
+    // The tables are locked first, so that no merge waits for a command which is waiting for the merge lock.
+    rollup.as_owner(|_| retention::leaves(rollup))?;
+    schedule::merge_lock(rollup.parts.oid()).lock();
+    rollup.as_owner(|memory| {
+        let definition = rollup.definition(memory)?;
+        // A snapshot from before a partition was attached may miss rows that it has no parts for. One from after
+        // has parts that would be taken for those of a table which is gone. So the list must be the same on both
+        // sides of the snapshot.
+        loop {
+            guard::check_interrupts();
+            // Whether a partition that is being detached is listed depends on the snapshot, so this takes a new one.
+            let leaves = snapshot::with(Snapshot::Transaction, || retention::leaves(rollup))?;
+            if flush_before_use(rollup.parts.oid())?.are_in(&leaves) {
+                return Err(in_use(&rollup.name()));
+            }
+            match snapshot::with(Snapshot::Transaction, || attempt(rollup, &definition, &leaves, &mut work))? {
+                Attempt::Done(result) => return Ok(result),
+                Attempt::TablesChanged => {}
+            }
+        }
+    })
+}
+
+fn attempt<T>(
+    rollup: &Rollup,
+    definition: &Definition<'_>,
+    leaves: &[Leaf],
+    work: impl FnOnce(&mut MergePass<'_, '_>) -> Result<T>,
+) -> Result<Attempt<T>> {
+    if retention::leaves(rollup)? != leaves {
+        return Ok(Attempt::TablesChanged);
+    }
+    let notes = Notes::of_status(&rollup.parts)?;
+    check_sees_last_merge(rollup, &notes)?;
+    PartWriter::with(&rollup.parts, &definition.shape, None, |writer| {
+        let mut pass = MergePass { rollup, definition, writer, leaves, notes };
+        let result = work(&mut pass)?;
+        pass.finish();
+        Ok::<_, SqlError>(Attempt::Done(result))
+    })
+}
+
+/// Under `REPEATABLE READ`, refuses to merge what another merge has changed since the snapshot was taken.
+fn check_sees_last_merge(rollup: &Rollup, notes: &Notes) -> Result<()> {
+    if transaction::is_read_committed() {
+        return Ok(());
+    }
+    let latest = snapshot::with(Snapshot::Latest, || Notes::read(&rollup.parts, &[Kind::Control]))?;
+    if control_rows(&latest) != control_rows(notes) {
+        return Err(too_late_to_change(&rollup.name()));
+    }
+    Ok(())
+}
+
+fn control_rows(notes: &Notes) -> Vec<Tid> {
+    let mut tids: Vec<_> = notes.of_kind(Kind::Control).map(|note| note.tid).collect();
+    tids.sort_unstable();
+    tids
+}

@@ -1,0 +1,105 @@
+//! The triggers. Each row that is written joins a batch, and at the end of its statement the batch becomes parts.
+//!
+//! Only a row's trigger fires for a write to a partition or from a subscription, so that is the one on the table. It
+//! queues the statement trigger of the parts, which then fires after the last row's.
+
+use pgrx::pg_sys::Oid;
+
+use super::feed::Feed;
+use super::flush::flush;
+use super::pending::{self, BatchKey};
+use super::routine;
+use crate::error::{Result, SqlError, SqlState};
+use crate::pg::server::relation::{LockMode, Relation};
+use crate::pg::server::transaction;
+use crate::pg::server::trigger_data::{self, NoRow, RowVersion, TriggerData};
+use crate::pg::sql_function;
+use crate::rollup::retention::{Effect, RowChange};
+
+sql_function! {
+    /// The `WHEN` of the table's trigger, which is evaluated as each row is written. It also names the relations.
+    fn hll_rollup_expects(_parts: Oid, _view: Oid) -> bool {
+        pending::expect_row(transaction::subxact());
+        true
+    }
+
+    /// The trigger on the table.
+    fn hll_rollup_row(firing: TriggerData<'_>) -> Result<NoRow> {
+        take_row(firing)?;
+        Ok(NoRow)
+    }
+
+    /// The statement trigger of the parts.
+    fn hll_rollup_flush(firing: TriggerData<'_>) -> Result<NoRow> {
+        let parts = firing.table();
+        pending::forget_flush_trigger(transaction::subxact(), parts);
+        flush(Some(parts))?;
+        routine::call_if_due(parts)?;
+        Ok(NoRow)
+    }
+
+    /// Keeps SQL from writing parts. A subscriber makes its own, so it drops the publisher's.
+    fn hll_rollup_guard(_firing: TriggerData<'_>) -> Result<NoRow> {
+        if transaction::is_subscriber() {
+            return Ok(NoRow);
+        }
+        Err(SqlError::new(SqlState::ERRCODE_WRONG_OBJECT_TYPE, "the parts of a rollup cannot be changed directly")
+            .hint("Change the rollup's table. To restore data alone, use pg_restore --disable-triggers."))
+    }
+}
+
+fn take_row(firing: TriggerData<'_>) -> Result<()> {
+    let subxact = transaction::subxact();
+    pending::receive_row(subxact);
+    let feed = Feed::of(firing)?;
+    let Some(feed) = feed.as_ref() else { return Ok(()) };
+
+    let (old, new) = firing.rows();
+    let command = firing.command_id();
+    let effect = feed.retention.effect(classify(feed, old, new, command), feed.is_partition);
+    let old = old.filter(|_| effect.marks_old_row);
+    let new = new.filter(|_| effect.counts_new_row);
+    let changes_nothing = old.zip(new).is_some_and(|(old, new)| feed.is_unchanged(old, new));
+    if effect == Effect::default() || changes_nothing {
+        return Ok(());
+    }
+
+    let key = BatchKey { subxact, parts: feed.parts.to_u32(), trigger: firing.trigger_oid().to_u32(), command };
+    let added = pending::add_to_batch(key, feed, |batch| {
+        for (row, is_old) in [(old, true), (new, false)] {
+            if let Some(row) = row {
+                batch.rows.push(feed.batch_row(row, is_old));
+                batch.has_rows = true;
+            }
+        }
+        batch.rows_gained += effect.rows_gained;
+    });
+
+    if added.needs_flush_trigger && !queue_flush_trigger(firing, feed) {
+        // Nothing would write the batch later.
+        pending::forget_flush_trigger(subxact, feed.parts);
+        return flush(Some(feed.parts));
+    }
+    if added.is_full {
+        return flush(None);
+    }
+    Ok(())
+}
+
+fn classify(feed: &Feed, old: Option<RowVersion<'_>>, new: Option<RowVersion<'_>>, command: u32) -> RowChange {
+    let is_leaving = new.is_none() && old.is_some_and(RowVersion::has_moved);
+    let follows_a_departure = feed.is_partition && pending::track_move(feed.parts, command, is_leaving);
+    match (old, new) {
+        (Some(_), Some(_)) => RowChange::Update,
+        (_, None) => RowChange::Delete,
+        (None, Some(_)) if follows_a_departure => RowChange::Arrival,
+        (None, Some(_)) => RowChange::Insert,
+    }
+}
+
+/// False if the trigger was dropped or would not fire.
+fn queue_flush_trigger(firing: TriggerData<'_>, feed: &Feed) -> bool {
+    let Some(parts) = Relation::open(feed.parts, LockMode::RowExclusive) else { return false };
+    let Some(trigger) = feed.plan.flush_trigger else { return false };
+    trigger_data::queue_after(firing, &parts, trigger)
+}
