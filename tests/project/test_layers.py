@@ -2,12 +2,22 @@
 
 import re
 from collections.abc import Iterator
+from graphlib import TopologicalSorter
 
 import pytest
 
 from runner import ROOT
+from support import imports
 
-PG_LAYERS = ["ffi", "catalog", "datum", "call", "tree", "server", "plan"]
+# Within each folder, a module uses only those before it.
+ORDERS = {
+    "": "pg error value sketch_type hll cms theta grouped scan rollup planner",
+    "pg": "ffi catalog datum call tree server plan",
+    "grouped": "grain aggregate query terms",
+    "scan": "budget shortcut read group aggregate request run node",
+    "rollup": "sql errors parts query catalog source coverage merge retention upkeep read commands",
+    "planner": "approximate fused",
+}
 
 
 def found(folder: str, pattern: str) -> Iterator[tuple[str, str]]:
@@ -20,14 +30,40 @@ def found(folder: str, pattern: str) -> Iterator[tuple[str, str]]:
             yield str(file.relative_to(ROOT)), match
 
 
+def files_with(folder: str, pattern: str) -> set[str]:
+    return {file.removeprefix(f"{folder}/") for file, _ in found(folder, pattern)}
+
+
+@pytest.mark.parametrize("folder", ORDERS)
+def test_a_module_uses_only_those_before_it(folder: str) -> None:
+    parent, order = (folder,) if folder else (), ORDERS[folder].split()
+    depth = len(parent)
+    inside = [module for module in imports.sources() if module[:depth] == parent != module]
+    assert {module[depth] for module in inside} == set(order)
+    upward = [
+        (module, used)
+        for module in inside
+        for used in imports.uses(module)
+        if used in inside and order.index(used[depth]) > order.index(module[depth])
+    ]
+    assert upward == []
+
+
+def test_no_files_use_each_other_in_a_circle() -> None:
+    uses = {module: imports.uses(module) for module in imports.sources()}
+    # This one is found only through a module's name and a re-export.
+    assert ("rollup", "parts", "writer") in uses["rollup", "read", "tables"]
+    # An array's form is made of its elements' forms, so these two types hold each other.
+    uses["value", "nested"].remove(("value", "form"))
+    # It raises CycleError, which names the files.
+    TopologicalSorter(uses).prepare()
+
+
 @pytest.mark.parametrize(
     ("folder", "pattern"),
     [
-        ("src/pg", r"\bcrate::(?!pg\b)\w+|\bsketch::(?:hll|cms|interop|statistics|theta)"),
-        ("src/grouped", r"\bcrate::(?!pg\b|grouped\b)\w+"),
-        ("src/value", r"\bcrate::(?!pg\b|error\b|value\b)\w+"),
-        ("src/scan", r"\bcrate::(?:planner|rollup)"),
-        ("src/rollup", r"\bcrate::(?:planner|scan)"),
+        ("src/pg", r"\bsketch::(?:hll|cms|interop|rollup|statistics|theta)"),
+        ("src/rollup", r"\bcrate::scan"),
         ("src/cms", r"\b(?:crate|sketch)::hll"),
         ("crates/sketch/src/cms", r"\bcrate::hll"),
     ],
@@ -36,13 +72,30 @@ def test_a_module_imports_nothing_from_above_or_beside_it(folder: str, pattern: 
     assert list(found(folder, pattern)) == []
 
 
-@pytest.mark.parametrize("layer", PG_LAYERS)
-def test_a_layer_of_pg_imports_only_those_before_it(layer: str) -> None:
-    assert {folder.name for folder in (ROOT / "src/pg").glob("*/")} == set(PG_LAYERS)
-    # `$crate` is resolved where a macro is used.
-    imports = found(f"src/pg/{layer}", r"(?<!\$)\bcrate::pg::(\w+|\{)")
-    allowed = PG_LAYERS[: PG_LAYERS.index(layer) + 1]
-    assert [(file, name) for file, name in imports if name not in allowed] == []
+def test_only_one_module_knows_the_columns_of_the_parts() -> None:
+    files = files_with("src/rollup", r"""\bkind (?:IN|=) [('{]|"[ka](?:\d|\{)|\bHeapWriter\b""")
+    assert {file.partition("/")[0] for file in files} == {"parts"}
+
+
+def test_asking_for_the_coverage_of_a_rollup_has_no_side_effect() -> None:
+    effects = r"\b(?:PartWriter|spi::execute|worker::launch|AdvisoryLock)\b"
+    folders = {file.partition("/")[0] for file in files_with("src/rollup", effects)}
+    assert "merge" in folders
+    assert folders.isdisjoint({"coverage", "source", "query"})
+
+
+def test_live_groups_and_history_differ_behind_one_interface() -> None:
+    # The others turn the mode into the guard's word and into the SQL boolean, and back.
+    assert files_with("src/rollup", r"\b(?:Mode|Self)::(?:Live|History)\b") == {
+        "retention/mod.rs",
+        "catalog/triggers.rs",
+        "commands/mod.rs",
+        "read/listing.rs",
+    }
+
+
+def test_one_table_knows_our_aggregates() -> None:
+    assert files_with("src", r'"\w+_trans\d?"') == {"grouped/aggregate.rs"}
 
 
 def test_no_call_into_postgresql_goes_through_a_wrapper_that_rebuilds_its_error() -> None:
