@@ -1,4 +1,5 @@
-//! A grouped query as typed expressions. The fused scan, the rollups and the planner all go by this one model.
+//! A grouped query as typed expressions. The planner and the rollups take a query apart by it, and the fused scan
+//! knows its aggregates by it.
 //!
 //! - [`GroupedQuery`] has its keys, its conditions and its aggregates.
 //! - [`AggregateKind`] is the one table of the aggregates that the extension knows.

@@ -41,7 +41,7 @@ pub struct Run<'q> {
 }
 
 impl<'q> Run<'q> {
-    pub fn new(executor: ScanState<'q>, request: &Request<'q>) -> Result<Self> {
+    pub fn new(node: ScanState<'q>, request: &Request<'q>) -> Result<Self> {
         let (mut wanted, mut calls, mut outputs) = (Vec::new(), Vec::new(), Vec::new());
         for (column, &expr) in request.outputs.iter().enumerate() {
             if let Some(aggregate) = Aggregate::of(expr) {
@@ -57,16 +57,16 @@ impl<'q> Run<'q> {
             outputs.push(*column);
             let mut aggregator = aggregate::recognize(each)
                 .ok_or_else(|| SqlError::unsupported("an aggregate changed after its query was planned"))?;
-            aggregator.begin(executor, budget.limit / calls.len());
+            aggregator.begin(node, budget.limit / calls.len());
             measures.push(Measure::new(aggregator, each.call.filter, &mut wanted, &measures));
         }
         let layouts: Vec<_> = wanted.iter().map(|wanted| Layout::of(wanted.expr.value_type().oid)).collect();
         let aggregators = measures.iter().map(|measure| &*measure.aggregator);
         let batch_rows = aggregate::batch_rows(aggregators, request.keys > 0, budget);
         Ok(Self {
-            reader: Reader::new(executor, &request.conditions, &wanted, request.is_one_of_many),
+            reader: Reader::new(node, &request.conditions, &wanted, request.is_one_of_many),
             groups: Groups::new(&layouts[..kept], request.keys),
-            spill: Spill::new(executor, &layouts),
+            spill: Spill::new(node, &layouts),
             batch_rows,
             measures,
             outputs,

@@ -49,6 +49,11 @@ def test_a_module_uses_only_those_before_it(folder: str) -> None:
     assert upward == []
 
 
+def test_no_import_hides_what_it_uses() -> None:
+    """The two tests around this one follow names, so a module's are neither renamed nor globbed."""
+    assert list(found("src", r"\buse (?:crate|super|self)::[^;]*(?:\*| as )[^;]*;")) == []
+
+
 def test_no_files_use_each_other_in_a_circle() -> None:
     uses = {module: imports.uses(module) for module in imports.sources()}
     # This one is found only through a module's name and a re-export.
@@ -96,6 +101,8 @@ def test_live_groups_and_history_differ_behind_one_interface() -> None:
 
 def test_one_table_knows_our_aggregates() -> None:
     assert files_with("src", r'"\w+_trans\d?"') == {"grouped/aggregate.rs"}
+    by_a_piece = r'\.(?:contains|starts_with|ends_with|replace)\("(?:_add|_union|hll_|cms_|theta_)'
+    assert list(found("src", by_a_piece)) == []
 
 
 def test_no_call_into_postgresql_goes_through_a_wrapper_that_rebuilds_its_error() -> None:

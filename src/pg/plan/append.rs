@@ -17,7 +17,7 @@ impl<'a> Grouping<'a> {
     /// An `Append` of paths for the partitions or children of `whole`. With workers, they are partial paths.
     pub fn append(&self, whole: Table<'a>, paths: &[Path<'a>], mut workers: i32) -> Path<'a> {
         // SAFETY: the planner's structures are live.
-        unsafe {
+        self.memory.within(|| unsafe {
             let is_parallel_aware = workers > 0 && pg_sys::enable_parallel_append;
             if is_parallel_aware {
                 // As for any Parallel Append, more tables earn more workers.
@@ -37,17 +37,17 @@ impl<'a> Grouping<'a> {
             let append = pg!(create_append_path(root, rel, serial, partial, pathkeys, outer, workers, aware, rows));
             (*append).path.pathtarget = whole.target();
             Path::new(append)
-        }
+        })
     }
 
     /// A `Gather` of a partial path for `whole`.
     pub fn gather(&self, whole: Table<'a>, partial: Path<'a>) -> Path<'a> {
         // SAFETY: the planner's structures are live.
-        unsafe {
+        self.memory.within(|| unsafe {
             let partial = partial.raw();
             let processes = (*partial).parallel_workers + i32::from(pg_sys::parallel_leader_participation);
             let mut rows = (*partial).rows * f64::from(processes);
             Path::new(pg!(create_gather_path(self.root, whole.raw(), partial, whole.target(), null_mut(), &mut rows)))
-        }
+        })
     }
 }

@@ -9,7 +9,7 @@ use crate::pg::ffi::guard::guard;
 use crate::pg::ffi::memory::MemoryContext;
 
 /// The arguments of `PlanCustomPath`.
-pub struct Chosen {
+pub struct PlanArguments {
     pub root: *mut pg_sys::PlannerInfo,
     pub rel: *mut pg_sys::RelOptInfo,
     pub path: *mut pg_sys::CustomPath,
@@ -26,13 +26,15 @@ pub trait CustomPath: 'static {
     ///
     /// # Safety
     /// The planner has chosen a path that [`new`] made for this type.
-    unsafe fn plan(chosen: Chosen, node: &mut pg_sys::CustomScan);
+    unsafe fn plan(arguments: PlanArguments, node: &mut pg_sys::CustomScan);
 }
 
 /// A custom path with the rows, costs and other properties of `model`, over a list of paths.
 ///
 /// # Safety
-/// A query is being planned, and the model and the paths belong to it.
+/// A query is being planned in the current memory context, and the model and the paths belong to it. The scan's table,
+/// if it has one, is in no `FOR UPDATE` and is not the target of the statement. If the model is parallel aware, the
+/// scan has a table, and that is a heap.
 pub unsafe fn new<P: CustomPath>(model: pg_sys::Path, children: *mut List) -> *mut pg_sys::Path {
     let path = pg_sys::CustomPath {
         path: pg_sys::Path { type_: NodeTag::T_CustomPath, pathtype: NodeTag::T_CustomScan, ..model },
@@ -70,7 +72,7 @@ impl<P: CustomPath> Methods<P> {
         // SAFETY: only `new` gives a path these methods, and the planner runs in its own memory.
         unsafe {
             guard(|| {
-                P::plan(Chosen { root, rel, path, clauses, children }, &mut node);
+                P::plan(PlanArguments { root, rel, path, clauses, children }, &mut node);
                 Ok(MemoryContext::current().place(node).cast())
             })
         }

@@ -18,8 +18,6 @@ use crate::pg::tree::Expr;
 
 /// A kind of plan node. The plans under it are begun, rescanned and ended for it. In a parallel query, it shares a
 /// scan of its table.
-///
-/// Its table, if it has one, is in no `FOR UPDATE` and is not the target of the statement.
 pub trait CustomScan: 'static {
     const NAME: &'static CStr;
 
@@ -287,7 +285,7 @@ unsafe fn exchange_peak(node: *mut CustomScanState, own: usize) {
     }
 }
 
-// PostgreSQL calls the four below only for a node that is parallel aware, which has a table that is a heap.
+// PostgreSQL calls the four below only for a node that is parallel aware, whose table is a heap: see `custom_path::new`.
 
 unsafe extern "C-unwind" fn estimate_shared(node: *mut CustomScanState, _: *mut pg_sys::ParallelContext) -> usize {
     // SAFETY: PostgreSQL passed the node.

@@ -8,12 +8,19 @@ use crate::pg::ffi::guard::pg;
 #[cfg(not(feature = "pg13"))]
 use crate::pg::ffi::guard::protect;
 
+/// Whether all groups fit in the memory that the step below has for its own.
+#[derive(Clone, Copy, PartialEq)]
+pub enum GroupsSize {
+    Hashable,
+    /// They are sorted if they can be.
+    TooLargeToHash,
+}
+
 impl<'a> Grouping<'a> {
-    /// Offers the planner each way to finalize the rows of `partial` into about so many groups. Where they are too
-    /// large to hash beside the scan's own, they are sorted if they can be.
-    pub fn offer(&mut self, partial: Path<'a>, groups: f64, is_large: bool) {
+    /// Offers the planner each way to finalize the rows of `partial` into about so many groups.
+    pub fn offer(&mut self, partial: Path<'a>, groups: f64, size: GroupsSize) {
         // SAFETY: the planner's structures are live.
-        unsafe {
+        self.memory.within(|| unsafe {
             let (root, output, costs) = (self.root, self.output, self.final_costs());
             let finalize = |input, strategy| {
                 let (target, split) = ((*output).reltarget, AggSplit::AGGSPLIT_FINAL_DESERIAL);
@@ -27,27 +34,28 @@ impl<'a> Grouping<'a> {
                 return finalize(partial.raw(), AggStrategy::AGG_PLAIN);
             }
             let can = |flag: u32| self.extra.flags & flag as i32 != 0;
-            let must_sort = is_large && can(pg_sys::GROUPING_CAN_USE_SORT) && pg_sys::enable_sort;
+            let must_sort =
+                size == GroupsSize::TooLargeToHash && can(pg_sys::GROUPING_CAN_USE_SORT) && pg_sys::enable_sort;
             if can(pg_sys::GROUPING_CAN_USE_HASH) && !self.clauses().is_null() && !must_sort {
                 finalize(partial.raw(), AggStrategy::AGG_HASHED);
             }
             if can(pg_sys::GROUPING_CAN_USE_SORT) {
                 finalize(self.sorted(partial).raw(), AggStrategy::AGG_SORTED);
             }
-        }
+        })
     }
 
     /// The rows in the order of the keys.
     pub fn sorted(&self, rows: Path<'a>) -> Path<'a> {
         // SAFETY: the planner's structures are live.
-        unsafe {
+        self.memory.within(|| unsafe {
             let order = (*self.root).group_pathkeys;
             if order.is_null() {
                 rows
             } else {
                 Path::new(pg!(create_sort_path(self.root, self.output, rows.raw(), order, -1.0)))
             }
-        }
+        })
     }
 
     /// What the aggregates cost in the final step.

@@ -1,4 +1,4 @@
-//! A query's grouping step, as the planner has them. The files beside this one add paths.
+//! A query's grouping step, as the planner has it. The files beside this one add paths.
 
 use std::ptr::null_mut;
 
@@ -8,6 +8,7 @@ use super::path::Path;
 use super::subplans;
 use super::table::{Table, read_cost, sortgroupref};
 use crate::pg::ffi::guard::{pg, protect};
+use crate::pg::ffi::memory::MemoryContext;
 use crate::pg::ffi::node::{copy, items, list};
 use crate::pg::tree::Expr;
 
@@ -17,6 +18,8 @@ pub struct Grouping<'a> {
     pub(super) input: *mut RelOptInfo,
     pub(super) output: *mut RelOptInfo,
     pub(super) extra: &'a pg_sys::GroupPathExtraData,
+    /// The planner's. All that is made for the query goes there, whichever context is current.
+    pub(super) memory: MemoryContext<'a>,
 }
 
 /// What `ANALYZE` found out about a column.
@@ -61,11 +64,16 @@ impl<'a> Grouping<'a> {
         output: *mut RelOptInfo,
         extra: &'a pg_sys::GroupPathExtraData,
     ) -> Self {
-        Self { root, input, output, extra }
+        // SAFETY: the hook is called in the planner's memory.
+        Self { root, input, output, extra, memory: unsafe { MemoryContext::current() } }
     }
 
     pub fn root(&self) -> *mut PlannerInfo {
         self.root
+    }
+
+    pub fn memory(&self) -> MemoryContext<'a> {
+        self.memory
     }
 
     /// The relation of the grouped rows.
@@ -129,7 +137,7 @@ impl<'a> Grouping<'a> {
     /// aggregates and other columns that the select list and `HAVING` need.
     pub fn table(&self) -> Table<'a> {
         // SAFETY: the planner's structures are live, and the aggregates are copied before they are marked.
-        unsafe {
+        self.memory.within(|| unsafe {
             let (grouped, target) = ((*self.output).reltarget, pg!(create_empty_pathtarget()));
             let mut others = Vec::<*mut pg_sys::Node>::new();
             for (position, &expr) in items::<pg_sys::Expr>((*grouped).exprs).iter().enumerate() {
@@ -148,7 +156,7 @@ impl<'a> Grouping<'a> {
             }
             pg!(add_new_columns_to_pathtarget(target, needed));
             Table::new(self.input, pg!(set_pathtarget_cost_width(self.root, target)))
-        }
+        })
     }
 
     /// Copies of the columns and aggregates that the step above needs to compute these from the keys.
@@ -220,8 +228,11 @@ impl<'a> Grouping<'a> {
 
     /// The partitions or children of a table that were not pruned, or `None` if the table stands for itself.
     pub fn children(&self, table: Table<'a>) -> Option<Vec<Table<'a>>> {
+        if !self.range_table_entry(table).inh {
+            return None;
+        }
         // SAFETY: the planner's structures are live.
-        self.range_table_entry(table).inh.then(|| unsafe {
+        self.memory.within(|| unsafe {
             let (root, mut children) = (self.root, Vec::new());
             for &link in items::<pg_sys::AppendRelInfo>((*root).append_rel_list) {
                 let rel = *(*root).simple_rel_array.add((*link).child_relid as usize);
@@ -232,7 +243,7 @@ impl<'a> Grouping<'a> {
                     children.push(Table::new(rel, target));
                 }
             }
-            children
+            Some(children)
         })
     }
 
@@ -282,9 +293,9 @@ impl<'a> Grouping<'a> {
             if variable.statsTuple.is_null() {
                 return statistics;
             }
-            let read = |kind: u32, part: u32, reader: &mut dyn FnMut(&pg_sys::AttStatsSlot)| {
+            let read = |kind: u32, flags: u32, reader: &mut dyn FnMut(&pg_sys::AttStatsSlot)| {
                 let mut slot = pg_sys::AttStatsSlot::default();
-                if pg!(get_attstatsslot(&mut slot, variable.statsTuple, kind as _, pg_sys::InvalidOid, part as _)) {
+                if pg!(get_attstatsslot(&mut slot, variable.statsTuple, kind as _, pg_sys::InvalidOid, flags as _)) {
                     reader(&slot);
                     pg!(free_attstatsslot(&mut slot));
                 }
@@ -303,12 +314,11 @@ impl<'a> Grouping<'a> {
         statistics
     }
 
-    /// The cost of evaluating an expression: once, and for each row.
-    pub fn evaluation_cost(&self, expr: Expr<'_>) -> (f64, f64) {
+    pub fn evaluation_cost(&self, expr: Expr<'_>) -> pg_sys::QualCost {
         let mut cost = pg_sys::QualCost::default();
         // SAFETY: the expression belongs to this query.
         unsafe { pg!(cost_qual_eval_node(&mut cost, expr.node(), self.root)) };
-        (cost.startup, cost.per_tuple)
+        cost
     }
 
     /// The workers that PostgreSQL would give a scan of so many pages of this table, or 0 if the query must not be

@@ -19,12 +19,14 @@ struct Installed {
 static INSTALLED: OnceLock<Installed> = OnceLock::new();
 
 /// Has `add_paths` called for each query's grouping step, once PostgreSQL and earlier hooks have added their paths.
+/// There is one such function, so that one place has the order in which our paths are added.
 pub fn install(add_paths: fn(&mut Grouping<'_>)) {
-    INSTALLED.get_or_init(|| {
+    let installed = INSTALLED.get_or_init(|| {
         // SAFETY: a backend has one thread.
         let previous = unsafe { (&raw mut pg_sys::create_upper_paths_hook).replace(Some(create_upper_paths)) };
         Installed { previous, address: outermost_address(), add_paths }
     });
+    assert!(std::ptr::fn_addr_eq(installed.add_paths, add_paths), "the hook has another function already");
 }
 
 /// Whether no library has put its hook around ours.

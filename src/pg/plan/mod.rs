@@ -4,7 +4,7 @@ mod append;
 pub mod custom_path;
 pub mod custom_scan;
 pub mod explain;
-mod finalize;
+pub mod finalize;
 pub mod grouping;
 pub mod hook;
 pub mod path;

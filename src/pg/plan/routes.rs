@@ -44,7 +44,7 @@ impl<'a> Grouping<'a> {
 
     fn index_route(&self, table: Table<'a>, path: Path<'a>) -> Option<Route<'a>> {
         // SAFETY: the planner's structures are live, and each cast follows the node's tag.
-        unsafe {
+        self.memory.within(|| unsafe {
             let (root, rel, model) = (self.root, table.raw(), &*path.raw());
             let bitmap = match model.type_ {
                 NodeTag::T_BitmapHeapPath => (*path.raw().cast::<pg_sys::BitmapHeapPath>()).bitmapqual,
@@ -74,11 +74,11 @@ impl<'a> Grouping<'a> {
                     items::<pg_sys::IndexClause>((*path.raw().cast::<pg_sys::IndexPath>()).indexclauses).iter();
                 let searched =
                     clauses.filter(|&&clause| !(*clause).lossy).map(|&clause| Expr::new((*(*clause).rinfo).clause));
-                let spared: f64 = searched.map(|clause| self.evaluation_cost(clause).1).sum();
+                let spared: f64 = searched.map(|clause| self.evaluation_cost(clause).per_tuple).sum();
                 cost = cost.min(reading(model, ((*rel).baserestrictcost.per_tuple - spared).max(0.0)));
             }
             Some(Route { bitmap: Some(Path::new(bitmap)), cost, pages, tuples })
-        }
+        })
     }
 }
 

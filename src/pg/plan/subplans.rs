@@ -24,7 +24,7 @@ pub unsafe fn is_volatile(root: *mut PlannerInfo, expr: Expr<'_>) -> bool {
     }
     // SAFETY: the caller's promise.
     unsafe {
-        let mut plan_ids: Vec<i32> = expr.nodes().into_iter().filter_map(|part| plan_id(root, part)).collect();
+        let mut plan_ids: Vec<i32> = expr.nodes().into_iter().filter_map(|node| plan_id(root, node)).collect();
         if plan_ids.is_empty() {
             return false;
         }

@@ -37,8 +37,8 @@ pub fn hashed_types(table: Oid) -> Vec<ValueType> {
         let mut types: Vec<_> = numbers.iter().filter(|&&number| number != 0).map(column_type).collect();
         if types.len() < numbers.len() {
             let text = pg!(text_to_cstring(column(partexprs).cast_mut_ptr()));
-            let parts = Expr::all(pg!(stringToNode(text)).cast()).into_iter().flat_map(Expr::nodes);
-            types.extend(parts.map(Expr::value_type));
+            let nodes = Expr::all(pg!(stringToNode(text)).cast()).into_iter().flat_map(Expr::nodes);
+            types.extend(nodes.map(Expr::value_type));
         }
         types
     })

@@ -27,19 +27,37 @@ pub enum LockMode {
 
 /// An open relation. Its lock is held until the transaction ends.
 ///
-/// PostgreSQL closes it when the subtransaction that opened it ends, and may then free it. To use it after that is
-/// an internal error.
+/// It belongs to the subtransaction that opened it, and not to the statement. PostgreSQL closes it when that ends,
+/// and may then free it. To use it after that is an internal error.
 pub struct Relation {
     entry: pg_sys::Relation,
     opened_in: Subxact,
+    /// The resource owner of that subtransaction.
+    resource_owner: pg_sys::ResourceOwner,
+}
+
+/// Runs `body` with this as `CurrentResourceOwner`. After an error, the end of the subtransaction sets its own.
+///
+/// # Safety
+/// The owner is live.
+unsafe fn with_resource_owner<T>(owner: pg_sys::ResourceOwner, body: impl FnOnce() -> T) -> T {
+    // SAFETY: a backend has one thread.
+    unsafe {
+        let outer = (&raw mut pg_sys::CurrentResourceOwner).replace(owner);
+        let result = body();
+        pg_sys::CurrentResourceOwner = outer;
+        result
+    }
 }
 
 impl Drop for Relation {
     fn drop(&mut self) {
         // After an error, the end of the transaction closes it.
         if !std::thread::panicking() && self.opened_in.is_active() {
-            // SAFETY: it is open.
-            unsafe { pg!(relation_close(self.entry, pg_sys::NoLock as c_int)) }
+            // SAFETY: it is open, and its owner lives as long as its subtransaction.
+            unsafe {
+                with_resource_owner(self.resource_owner, || pg!(relation_close(self.entry, pg_sys::NoLock as c_int)))
+            }
         }
     }
 }
@@ -48,8 +66,12 @@ impl Relation {
     /// `None` if there is no such relation.
     pub fn open(oid: Oid, lock: LockMode) -> Option<Self> {
         // SAFETY: it gives an open relation or null.
-        let entry = unsafe { pg!(try_relation_open(oid, lock as c_int)) };
-        (!entry.is_null()).then(|| Self { entry, opened_in: Subxact::current() })
+        unsafe {
+            let owner = pg_sys::CurTransactionResourceOwner;
+            assert!(!owner.is_null(), "there is no transaction");
+            let entry = with_resource_owner(owner, || pg!(try_relation_open(oid, lock as c_int)));
+            (!entry.is_null()).then(|| Self { entry, opened_in: Subxact::current(), resource_owner: owner })
+        }
     }
 
     /// Its entry in the relation cache.

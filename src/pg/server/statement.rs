@@ -69,16 +69,26 @@ impl<'a> Statement<'a> {
         unsafe { Expr::targets((*self.query).targetList) }
     }
 
-    /// The executor trusts a `Var` to name a column of its type.
+    /// The executor trusts a `Var` to name a column of its type. It also trusts the query to have set up what a
+    /// subquery, a parameter or a window reads, and a subquery may hold `Var`s that no walk of ours meets.
     fn check_is_own(&self, expr: Expr<'a>) {
-        let is_own = expr.variables().iter().all(|variable| self.variables.contains(variable));
-        assert!(is_own, "the expression reads a column of another query");
+        use NodeTag::*;
+        let is_own = |node: Expr<'a>| match node.tag() {
+            T_Var => self.variables.contains(&node),
+            T_SubLink | T_SubPlan | T_AlternativeSubPlan | T_Param | T_PlaceHolderVar => false,
+            T_WindowFunc | T_GroupingFunc => false,
+            _ => true,
+        };
+        assert!(expr.nodes().into_iter().all(is_own), "the expression reads from another query");
     }
 
     /// Adds to its `WHERE`. The conditions' columns are those of this statement.
     pub fn restrict(self, conditions: impl IntoIterator<Item = Expr<'a>>) -> Self {
         let conditions: Vec<_> = conditions.into_iter().collect();
-        conditions.iter().for_each(|&condition| self.check_is_own(condition));
+        for &condition in &conditions {
+            self.check_is_own(condition);
+            assert!(!has_aggregate(condition), "the condition has an aggregate");
+        }
         // SAFETY: the query is this statement's own.
         unsafe {
             let tree = &mut *(*self.query).jointree;
@@ -98,8 +108,7 @@ impl<'a> Statement<'a> {
                 pg!(makeTargetEntry(copy(column.node()), number, c"column".as_ptr().cast_mut(), false))
             });
             (*self.query).targetList = list(entries);
-            (*self.query).hasAggs =
-                columns.iter().flat_map(|column| column.nodes()).any(|part| part.tag() == NodeTag::T_Aggref);
+            (*self.query).hasAggs = columns.iter().copied().any(has_aggregate);
         });
         self
     }
@@ -164,4 +173,8 @@ impl<'a> Statement<'a> {
         })?;
         Ok(rows)
     }
+}
+
+fn has_aggregate(expr: Expr<'_>) -> bool {
+    expr.nodes().into_iter().any(|node| node.tag() == NodeTag::T_Aggref)
 }

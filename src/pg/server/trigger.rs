@@ -36,8 +36,8 @@ impl Trigger {
         // SAFETY: the caller's promise. The condition is the text of an expression.
         unsafe {
             let named = |condition| {
-                let parts = Expr::new(pg!(stringToNode(condition))).nodes().into_iter();
-                let constants = parts.filter(|part| part.tag() == NodeTag::T_Const).filter_map(Expr::constant);
+                let nodes = Expr::new(pg!(stringToNode(condition))).nodes().into_iter();
+                let constants = nodes.filter(|node| node.tag() == NodeTag::T_Const).filter_map(Expr::constant);
                 constants.filter(|value| value.layout().oid == pg_sys::REGCLASSOID).map(Value::oid).collect()
             };
             Self {

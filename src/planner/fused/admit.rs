@@ -135,7 +135,7 @@ fn is_comparable(key: Expr<'_>) -> bool {
 
 /// Whether it is made only of nodes that depend on nothing but the row and the query's parameters.
 fn is_known(expr: Expr<'_>) -> bool {
-    expr.nodes().into_iter().all(|part| match part.tag() {
+    expr.nodes().into_iter().all(|node| match node.tag() {
         NodeTag::T_Var
         | NodeTag::T_Const
         | NodeTag::T_Param

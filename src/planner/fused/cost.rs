@@ -3,6 +3,8 @@
 //! A `Seq Scan` is charged one tuple cost for each row, and an aggregate one operator cost for each call and key.
 //! The shares here put the node's times on that scale. `docs/performance.md` says how they were measured.
 
+use pgrx::pg_sys;
+
 use super::admit::Admitted;
 use super::estimate::GroupCount;
 use super::paths::{Cost, TableScan};
@@ -59,7 +61,7 @@ struct Evaluation {
 
 impl Evaluation {
     fn add(&mut self, grouping: &Grouping<'_>, costs: &Costs, expr: Expr<'_>, is_condition: bool) {
-        let (once, per_row) = grouping.evaluation_cost(expr);
+        let pg_sys::QualCost { startup: once, per_tuple: per_row } = grouping.evaluation_cost(expr);
         self.once += once;
         if let Syntax::Column(_) = expr.syntax() {
             return;

@@ -13,6 +13,7 @@ use pgrx::GucSetting;
 use self::cost::{Filter, Work};
 use self::paths::TableScan;
 use self::sets::SketchSets;
+use crate::pg::plan::finalize::GroupsSize;
 use crate::pg::plan::grouping::{Costs, Grouping};
 use crate::pg::plan::routes::Route;
 use crate::pg::plan::table::Table;
@@ -56,7 +57,7 @@ fn add_paths(grouping: &mut Grouping<'_>) {
         return;
     }
     let whole = grouping.table();
-    let Some(Proposal { serial, parallel, groups, are_groups_large }) = propose(grouping, &costs, whole) else {
+    let Some(Proposal { serial, parallel, groups, size }) = propose(grouping, &costs, whole) else {
         return;
     };
     // Offering a path may free those that it beats, so all is read from them first.
@@ -69,7 +70,7 @@ fn add_paths(grouping: &mut Grouping<'_>) {
                 sets::offer(grouping, division, partial, groups);
             }
         } else {
-            grouping.offer(partial, groups, are_groups_large);
+            grouping.offer(partial, groups, size);
         }
     }
 }
@@ -88,8 +89,7 @@ struct Proposal<'a> {
     parallel: Option<Vec<TableScan<'a>>>,
     /// About how many groups the query has.
     groups: f64,
-    /// Whether those do not fit in the node's memory together.
-    are_groups_large: bool,
+    size: GroupsSize,
 }
 
 /// `None` if the node cannot run the query, or would not make it faster.
@@ -112,7 +112,8 @@ fn propose<'a>(grouping: &Grouping<'a>, costs: &Costs, whole: Table<'a>) -> Opti
     }
 
     let work = Work::new(grouping, costs, whole, aggregates);
-    let tables = heaps.into_iter().zip(routes).map(|(table, routes)| weigh(grouping, costs, &work, table, &routes));
+    let tables =
+        heaps.into_iter().zip(routes).map(|(table, routes)| cheapest_scans(grouping, costs, &work, table, &routes));
     let tables: Vec<_> = tables.collect::<Option<_>>()?;
     let gain: f64 = tables.iter().map(|table| table.gain).sum();
     let partial_groups: f64 = tables.iter().map(|table| table.groups).sum();
@@ -122,12 +123,13 @@ fn propose<'a>(grouping: &Grouping<'a>, costs: &Costs, whole: Table<'a>) -> Opti
     }
 
     let (serial, parallel): (Vec<_>, Vec<_>) = tables.into_iter().map(|table| (table.serial, table.parallel)).unzip();
-    let are_groups_large = groups * work.group_bytes(grouping.rows() / groups) > memory as f64;
-    Some(Proposal { serial, parallel: parallel.into_iter().collect(), groups, are_groups_large })
+    let bytes = groups * work.group_bytes(grouping.rows() / groups);
+    let size = if bytes > memory as f64 { GroupsSize::TooLargeToHash } else { GroupsSize::Hashable };
+    Some(Proposal { serial, parallel: parallel.into_iter().collect(), groups, size })
 }
 
 /// The cheapest scans of one table.
-struct Weighed<'a> {
+struct CheapestScans<'a> {
     serial: TableScan<'a>,
     parallel: Option<TableScan<'a>>,
     /// What the serial one saves on the ordinary plan.
@@ -137,13 +139,13 @@ struct Weighed<'a> {
 }
 
 /// `None` if the node has no route to the table.
-fn weigh<'a>(
+fn cheapest_scans<'a>(
     grouping: &Grouping<'a>,
     costs: &Costs,
     work: &Work<'_, 'a>,
     table: Table<'a>,
     routes: &[Route<'a>],
-) -> Option<Weighed<'a>> {
+) -> Option<CheapestScans<'a>> {
     let groups = estimate::groups(grouping, &table.keys(), table.rows());
     let filter = Filter::new(grouping, costs, table);
     let scan = |route, workers| {
@@ -153,7 +155,7 @@ fn weigh<'a>(
     let serial = cheapest(routes.iter().map(|&route| scan(route, 0)))?;
     let shared = routes.iter().map(|&route| scan(route, grouping.workers(table, route.pages)));
     let parallel = cheapest(shared.filter(|scan| scan.workers > 0));
-    Some(Weighed { gain: work.gain(filter, &serial), serial, parallel, groups: groups.count })
+    Some(CheapestScans { gain: work.gain(filter, &serial), serial, parallel, groups: groups.count })
 }
 
 fn cheapest<'a>(scans: impl Iterator<Item = TableScan<'a>>) -> Option<TableScan<'a>> {

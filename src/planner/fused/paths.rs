@@ -6,7 +6,7 @@ use pgrx::pg_sys;
 
 use crate::pg::ffi::node::{items, list};
 use crate::pg::pg;
-use crate::pg::plan::custom_path::{self, Chosen, CustomPath};
+use crate::pg::plan::custom_path::{self, CustomPath, PlanArguments};
 use crate::pg::plan::grouping::Grouping;
 use crate::pg::plan::path::Path;
 use crate::pg::plan::routes::{Route, take_over};
@@ -48,8 +48,8 @@ pub fn scan_all<'a>(grouping: &Grouping<'a>, whole: Table<'a>, scans: &[TableSca
 /// The path belongs to its table, as a `Seq Scan`'s would. So PostgreSQL orders its conditions by security level,
 /// lifts out the constant ones, and prunes partitions when the query runs.
 fn scan_one<'a>(grouping: &Grouping<'a>, &TableScan { table, route, cost, workers }: &TableScan<'a>) -> Path<'a> {
-    // SAFETY: the planner's structures are live.
-    unsafe {
+    // SAFETY: the planner's structures are live. The table is a heap, and a grouped query locks and changes no row.
+    grouping.memory().within(|| unsafe {
         let model = pg_sys::Path {
             parent: table.raw(),
             pathtarget: table.target(),
@@ -65,7 +65,7 @@ fn scan_one<'a>(grouping: &Grouping<'a>, &TableScan { table, route, cost, worker
             pg!(create_bitmap_heap_path(grouping.root(), table.raw(), bitmap.raw(), null_mut(), 1.0, workers))
         });
         Path::new(custom_path::new::<SketchScanPath>(model, list(bitmap_scan)))
-    }
+    })
 }
 
 struct SketchScanPath;
@@ -73,7 +73,7 @@ struct SketchScanPath;
 impl CustomPath for SketchScanPath {
     type Scan = SketchScan;
 
-    unsafe fn plan(Chosen { root, rel, path, clauses, children }: Chosen, node: &mut pg_sys::CustomScan) {
+    unsafe fn plan(PlanArguments { root, rel, path, clauses, children }: PlanArguments, node: &mut pg_sys::CustomScan) {
         // SAFETY: `scan_one` made the path, so its one child, if it has any, is a bitmap heap scan.
         unsafe {
             let bitmap = items(children).first().map(|&child| take_over(child));

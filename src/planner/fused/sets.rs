@@ -11,12 +11,12 @@ use pgrx::pg_sys::{self, AggSplit, List, NodeTag};
 
 use crate::error::Result;
 use crate::pg::ffi::node::{copy, items, list};
-use crate::pg::plan::custom_path::{self, Chosen, CustomPath};
+use crate::pg::pg;
+use crate::pg::plan::custom_path::{self, CustomPath, PlanArguments};
 use crate::pg::plan::custom_scan::{CustomScan, ScanSlot};
 use crate::pg::plan::grouping::Grouping;
 use crate::pg::plan::path::Path;
 use crate::pg::plan::scan_state::ScanState;
-use crate::pg::{MemoryContext, pg};
 
 /// One way to divide the sets between sorting and hashing. It is a copy, since the planner may free the path.
 pub struct Division<'a>(pg_sys::GroupingSetsPath, PhantomData<&'a ()>);
@@ -34,7 +34,7 @@ pub fn divisions<'a>(grouping: &Grouping<'a>) -> Vec<Division<'a>> {
 /// Offers the planner this division of the sets, over the rows of `partial`, which has about so many groups.
 pub fn offer<'a>(grouping: &mut Grouping<'a>, Division(model, _): &Division<'a>, partial: Path<'a>, groups: f64) {
     // SAFETY: the planner's structures are live, and the paths are made in its memory.
-    unsafe {
+    grouping.memory().within(|| unsafe {
         let rollups: Vec<_> = items::<pg_sys::RollupData>(model.rollups).iter().map(|&rollup| *rollup).collect();
         let needs_order = rollups.iter().any(|rollup| !rollup.is_hashed && !rollup.groupClause.is_null());
         let input = if needs_order { grouping.sorted(partial) } else { partial };
@@ -43,7 +43,7 @@ pub fn offer<'a>(grouping: &mut Grouping<'a>, Division(model, _): &Division<'a>,
         let rollups = list(rollups.into_iter().map(|mut rollup| {
             let most_groups = groups * items::<List>(rollup.gsets).len() as f64;
             rollup.numGroups = rollup.numGroups.min(most_groups);
-            MemoryContext::current().place(rollup)
+            grouping.memory().place(rollup)
         }));
         let (root, output, input) = (grouping.root(), grouping.output(), input.raw());
         let (having, strategy, costs) = (model.qual, model.aggstrategy, grouping.final_costs());
@@ -52,7 +52,7 @@ pub fn offer<'a>(grouping: &mut Grouping<'a>, Division(model, _): &Division<'a>,
         #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15")))]
         let sets = pg!(create_groupingsets_path(root, output, input, having, strategy, rollups, &costs));
         pg!(add_path(output, custom_path::new::<SketchSets>((*sets).path, list([sets]))));
-    }
+    })
 }
 
 pub struct SketchSets;
@@ -60,7 +60,7 @@ pub struct SketchSets;
 impl CustomPath for SketchSets {
     type Scan = Self;
 
-    unsafe fn plan(Chosen { children, .. }: Chosen, node: &mut pg_sys::CustomScan) {
+    unsafe fn plan(PlanArguments { children, .. }: PlanArguments, node: &mut pg_sys::CustomScan) {
         // SAFETY: the one child is the plan of the grouping sets, and its chain holds their further steps.
         unsafe {
             let sets = items::<pg_sys::Agg>(children)[0];

@@ -78,6 +78,21 @@ pub(super) fn describe(guard: &Trigger) -> Option<Description<'_>> {
     (format == FORMAT).then_some(Description { query, view, mode, settings })
 }
 
+/// Where the row trigger of a new rollup goes.
+pub struct Target {
+    /// The source's quoted name.
+    table: String,
+    table_owner: Oid,
+    /// The trigger's name.
+    row_trigger: String,
+}
+
+impl Target {
+    pub fn of(source: &Relation, parts: Oid) -> Self {
+        Self { table: source.name(), table_owner: source.owner(), row_trigger: free_name(source, parts) }
+    }
+}
+
 /// The triggers of a new rollup. Its relations are given by their quoted names.
 pub struct NewTriggers<'t> {
     pub view: &'t str,
@@ -89,12 +104,10 @@ pub struct NewTriggers<'t> {
 }
 
 impl NewTriggers<'_> {
-    /// Makes them. A table cannot be altered while it is open, so this takes the source and closes it.
-    pub fn create(&self, source: Relation, parts_oid: Oid) {
+    /// Makes them. Neither table may be open.
+    pub fn create(&self, Target { table, table_owner, row_trigger }: &Target) {
         let Self { parts, shape, .. } = *self;
         let (schema, columns) = (&shape.schema, shape.column_list());
-        let (row_trigger, table, table_owner) = (free_name(&source, parts_oid), source.name(), source.owner());
-        drop(source);
         let regclass = |name: &str| format!("{}::regclass", names::literal(name));
         let (of_view, of_query, of_parts) = (regclass(self.view), regclass(self.query), regclass(parts));
         let arguments = [FORMAT, self.mode.word()].into_iter().chain(self.settings.iter().map(String::as_str));
@@ -115,7 +128,7 @@ impl NewTriggers<'_> {
                  WHEN ({schema}.hll_rollup_expects({of_parts}, {of_view})) EXECUTE FUNCTION {schema}.{ROW}()"
         ));
         // Whoever may put a trigger on a table may have a rollup of it, but only the owner may say when it fires.
-        role::act_as(table_owner, &role::Settings::default(), || {
+        role::act_as(*table_owner, &role::Settings::default(), || {
             spi::execute(&format!("ALTER TABLE {table} ENABLE ALWAYS TRIGGER {row_trigger}"));
         });
     }

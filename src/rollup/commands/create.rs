@@ -67,13 +67,14 @@ fn admit_query<'a>(memory: MemoryContext<'a>, query: &str, mode: Mode) -> Result
     if triggers::guard(&source).is_some() {
         return Err(admit::refusal_of(&source, "the parts of a rollup", "Roll up that rollup's table."));
     }
-    retention::of(mode).admit(&source, &source.all_inheritors(LockMode::AccessShare))?;
 
     let definition = Definition::new(memory, &select, &pinned::neutral().apply(extension_schema)?)?;
     if definition.column_numbers().any(|number| source.is_virtual(number)) {
         return Err(refusal("a virtual generated column", "Write its expression, or make the column STORED."));
     }
     let settings = pinned::current(definition.dependence()?);
+    // This comes last, since it may have to wait for a partition.
+    retention::of(mode).admit(&source, &source.all_inheritors(LockMode::AccessShare))?;
     Ok(Admitted { source, definition, settings })
 }
 
@@ -91,14 +92,15 @@ fn create_objects(name: &NewName, query: &str, mode: Mode, admitted: Admitted<'_
         let parts = Relation::open(parts_table.find(), LockMode::RowExclusive).expect("it was just made");
         let select_list = results::select_list(&definition, &parts)?;
         let view = View { shape, parts: &parts, source: &source, query: &query_name, select_list };
-        spi::execute(&format!("CREATE VIEW {view_name} AS {}", retention::of(mode).view_query(&view)));
-
-        // A table cannot be altered while it is open.
-        let parts_oid = parts.oid();
-        drop(parts);
+        let view_query = retention::of(mode).view_query(&view);
         let triggers =
             NewTriggers { view: &view_name, query: &query_name, parts: &parts_name, shape, mode, settings: &settings };
-        triggers.create(source, parts_oid);
+        let (parts_oid, target) = (parts.oid(), triggers::Target::of(&source, parts.oid()));
+
+        // A table cannot be altered while it is open, by us or by an event trigger.
+        drop((parts, source));
+        spi::execute(&format!("CREATE VIEW {view_name} AS {view_query}"));
+        triggers.create(&target);
         dependency::depend(parts_oid, query_view.find());
         Ok(parts_oid)
     })

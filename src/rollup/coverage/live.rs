@@ -10,22 +10,22 @@ use crate::rollup::parts;
 use crate::rollup::source::{Leaf, origin};
 
 /// Where the rows of one table are to be had.
-enum Whereabouts {
+enum RowsIn {
     /// In the parts of this origin.
     Parts(i64),
     Table,
     /// In a file that is gone.
-    Lost,
+    LostFile,
 }
 
 pub fn coverage(question: &Question<'_>) -> Result<Coverage> {
     let &Question { rollup, leaves, notes, .. } = question;
     let mut tables = Vec::new();
     for leaf in leaves {
-        let origin = match whereabouts(question, leaf)? {
-            Whereabouts::Parts(origin) => Some(origin),
-            Whereabouts::Table => None,
-            Whereabouts::Lost => {
+        let origin = match find_rows(question, leaf)? {
+            RowsIn::Parts(origin) => Some(origin),
+            RowsIn::Table => None,
+            RowsIn::LostFile => {
                 let name = rollup.name();
                 let message = format!("a table of rollup {name} was truncated or rewritten after the snapshot");
                 return Ok(Coverage::Unreadable(too_late_to_read(message)));
@@ -37,21 +37,21 @@ pub fn coverage(question: &Question<'_>) -> Result<Coverage> {
     Ok(Coverage::Readable { tables, wants_merge: leaves.iter().any(can_be_taken_in) })
 }
 
-fn whereabouts(question: &Question<'_>, leaf: &Leaf) -> Result<Whereabouts> {
+fn find_rows(question: &Question<'_>, leaf: &Leaf) -> Result<RowsIn> {
     let &Question { rollup, notes, is_behind, .. } = question;
     if let Some(origin) = leaf.complete_origin(notes) {
-        return Ok(if is_behind { Whereabouts::Table } else { Whereabouts::Parts(origin) });
+        return Ok(if is_behind { RowsIn::Table } else { RowsIn::Parts(origin) });
     }
     // Under `REPEATABLE READ`, the query on the table would read the new file too.
     if !transaction::is_read_committed() {
-        return Ok(Whereabouts::Table);
+        return Ok(RowsIn::Table);
     }
-    let Some(former) = before_rewrite(rollup, leaf) else { return Ok(Whereabouts::Table) };
+    let Some(former) = before_rewrite(rollup, leaf) else { return Ok(RowsIn::Table) };
     // The partition was rewritten while this statement waited for it, and the new file has no rows that its snapshot
     // sees. The parts of the old file will do, unless a group has a mark: that is read from every partition.
     Ok(match former.complete_origin(notes) {
-        Some(origin) if !is_behind && !parts::has_marks(&rollup.parts)? => Whereabouts::Parts(origin),
-        _ => Whereabouts::Lost,
+        Some(origin) if !is_behind && !parts::has_marks(&rollup.parts)? => RowsIn::Parts(origin),
+        _ => RowsIn::LostFile,
     })
 }
 

@@ -1,6 +1,7 @@
 //! Whether a rollup's parts cover its table, under the active snapshot.
 //!
-//! Nothing here writes, or starts a worker: it only answers. The caller has made itself the rollup's owner.
+//! Nothing here writes, or starts a worker: it only answers. The way in is `retention::coverage`, which its caller runs
+//! as the rollup's owner. Writers and merges ask [`restore`] too.
 
 mod answer;
 pub mod history;

@@ -1,4 +1,4 @@
-//! Seeing that a rollup has a background worker. It has at most one, which holds a lock to say so.
+//! Seeing that a rollup has a background worker. One at a time takes on work, and holds a lock to say so.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;

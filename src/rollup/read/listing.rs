@@ -64,7 +64,9 @@ fn problem_of(rollup: &Rollup) -> Result<Option<SqlError>> {
             return Ok(Some(problem));
         }
         let notes = Notes::of_status(&rollup.parts)?;
-        let unwritten = upkeep::flush_before_use(rollup.parts.oid())?;
+        // A read would do this first.
+        upkeep::flush_before_use(rollup.parts.oid())?;
+        let unwritten = upkeep::unwritten_rows(rollup.parts.oid());
         Ok(match retention::coverage(rollup, &notes, unwritten)? {
             Coverage::Readable { .. } => None,
             Coverage::Unreadable(problem) => Some(problem),

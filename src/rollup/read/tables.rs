@@ -16,7 +16,8 @@ sql_function! {
     fn hll_rollup_tables<'a>(call: Call<'a>, parts: Option<Oid>, token: Option<i64>) -> Result<RowSet<'a>> {
         let (rollup, notes) = access::open(parts.unwrap_or_default(), token)?;
         let coverage = rollup.as_owner(|_| {
-            let unwritten = upkeep::flush_before_use(rollup.parts.oid())?;
+            upkeep::flush_before_use(rollup.parts.oid())?;
+            let unwritten = upkeep::unwritten_rows(rollup.parts.oid());
             retention::coverage(&rollup, &notes, unwritten)
         })?;
         let (tables, wants_merge) = match coverage {

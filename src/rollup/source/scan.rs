@@ -20,7 +20,6 @@ use crate::rollup::sql::list;
 pub enum Tables<'t> {
     All,
     One(Oid),
-    /// There is at least one.
     Several(&'t [Oid]),
 }
 

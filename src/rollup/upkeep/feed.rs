@@ -81,14 +81,14 @@ pub struct Feed {
 
 impl Feed {
     /// That of the trigger which is firing. `None` if it feeds no rollup, as when some of that was dropped.
-    pub fn of(firing: TriggerData<'_>) -> Result<Rc<Option<Rc<Self>>>> {
-        FEEDS.with(|feeds| {
-            feeds.get(firing.trigger_oid(), || {
-                let mut depends_on = Vec::new();
-                let feed = Self::new(firing, &mut depends_on)?;
-                Ok((feed.map(Rc::new), depends_on))
-            })
-        })
+    pub fn of(firing: TriggerData<'_>) -> Result<Option<Rc<Self>>> {
+        let make = || {
+            let mut depends_on = Vec::new();
+            let feed = Self::new(firing, &mut depends_on)?;
+            Ok((feed.map(Rc::new), depends_on))
+        };
+        let cached = FEEDS.with(|feeds| feeds.get(firing.trigger_oid(), make))?;
+        Ok(Option::clone(&cached))
     }
 
     /// Adds to `depends_on` each relation whose change outdates the result.

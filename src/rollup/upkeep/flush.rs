@@ -10,7 +10,6 @@ use super::pending::{self, Batch};
 use crate::error::{Result, SqlError};
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{role, transaction};
-use crate::rollup::coverage::UnwrittenRows;
 use crate::rollup::parts::{Kind, PartWriter};
 
 /// Writes this subtransaction's batches, for the rollup with these parts or for all.
@@ -25,13 +24,13 @@ pub fn flush(parts: Option<Oid>) -> Result<()> {
     Ok(())
 }
 
-/// Writes what can be written before a rollup is read or merged in the middle of a statement, and tells what is left.
-pub fn flush_before_use(parts: Oid) -> Result<UnwrittenRows> {
+/// Writes what can be written before a rollup is read or merged in the middle of a statement.
+pub fn flush_before_use(parts: Oid) -> Result<()> {
     // A parallel query cannot write.
     if !transaction::is_parallel() {
         flush(Some(parts))?;
     }
-    Ok(pending::unwritten_rows(parts))
+    Ok(())
 }
 
 fn write(batch: &Batch, command: u32) -> Result<()> {

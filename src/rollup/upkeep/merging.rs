@@ -1,6 +1,7 @@
 //! Starting a merge: its locks, and a snapshot that agrees with the list of tables.
 
 use super::flush::flush_before_use;
+use super::pending::unwritten_rows;
 use crate::error::{Result, SqlError};
 use crate::pg::datum::Tid;
 use crate::pg::ffi::guard;
@@ -34,7 +35,8 @@ pub fn run<T>(rollup: &Rollup, mut work: impl FnMut(&mut MergePass<'_, '_>) -> R
             guard::check_interrupts();
             // Whether a partition that is being detached is listed depends on the snapshot, so this takes a new one.
             let leaves = snapshot::with(Snapshot::Transaction, || retention::leaves(rollup))?;
-            if flush_before_use(rollup.parts.oid())?.are_in(&leaves) {
+            flush_before_use(rollup.parts.oid())?;
+            if unwritten_rows(rollup.parts.oid()).are_in(&leaves) {
                 return Err(in_use(&rollup.name()));
             }
             match snapshot::with(Snapshot::Transaction, || attempt(rollup, &definition, &leaves, &mut work))? {

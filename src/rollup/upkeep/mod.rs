@@ -10,3 +10,4 @@ mod triggers;
 mod worker;
 
 pub use self::flush::flush_before_use;
+pub use self::pending::unwritten_rows;

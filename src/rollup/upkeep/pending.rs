@@ -106,16 +106,14 @@ pub fn receive_row(subxact: u32) {
     });
 }
 
-/// Notes whether this event of a command is a row leaving its partition. Gives whether the event before it was.
-pub fn track_move(parts: Oid, command: u32, is_leaving: bool) -> bool {
-    let key = MoveKey { parts: parts.to_u32(), command };
-    with_pending(|pending| {
-        let follows_a_departure = pending.moves.remove(&key);
-        if is_leaving {
-            pending.moves.insert(key);
-        }
-        follows_a_departure
-    })
+/// A row has left its partition, to arrive in another.
+pub fn note_departure(parts: Oid, command: u32) {
+    with_pending(|pending| pending.moves.insert(MoveKey { parts: parts.to_u32(), command }));
+}
+
+/// Whether this command's last event was a departure, which is then forgotten.
+pub fn take_departure(parts: Oid, command: u32) -> bool {
+    with_pending(|pending| pending.moves.remove(&MoveKey { parts: parts.to_u32(), command }))
 }
 
 /// What a caller must see to once it has added to a batch.
@@ -168,6 +166,7 @@ pub fn note_flushed() {
     });
 }
 
+/// What the coverage of the rollup with these parts has to know of all this. It changes nothing.
 pub fn unwritten_rows(parts: Oid) -> UnwrittenRows {
     with_pending(|pending| UnwrittenRows {
         are_batched: pending.batches.keys().any(|key| key.parts == parts.to_u32()),

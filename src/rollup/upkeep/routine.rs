@@ -1,4 +1,4 @@
-//! The merge that no user asks for. It never waits for a lock.
+//! The merge that no user asks for. It gives way to another merge, and to a command that has locked a table.
 
 use std::time::{Duration, Instant};
 
@@ -6,6 +6,7 @@ use pgrx::pg_sys::Oid;
 use sketch::rollup::compaction::Compaction;
 
 use super::flush::flush_before_use;
+use super::pending::unwritten_rows;
 use super::{countdown, merging};
 use crate::error::Result;
 use crate::pg::ffi::guard;
@@ -87,6 +88,7 @@ fn try_locks(rollup: &Rollup) -> bool {
 fn is_ready(rollup: &Rollup) -> Result<bool> {
     rollup.as_owner(|_| {
         let Ok(leaves) = retention::leaves(rollup) else { return Ok(false) };
-        Ok(!flush_before_use(rollup.parts.oid())?.are_in(&leaves))
+        flush_before_use(rollup.parts.oid())?;
+        Ok(!unwritten_rows(rollup.parts.oid()).are_in(&leaves))
     })
 }

@@ -51,8 +51,7 @@ sql_function! {
 fn take_row(firing: TriggerData<'_>) -> Result<()> {
     let subxact = transaction::subxact();
     pending::receive_row(subxact);
-    let feed = Feed::of(firing)?;
-    let Some(feed) = feed.as_ref() else { return Ok(()) };
+    let Some(feed) = &Feed::of(firing)? else { return Ok(()) };
 
     let (old, new) = firing.rows();
     let command = firing.command_id();
@@ -87,8 +86,10 @@ fn take_row(firing: TriggerData<'_>) -> Result<()> {
 }
 
 fn classify(feed: &Feed, old: Option<RowVersion<'_>>, new: Option<RowVersion<'_>>, command: u32) -> RowChange {
-    let is_leaving = new.is_none() && old.is_some_and(RowVersion::has_moved);
-    let follows_a_departure = feed.is_partition && pending::track_move(feed.parts, command, is_leaving);
+    let follows_a_departure = feed.is_partition && pending::take_departure(feed.parts, command);
+    if feed.is_partition && new.is_none() && old.is_some_and(RowVersion::has_moved) {
+        pending::note_departure(feed.parts, command);
+    }
     match (old, new) {
         (Some(_), Some(_)) => RowChange::Update,
         (_, None) => RowChange::Delete,

@@ -44,7 +44,7 @@ pub trait Aggregator<'q> {
     }
 
     /// Gets ready to run, within about `limit` bytes. The planner asks only the methods above.
-    fn begin(&mut self, executor: ScanState<'q>, limit: usize);
+    fn begin(&mut self, node: ScanState<'q>, limit: usize);
 
     fn add(&mut self, feed: &Feed<'_>) -> Result<()>;
 

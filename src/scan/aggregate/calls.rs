@@ -64,14 +64,14 @@ pub struct Calls<'q> {
 }
 
 impl<'q> Calls<'q> {
-    pub fn new(executor: ScanState<'q>, call: Expr<'q>, limit: usize) -> Self {
+    pub fn new(node: ScanState<'q>, call: Expr<'q>, limit: usize) -> Self {
         let Syntax::Aggregate(aggregate) = call.syntax() else { panic!("the expression is no aggregate") };
         let support = Support::of(aggregate.function);
         // SAFETY: the call is from the plan, and all is made in the query's memory.
-        executor.in_query_memory(|| unsafe {
+        node.in_query_memory(|| unsafe {
             let (memory, call) = (MemoryContext::current(), aggregate.expr.node::<pg_sys::Aggref>());
             let context = || {
-                let (ecxt_estate, ecxt_per_query_memory) = (executor.estate(), pg_sys::CurrentMemoryContext);
+                let (ecxt_estate, ecxt_per_query_memory) = (node.estate(), pg_sys::CurrentMemoryContext);
                 memory.place(pg_sys::ExprContext {
                     type_: NodeTag::T_ExprContext,
                     ecxt_estate,
@@ -86,7 +86,7 @@ impl<'q> Calls<'q> {
                 curpertrans: memory.place(pg_sys::AggStatePerTransData { aggref: call, ..Default::default() }),
                 ..Default::default()
             });
-            ((*caller).ss.ps.type_, (*caller).ss.ps.state) = (NodeTag::T_AggState, executor.estate());
+            ((*caller).ss.ps.type_, (*caller).ss.ps.state) = (NodeTag::T_AggState, node.estate());
 
             let Support { transition, serialize, .. } = support;
             let (none, collation, mut expr) = (pg_sys::InvalidOid, (*call).inputcollid, null_mut());

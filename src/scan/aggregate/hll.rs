@@ -120,8 +120,8 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
         self.hash_parameters.is_some()
     }
 
-    fn begin(&mut self, executor: ScanState<'q>, limit: usize) {
-        self.inlined.into_iter().for_each(|call| executor.authorize(call));
+    fn begin(&mut self, node: ScanState<'q>, limit: usize) {
+        self.inlined.into_iter().for_each(|call| node.authorize(call));
         (self.limit, self.lanes) = (limit, Lanes::within(limit));
     }
 

@@ -13,8 +13,8 @@ use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{Value, ValueType};
 use crate::value::Hasher;
 
-/// How the names of the built-in aggregates that only add up numbers start.
-const SUMS: [&str; 7] = ["sum", "avg", "stddev", "var", "covar", "corr", "regr_"];
+/// How the names of the built-in statistical aggregates start. They only add up numbers.
+const STATISTICS: [&str; 5] = ["stddev", "var", "covar", "corr", "regr_"];
 
 pub struct Transition<'q> {
     call: AggregateCall<'q>,
@@ -79,22 +79,27 @@ impl<'q> Aggregator<'q> for Transition<'q> {
         let types: Vec<_> =
             self.call.arguments.iter().map(|argument| ValueType { collation, ..argument.value_type() }).collect();
         let unless = |is_safe| if is_safe { Hazard::Never } else { Hazard::Anytime };
-        match (catalog::function_name(self.call.function).as_deref(), &types[..]) {
-            (Some("min" | "max"), &[only]) => {
+        use AggregateKind::*;
+        match (self.kind, &types[..]) {
+            (Some(Min | Max), &[only]) => {
                 unless(only.is_ordered() && ![pg_sys::RECORDOID, pg_sys::RECORDARRAYOID].contains(&only.oid))
             }
-            (Some("bool_and" | "bool_or" | "every" | "any_value"), _) => Hazard::Never,
-            (Some("bit_and" | "bit_or" | "bit_xor"), &[only]) => unless(Layout::of(only.oid).is_word()),
-            (Some(name), _) if SUMS.iter().any(|start| name.starts_with(start)) => Hazard::Overflow,
-            (None, &[_]) => unless(
-                self.kind == Some(AggregateKind::CmsAdd) && Hasher::supports_results(self.call.arguments[0], collation),
-            ),
-            _ => Hazard::Anytime,
+            (Some(BoolAnd | BoolOr | Every), _) => Hazard::Never,
+            (Some(Sum | Avg), _) => Hazard::Overflow,
+            (Some(CmsAdd), &[_]) => unless(Hasher::supports_results(self.call.arguments[0], collation)),
+            (Some(_), _) => Hazard::Anytime,
+            // Only the scan has any use for PostgreSQL's other aggregates.
+            (None, _) => match (catalog::function_name(self.call.function).as_deref(), &types[..]) {
+                (Some("any_value"), _) => Hazard::Never,
+                (Some("bit_and" | "bit_or" | "bit_xor"), &[only]) => unless(Layout::of(only.oid).is_word()),
+                (Some(name), _) if STATISTICS.iter().any(|start| name.starts_with(start)) => Hazard::Overflow,
+                _ => Hazard::Anytime,
+            },
         }
     }
 
-    fn begin(&mut self, executor: ScanState<'q>, limit: usize) {
-        self.calls = Some(Calls::new(executor, self.call.expr, limit));
+    fn begin(&mut self, node: ScanState<'q>, limit: usize) {
+        self.calls = Some(Calls::new(node, self.call.expr, limit));
     }
 
     fn add(&mut self, feed: &Feed<'_>) -> Result<()> {

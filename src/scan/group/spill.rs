@@ -18,7 +18,7 @@ const SEEK_SET: i32 = 0;
 
 /// It has no `Drop`: on an error, the transaction closes the files.
 pub struct Spill<'q> {
-    executor: ScanState<'q>,
+    node: ScanState<'q>,
     batch_rows: usize,
     /// The last one is read first.
     files: Vec<File>,
@@ -36,9 +36,9 @@ struct File {
 
 impl<'q> Spill<'q> {
     /// For batches whose columns have these layouts.
-    pub fn new(executor: ScanState<'q>, layouts: &[Layout]) -> Self {
+    pub fn new(node: ScanState<'q>, layouts: &[Layout]) -> Self {
         let columns = layouts.iter().map(|&layout| Column::new(layout)).collect();
-        Self { executor, batch_rows: 1, files: Vec::new(), columns, block: memory::Vec::new() }
+        Self { node, batch_rows: 1, files: Vec::new(), columns, block: memory::Vec::new() }
     }
 
     pub fn bytes(&self) -> usize {
@@ -91,7 +91,7 @@ impl<'q> Spill<'q> {
         // SAFETY: the node is running, the file is made in its query's memory, and the lengths are the buffers'.
         unsafe {
             if file.handle.is_null() {
-                file.handle = self.executor.in_query_memory(|| pg!(BufFileCreateTemp(false)));
+                file.handle = self.node.in_query_memory(|| pg!(BufFileCreateTemp(false)));
             }
             pg!(BufFileWrite(file.handle, counts.as_mut_ptr().cast(), size_of_val(&counts)));
             pg!(BufFileWrite(file.handle, file.block.as_mut_ptr().cast(), size_of_val(file.block.as_slice())));

@@ -23,7 +23,7 @@ struct Attribute {
 
 /// The tuples of a few pages, as columns that point into those pages.
 pub struct Tuples<'q> {
-    executor: ScanState<'q>,
+    node: ScanState<'q>,
     pages: Pages<'q>,
     /// The table's first attributes, up to the last that is wanted.
     attributes: Vec<Attribute>,
@@ -44,9 +44,9 @@ static NO_NULLS: [u8; 256] = [0xff; 256];
 static STAND_IN: u64 = 3;
 
 impl<'q> Tuples<'q> {
-    pub fn new(executor: ScanState<'q>) -> Self {
+    pub fn new(node: ScanState<'q>) -> Self {
         let (attributes, columns, positions, cursors, bitmaps) = Default::default();
-        Self { executor, pages: Pages::new(executor), attributes, columns, width: 24, positions, cursors, bitmaps }
+        Self { node, pages: Pages::new(node), attributes, columns, width: 24, positions, cursors, bitmaps }
     }
 
     /// The column for an expression that is a plain column of the table, perhaps relabelled.
@@ -69,7 +69,7 @@ impl<'q> Tuples<'q> {
     fn describe_next(&mut self) {
         // SAFETY: the descriptor is the open table's, and a missing value has its attribute's layout.
         unsafe {
-            let (descriptor, index) = ((*self.executor.table()).rd_att, self.attributes.len());
+            let (descriptor, index) = ((*self.node.table()).rd_att, self.attributes.len());
             let described = PgTupleDesc::from_pg_unchecked(descriptor);
             let layout = Layout::of_attribute(described.get(index).expect("the table has this attribute"));
             let (mut missing, mut is_null) = (Column::new(layout), true);
@@ -90,6 +90,10 @@ impl<'q> Tuples<'q> {
     }
 
     #[inline(always)]
+    pub fn table(&self) -> pg_sys::Relation {
+        self.node.table()
+    }
+
     pub fn columns(&self) -> &[Column] {
         &self.columns
     }

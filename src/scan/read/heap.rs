@@ -35,7 +35,7 @@ struct Page {
 
 /// It has no `Drop`: on an error, the transaction releases its scan and its pins.
 pub struct Pages<'q> {
-    executor: ScanState<'q>,
+    node: ScanState<'q>,
     /// Null before the first page and after a rewind.
     scan: *mut HeapScanDescData,
     is_at_end: bool,
@@ -51,17 +51,17 @@ pub struct Pages<'q> {
 }
 
 impl<'q> Pages<'q> {
-    pub fn new(executor: ScanState<'q>) -> Self {
+    pub fn new(node: ScanState<'q>) -> Self {
         // SAFETY: the node has its table open.
-        let is_heap = unsafe { (*executor.table()).rd_tableam == pg!(GetHeapamTableAmRoutine()) };
+        let is_heap = unsafe { (*node.table()).rd_tableam == pg!(GetHeapamTableAmRoutine()) };
         assert!(is_heap, "the table is not a heap");
         // SAFETY: the table is open, and a backend has one thread.
         let buffers =
-            unsafe { if (*executor.table()).rd_islocaltemp { pg_sys::num_temp_buffers } else { pg_sys::NBuffers } };
+            unsafe { if (*node.table()).rd_islocaltemp { pg_sys::num_temp_buffers } else { pg_sys::NBuffers } };
         let most_pages = (buffers as usize / BUFFERS_PER_PIN).clamp(1, MOST_PAGES);
-        let slot = executor.buffer_slot();
+        let slot = node.buffer_slot();
         Self {
-            executor,
+            node,
             scan: null_mut(),
             is_at_end: false,
             most_pages,
@@ -114,7 +114,7 @@ impl<'q> Pages<'q> {
             let Some(scan) = self.scan.as_ref().filter(|_| self.pause == 0 && !self.is_at_end) else { return };
             if scan.rs_cblock + 1 < scan.rs_nblocks {
                 let found =
-                    pg!(PrefetchBuffer(self.executor.table(), pg_sys::ForkNumber::MAIN_FORKNUM, scan.rs_cblock + 1));
+                    pg!(PrefetchBuffer(self.node.table(), pg_sys::ForkNumber::MAIN_FORKNUM, scan.rs_cblock + 1));
                 match found.recent_buffer {
                     0 => self.pause = PAUSE_PAGES,
                     buffer => prefetch(pg_sys::BufferGetBlock(buffer).cast(), 24 + 4 * scan.rs_ntuples as usize),
@@ -126,10 +126,10 @@ impl<'q> Pages<'q> {
     fn next_page(&mut self) -> bool {
         // SAFETY: each scan has its page pinned, and its list holds the line numbers of visible tuples.
         unsafe {
-            if let Some(&child) = self.executor.children().first() {
+            if let Some(&child) = self.node.children().first() {
                 let bitmap = child.cast::<pg_sys::ScanState>();
                 // It has no conditions, so it returns the first tuple of a page. Its place is then past that.
-                if self.executor.in_query_memory(|| exec_proc_node(child)).is_none() {
+                if self.node.in_query_memory(|| exec_proc_node(child)).is_none() {
                     return false;
                 }
                 let scan = &mut *(*bitmap).ss_currentScanDesc.cast::<HeapScanDescData>();
@@ -146,7 +146,7 @@ impl<'q> Pages<'q> {
                 return true;
             }
             if self.scan.is_null() {
-                self.scan = self.executor.in_query_memory(|| self.begin()).cast();
+                self.scan = self.node.in_query_memory(|| self.begin()).cast();
             }
             if !pg!(heap_getnextslot(self.scan.cast(), pg_sys::ScanDirection::ForwardScanDirection, self.slot)) {
                 return false;
@@ -191,11 +191,11 @@ impl<'q> Pages<'q> {
             | ScanOptions::SO_ALLOW_STRAT
             | ScanOptions::SO_ALLOW_SYNC
             | ScanOptions::SO_ALLOW_PAGEMODE;
-        let (table, shared) = (self.executor.table(), self.executor.shared_scan());
+        let (table, shared) = (self.node.table(), self.node.shared_scan());
         // SAFETY: the table is an open heap, and `shared` is null or its parallel scan.
         unsafe {
             if shared.is_null() {
-                pg!(heap_beginscan(table, (*self.executor.estate()).es_snapshot, 0, null_mut(), null_mut(), flags))
+                pg!(heap_beginscan(table, (*self.node.estate()).es_snapshot, 0, null_mut(), null_mut(), flags))
             } else {
                 pg!(table_beginscan_parallel(table, shared))
             }
@@ -216,7 +216,7 @@ impl<'q> Pages<'q> {
     /// Keeps `seq_tup_read` and `idx_tup_fetch` as PostgreSQL's scans would.
     fn count(&self, read: i64, fetched: i64) {
         // SAFETY: the table is open, and its scan has set up the counters if it keeps any.
-        if let Some(status) = unsafe { (*self.executor.table()).pgstat_info.as_mut() } {
+        if let Some(status) = unsafe { (*self.node.table()).pgstat_info.as_mut() } {
             #[cfg(any(feature = "pg13", feature = "pg14", feature = "pg15"))]
             let counters = (&mut status.t_counts.t_tuples_returned, &mut status.t_counts.t_tuples_fetched);
             #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15")))]

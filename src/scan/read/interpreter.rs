@@ -25,6 +25,8 @@ const MOST_COPIED: usize = 32 << 10;
 /// One expression, compiled.
 pub struct Step<'q> {
     program: *mut ExprState,
+    /// That of the interpreter which compiled it.
+    context: *mut ExprContext,
     /// It reads none but the first so many of the interpreter's attributes.
     attributes: usize,
     pub guard: Option<Place>,
@@ -114,13 +116,23 @@ pub struct Stop {
     pub deferred: Option<usize>,
 }
 
+/// An attribute of the table that an expression reads.
+#[derive(Clone, Copy)]
+struct Attribute {
+    /// Its place in the row's slot.
+    index: usize,
+    /// Its column in the tuples.
+    column: usize,
+    layout: Layout,
+}
+
 pub struct Interpreter<'q> {
-    executor: ScanState<'q>,
+    node: ScanState<'q>,
     /// Null until an expression is compiled, as are the slots.
     context: *mut ExprContext,
-    /// A row of only the attributes that are read. Each has its index here and its column in the tuples.
+    /// A row of only the attributes that are read.
     row_slot: *mut TupleTableSlot,
-    attributes: Vec<(usize, usize)>,
+    attributes: Vec<Attribute>,
     /// Null unless an expression reads a system column or the whole row, which only the tuple itself can give.
     tuple_slot: *mut TupleTableSlot,
     tuple: pg_sys::HeapTupleData,
@@ -129,9 +141,9 @@ pub struct Interpreter<'q> {
 }
 
 impl<'q> Interpreter<'q> {
-    pub fn new(executor: ScanState<'q>) -> Self {
+    pub fn new(node: ScanState<'q>) -> Self {
         Self {
-            executor,
+            node,
             context: null_mut(),
             row_slot: null_mut(),
             attributes: Vec::new(),
@@ -151,17 +163,21 @@ impl<'q> Interpreter<'q> {
     ) -> Step<'q> {
         for variable in expr.variables() {
             if let Syntax::Column(number) = variable.syntax() {
-                let attribute = (number as usize - 1, tuples.want(variable));
-                self.attributes.extend(Some(attribute).filter(|attribute| !self.attributes.contains(attribute)));
+                let (index, column) = (number as usize - 1, tuples.want(variable));
+                if !self.attributes.iter().any(|known| known.index == index) {
+                    let layout = tuples.columns()[column].values().layout();
+                    self.attributes.push(Attribute { index, column, layout });
+                }
             } else if self.tuple_slot.is_null() {
-                self.tuple_slot = self.executor.buffer_slot();
+                self.tuple_slot = self.node.buffer_slot();
             }
         }
+        let node = self.node;
         // SAFETY: the node is being initialized, and the expression is from its plan.
-        let program = unsafe {
-            let (state, plan) = (self.executor.estate(), self.executor.plan_state());
+        let program = node.in_query_memory(|| unsafe {
+            let (state, plan) = (self.node.estate(), self.node.plan_state());
             if self.context.is_null() {
-                let (descriptor, kind) = ((*self.executor.table()).rd_att, &raw const pg_sys::TTSOpsVirtual);
+                let (descriptor, kind) = ((*self.node.table()).rd_att, &raw const pg_sys::TTSOpsVirtual);
                 self.row_slot = pg!(ExecStoreAllNullTuple(pg!(ExecInitExtraTupleSlot(state, descriptor, kind))));
                 self.context = pg!(CreateExprContext(state));
             }
@@ -170,12 +186,13 @@ impl<'q> Interpreter<'q> {
             let program = pg!(ExecInitExpr(expr.node(), plan));
             (*plan).scanopsfixed = was_fixed;
             program
-        };
+        });
         let layout = Layout::of(expr.value_type().oid);
         let results = Column::new(layout);
         let size = shortcut.as_ref().map_or(0, |shortcut| shortcut.size());
         Step {
             program,
+            context: self.context,
             attributes: self.attributes.len(),
             guard,
             shortcut,
@@ -187,8 +204,18 @@ impl<'q> Interpreter<'q> {
         }
     }
 
+    /// The programs trust their slots, so these must be the tuples and the steps that it was given to compile.
+    #[inline]
+    fn check_are_own(&self, tuples: &Tuples<'q>, steps: &[Step<'q>]) {
+        let has_its_type = |read: &Attribute| tuples.columns()[read.column].values().layout() == read.layout;
+        let are_own_tuples = tuples.table() == self.node.table() && self.attributes.iter().all(has_its_type);
+        let are_own_steps = !self.context.is_null() && steps.iter().all(|step| step.context == self.context);
+        assert!(are_own_tuples && are_own_steps, "the interpreter was compiled for other rows");
+    }
+
     /// Evaluates what a step's shortcut asks for before a batch of so many rows.
     pub fn prepare(&mut self, step: &mut Step<'q>, rows: usize) {
+        assert!(step.context == self.context, "another interpreter compiled the step");
         if let Some(shortcut) = &mut step.shortcut {
             shortcut.prepare(rows, &mut |operand| self.evaluate_once(operand));
         }
@@ -223,6 +250,8 @@ impl<'q> Interpreter<'q> {
         strain: &mut Strain,
         passed: &mut Vec<u16>,
     ) -> Stop {
+        self.check_are_own(tuples, conditions);
+        self.check_are_own(tuples, computed);
         passed.clear();
         computed.iter_mut().filter(|step| !step.is_done).for_each(|step| step.results.clear());
         let conditions = conditions.split_at_mut(conditions.iter().take_while(|step| step.is_done).count()).1;
@@ -269,6 +298,7 @@ impl<'q> Interpreter<'q> {
         computed: &mut [Step<'q>],
         steps: Range<usize>,
     ) {
+        self.check_are_own(tuples, &computed[steps.clone()]);
         self.loaded = None;
         // SAFETY: as in `run`.
         unsafe {
@@ -338,7 +368,7 @@ impl<'q> Interpreter<'q> {
             }
             (*self.context).ecxt_scantuple = self.row_slot;
             let loaded = self.loaded.replace(attributes).unwrap_or(0);
-            for &(index, column) in &self.attributes[loaded..attributes] {
+            for &Attribute { index, column, .. } in &self.attributes[loaded..attributes] {
                 let value = tuples.columns()[column].values().get(row);
                 *(*self.row_slot).tts_values.add(index) = value.map_or(pg_sys::Datum::null(), Value::datum);
                 *(*self.row_slot).tts_isnull.add(index) = value.is_none();

@@ -64,7 +64,7 @@ pub enum Role {
 }
 
 pub struct Reader<'q> {
-    executor: ScanState<'q>,
+    node: ScanState<'q>,
     tuples: Tuples<'q>,
     interpreter: Interpreter<'q>,
     conditions: Vec<Step<'q>>,
@@ -92,13 +92,8 @@ pub struct BatchRows {
 }
 
 impl<'q> Reader<'q> {
-    pub fn new(
-        executor: ScanState<'q>,
-        conditions: &Conditions<'q>,
-        wanted: &[Wanted<'q>],
-        is_one_of_many: bool,
-    ) -> Self {
-        let (mut tuples, mut interpreter) = (Tuples::new(executor), Interpreter::new(executor));
+    pub fn new(node: ScanState<'q>, conditions: &Conditions<'q>, wanted: &[Wanted<'q>], is_one_of_many: bool) -> Self {
+        let (mut tuples, mut interpreter) = (Tuples::new(node), Interpreter::new(node));
         // A volatile condition could change the time zone, or a setting that an operand reads.
         let takes_shortcuts = !conditions.are_volatile;
         let mut compile = |expr, guard, is_condition, tuples: &mut Tuples<'q>| {
@@ -117,7 +112,7 @@ impl<'q> Reader<'q> {
                 let guard = guard.map(|guard| places[guard]);
                 let mut make = || compile(expr, guard, matches!(role, Role::Condition), &mut tuples);
                 // The ordinary plan has JIT compile this once, and here it would be once for each partition.
-                let mut step = if is_one_of_many { executor.without_jit(make) } else { make() };
+                let mut step = if is_one_of_many { node.without_jit(make) } else { make() };
                 step.after = after;
                 computed.push(step);
                 Place::Computed(computed.len() - 1)
@@ -128,7 +123,7 @@ impl<'q> Reader<'q> {
         };
         let strain = Strain { watched: wanted.iter().zip(&places).filter_map(summed).collect(), total: 0.0 };
         Self {
-            executor,
+            node,
             tuples,
             interpreter,
             conditions,
@@ -160,7 +155,7 @@ impl<'q> Reader<'q> {
             }
             let (start, is_done) = (self.taken, self.conditions.iter().chain(&self.computed).all(|step| step.is_done));
             let rows = if is_done { self.take_computed(most.usual) } else { self.interpret(most.interpreted) };
-            self.executor.count_rows(self.taken - start, rows);
+            self.node.count_rows(self.taken - start, rows);
             if rows > 0 {
                 self.current = start..start + rows;
                 return true;
@@ -237,7 +232,7 @@ impl<'q> Reader<'q> {
             may_go_on = condition.is_done;
             if condition.is_done {
                 true_rows(condition.results(), passed);
-                self.executor.count_rows(tuples.len() - passed.len(), 0);
+                self.node.count_rows(tuples.len() - passed.len(), 0);
                 tuples.keep(passed);
                 if passed.is_empty() {
                     break;
