@@ -9,6 +9,7 @@ from runner.memcheck import scaled
 from support.backend import wait_until
 from support.plans import rows, value
 from support.rollups import (
+    COLUMNS,
     DAILY,
     bounds,
     check,
@@ -379,6 +380,26 @@ def test_logical_replication_of_all_tables(tree: Tree, made: str) -> None:
             wait_until(lambda: rows(replica, DAILY) == rows(db, DAILY))
             for owner in owners[made]:
                 check(owner)
+        replica.execute("DROP SUBSCRIPTION s")
+
+
+def test_the_first_copy_of_a_subscription_is_taken_in_batches(tree: Tree) -> None:
+    with tree.server(settings={"wal_level": "logical"}) as primary, tree.server() as server:
+        publisher = primary.create_database()
+        db, replica = publisher.connect(), server.create_database().connect()
+        for each in db, replica:
+            each.execute(f"CREATE TABLE events {COLUMNS}")
+        insert(db, 0, 4999)
+        create(replica)
+        db.execute("CREATE PUBLICATION everything FOR TABLE events")
+        replica.execute(
+            f"CREATE SUBSCRIPTION s CONNECTION '{publisher.conninfo}' PUBLICATION everything"
+        )
+        written = "SELECT pg_stat_get_tuples_inserted('daily_hll_parts'::regclass)"
+        # There are 50 days of 3 countries, and a merge may have written each group again.
+        wait_until(lambda: value(replica, written) >= 150)
+        assert value(replica, written) < 500
+        assert value(replica, "SELECT sum(events) FROM daily") == 5000
         replica.execute("DROP SUBSCRIPTION s")
 
 

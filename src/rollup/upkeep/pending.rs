@@ -106,6 +106,11 @@ pub fn receive_row(subxact: u32) {
     });
 }
 
+/// How many triggers of rows are still to fire, for all rollups together.
+pub fn expected_rows(subxact: u32) -> usize {
+    with_pending(|pending| pending.expected.get(&subxact).copied().unwrap_or(0))
+}
+
 /// A row has left its partition, to arrive in another.
 pub fn note_departure(parts: Oid, command: u32) {
     with_pending(|pending| pending.moves.insert(MoveKey { parts: parts.to_u32(), command }));

@@ -31,10 +31,7 @@ sql_function! {
 
     /// The statement trigger of the parts.
     fn hll_rollup_flush(firing: TriggerData<'_>) -> Result<NoRow> {
-        let parts = firing.table();
-        pending::forget_flush_trigger(transaction::subxact(), parts);
-        flush(Some(parts))?;
-        routine::call_if_due(parts)?;
+        end_statement(transaction::subxact(), firing.table())?;
         Ok(NoRow)
     }
 
@@ -74,15 +71,35 @@ fn take_row(firing: TriggerData<'_>) -> Result<()> {
         batch.rows_gained += effect.rows_gained;
     });
 
-    if added.needs_flush_trigger && !queue_flush_trigger(firing, feed) {
-        // Nothing would write the batch later.
-        pending::forget_flush_trigger(subxact, feed.parts);
-        return flush(Some(feed.parts));
+    if added.needs_flush_trigger {
+        if may_be_in_apply_loop(subxact) {
+            return end_statement(subxact, feed.parts);
+        }
+        if !queue_flush_trigger(firing, feed) {
+            // Nothing would write the batch later.
+            pending::forget_flush_trigger(subxact, feed.parts);
+            return flush(Some(feed.parts));
+        }
     }
     if added.is_full {
         return flush(None);
     }
     Ok(())
+}
+
+fn end_statement(subxact: u32, parts: Oid) -> Result<()> {
+    pending::forget_flush_trigger(subxact, parts);
+    flush(Some(parts))?;
+    routine::call_if_due(parts)
+}
+
+/// A subscription's worker opens the parts to fire the flush trigger, and in some releases, such as 18.6, never closes
+/// them. It applies one row at a time, so it needs no such trigger. Its first copy of a table is an ordinary `COPY`,
+/// which does close them, and which shows by the many triggers that are still to fire.
+fn may_be_in_apply_loop(subxact: u32) -> bool {
+    /// A row fires one for each rollup of its table, or two if it moves.
+    const MOST_FOR_ONE_ROW: usize = 256;
+    transaction::is_subscriber() && pending::expected_rows(subxact) < MOST_FOR_ONE_ROW
 }
 
 fn classify(feed: &Feed, old: Option<RowVersion<'_>>, new: Option<RowVersion<'_>>, command: u32) -> RowChange {
