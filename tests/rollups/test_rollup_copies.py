@@ -11,6 +11,7 @@ from support.plans import rows, value
 from support.rollups import (
     COLUMNS,
     DAILY,
+    WORKERS,
     bounds,
     check,
     create,
@@ -23,8 +24,6 @@ from support.rollups import (
     rows_read,
 )
 
-WORKERS = """SELECT count(*) FROM pg_stat_activity
-             WHERE backend_type ~ 'rollup' AND datname = current_database()"""
 
 
 def fill(database: Database, partitioned: bool) -> None:

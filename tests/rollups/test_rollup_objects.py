@@ -86,6 +86,18 @@ def test_no_drop_leaves_the_table_unwritable_or_the_rollup_wrong(
                 assert differences(db) == []
 
 
+@pytest.mark.usefixtures("daily")
+def test_a_format_of_a_later_release_is_refused_as_such(db: Connection) -> None:
+    guard = "SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE tgname = 'hll_rollup_guard'"
+    later_guard = value(db, guard).replace("guard('1',", "guard('99',")
+    db.execute(f"DROP TRIGGER hll_rollup_guard ON daily_hll_parts; {later_guard}")
+    for statement in ["TABLE daily", "DELETE FROM events", "SELECT hll_vacuum_rollup('daily')"]:
+        error = refused(db, statement)
+        assert error.sqlstate == "0A000"
+        assert "has format 99, which is too new" in str(error.message_primary)
+    assert "Install the release" in value(db, "SELECT problem FROM hll_rollups")
+
+
 @pytest.mark.parametrize("table", [plain_table, partitioned_table])
 def test_dropping_it_removes_all_that_was_made(
     db: Connection, table: Callable[[Connection], None]

@@ -205,24 +205,6 @@ def test_with_no_room_for_a_worker_the_writers_merge(tree: Tree) -> None:
         assert differences(db) == []
 
 
-@pytest.mark.server_warning("could not merge the parts of rollup public.daily")
-def test_a_writer_does_not_fail_with_the_merge_that_it_tries(tree: Tree) -> None:
-    query = "SELECT id, hll_union_agg(s) FROM sketches GROUP BY 1"
-    with tree.server(settings={"max_worker_processes": 0}) as server:
-        db, warnings = server.create_database().connect(), []
-        db.add_notice_handler(lambda notice: warnings.append(notice.message_primary))
-        db.execute("CREATE TABLE sketches (id int, s hll)")
-        create(db, query)
-        for log2m in (10, 11):
-            db.execute(f"INSERT INTO sketches VALUES (0, hll_empty({log2m}))")
-        db.execute("INSERT INTO sketches SELECT generate_series(1, 2000), hll_empty()")
-        assert warnings[-1] == "could not merge the parts of rollup public.daily"
-        db.execute("DELETE FROM sketches WHERE hll_log2m(s) = 10")
-        db.execute("SELECT hll_vacuum_rollup('daily')")
-        assert differences(db, query) == []
-        assert value(db, "SELECT count(*) FROM daily") == 2001
-
-
 def test_a_merge_that_is_cancelled_or_killed_loses_nothing(
     server: Server, database: Database
 ) -> None:

@@ -12,6 +12,8 @@ from .plans import value
 COLUMNS = "(id bigint, at timestamptz, country text, user_id bigint, revenue numeric(10, 2))"
 DAILY = """SELECT at::date AS day, country, hll_add_agg(user_id) AS users, count(*) AS events,
     sum(revenue) AS revenue FROM events GROUP BY 1, 2"""
+WORKERS = """SELECT count(*) FROM pg_stat_activity
+    WHERE backend_type ~ 'rollup' AND datname = current_database()"""
 
 
 def events(first: int, last: int) -> str:

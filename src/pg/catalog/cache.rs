@@ -17,7 +17,7 @@ const MOST_CHANGES: usize = 256;
 /// A value, and the relations that it was made from.
 type Kept<T> = (Rc<T>, Vec<Oid>);
 
-/// Values by OID. One is made anew after a change to its relations, or to any function or type.
+/// Values by OID. One is made anew after a change to its relations, or to any function, type or schema.
 ///
 /// It is never dropped: when a process ends, its memory contexts may be gone already.
 pub struct Cache<T> {
@@ -72,7 +72,7 @@ fn watch() -> &'static Changes {
     // SAFETY: the library is never unloaded, so the callbacks stay valid.
     unsafe {
         pg!(CacheRegisterRelcacheCallback(Some(relation), argument));
-        for catalog in [SysCacheIdentifier::PROCOID, SysCacheIdentifier::TYPEOID] {
+        for catalog in [SysCacheIdentifier::PROCOID, SysCacheIdentifier::TYPEOID, SysCacheIdentifier::NAMESPACEOID] {
             pg!(CacheRegisterSyscacheCallback(catalog as c_int, Some(other), argument));
         }
     }

@@ -36,6 +36,12 @@ pub fn relation(oid: Oid) -> Option<String> {
     }
 }
 
+/// The name of a relation's column, not quoted. It takes no lock.
+pub fn column(relation: Oid, number: i16) -> String {
+    // SAFETY: a catalog lookup, which gives a terminated string or raises an error.
+    unsafe { string::read(pg!(get_attname(relation, number, false))) }
+}
+
 /// A function's name, without its schema.
 pub fn function(oid: Oid) -> String {
     // SAFETY: as in `schema`.

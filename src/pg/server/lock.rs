@@ -11,6 +11,7 @@ use crate::pg::ffi::guard::pg;
 /// PostgreSQL takes, but no user can name it.
 #[derive(Clone, Copy)]
 pub struct AdvisoryLock {
+    /// `InvalidOid` for a lock of the whole database.
     pub relation: Oid,
     /// Tells the locks of one relation apart.
     pub purpose: u16,

@@ -7,6 +7,7 @@ mod prepared;
 pub mod relation;
 pub mod role;
 pub mod settings;
+pub mod shared;
 pub mod snapshot;
 pub mod spi;
 mod statement;

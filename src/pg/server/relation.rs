@@ -170,11 +170,6 @@ impl Relation {
         unsafe { column_type::attributes((*self.entry()).rd_att)[number as usize - 1] }
     }
 
-    pub fn column_name(&self, number: i16) -> String {
-        // SAFETY: a name is terminated.
-        unsafe { string::read(self.attribute(number).attname.data.as_ptr()) }
-    }
-
     pub fn column_number(&self, name: &str) -> i16 {
         // SAFETY: a catalog lookup.
         unsafe { pg!(get_attnum(self.oid(), string::write(name).as_ptr())) }

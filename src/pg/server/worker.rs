@@ -1,19 +1,21 @@
-//! A background process that works on one relation. It needs no preloading.
+//! A background process that works in one database. It needs no preloading.
 
 use std::ffi::{CStr, c_char, c_int};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::null_mut;
 use std::time::Duration;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::transaction;
+use crate::pg::ffi::backend;
 use crate::pg::ffi::error::Result;
-use crate::pg::ffi::guard::{check_interrupts, pg, protect};
+use crate::pg::ffi::guard::{check_interrupts, guard, pg, protect};
 use crate::pg::ffi::memory::scoped;
 use crate::pg::ffi::node::items;
 use crate::pg::ffi::string;
 
-/// Exports the function that a worker runs. It is given the [`BackgroundWorker`] and the relation.
+/// Exports the function that a worker runs. It is given the [`BackgroundWorker`] and the relation of [`launch`].
 macro_rules! worker_function {
     ($symbol:ident = $main:path) => {
         #[allow(unsafe_code)]
@@ -82,7 +84,35 @@ impl BackgroundWorker {
         }
     }
 
-    /// Runs a transaction, which `pg_stat_activity` shows as this activity. An error ends the process.
+    /// From now on, a command that has waited `deadlock_timeout` for one of its locks cancels it, and one that needs
+    /// the database to itself ends it. `CREATE INDEX CONCURRENTLY` no longer waits for its snapshot, so an index that
+    /// became valid after that was taken may lack rows.
+    pub fn give_way_as_autovacuum(&mut self) {
+        // SAFETY: it takes both signals. The flag has no bearing on which rows a vacuum keeps.
+        unsafe { backend::add_status_flag(pg_sys::PROC_IS_AUTOVACUUM) }
+    }
+
+    /// Runs `body`. An error in it is logged, and ends its transaction and all locks, but not the process.
+    pub fn survive_error(&mut self, body: impl FnOnce(&mut Self) -> Result<()>) {
+        // SAFETY: these are autovacuum's steps after an error in one table. `guard` puts any on PostgreSQL's stack.
+        unsafe {
+            let memory = pg_sys::CurrentMemoryContext;
+            if catch_unwind(AssertUnwindSafe(|| protect(|| guard(|| body(self))))).is_ok() {
+                return;
+            }
+            pg_sys::InterruptHoldoffCount += 1;
+            pg!(EmitErrorReport());
+            pg!(AbortOutOfAnyTransaction());
+            pg!(FlushErrorState());
+            // Between transactions, there was none whose end would have done this.
+            pg!(LockReleaseAll(pg_sys::DEFAULT_LOCKMETHOD as _, true));
+            (pg_sys::CurrentMemoryContext, pg_sys::PortalContext) = (memory, null_mut());
+            pg_sys::QueryCancelPending = 0;
+            pg_sys::InterruptHoldoffCount -= 1;
+        }
+    }
+
+    /// Runs a transaction, which `pg_stat_activity` shows as this activity.
     pub fn transaction<T>(&mut self, activity: &CStr, body: impl FnOnce() -> Result<T>) -> Result<T> {
         // SAFETY: none is in progress.
         unsafe {
@@ -122,7 +152,7 @@ impl BackgroundWorker {
         let events = (pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH) as c_int;
         // SAFETY: the latch is this process's own.
         unsafe {
-            pg!(WaitLatch(pg_sys::MyLatch, events, time.as_millis() as _, pg_sys::PG_WAIT_EXTENSION));
+            pg!(WaitLatch(pg_sys::MyLatch, events, time.as_micros().div_ceil(1000) as _, pg_sys::PG_WAIT_EXTENSION));
             pg!(ResetLatch(pg_sys::MyLatch));
         }
         check_interrupts();

@@ -9,6 +9,7 @@ use super::triggers::{self, Mode};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::MemoryContext;
 use crate::pg::catalog::{self, names};
+use crate::pg::ffi::context::ErrorContext;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{role, transaction};
@@ -35,6 +36,9 @@ impl Rollup {
     pub fn open(parts: Oid, lock: LockMode) -> Result<Option<Self>> {
         let Some(parts) = Relation::open(parts, lock) else { return Ok(None) };
         let Some(guard) = triggers::guard(&parts) else { return Ok(None) };
+        if let Some(format) = triggers::newer_format(&guard) {
+            return Err(too_new(&parts, format));
+        }
         let description = triggers::describe(&guard).ok_or_else(|| damaged(&parts))?;
         let query = Relation::open(description.query, LockMode::AccessShare).ok_or_else(|| damaged(&parts))?;
         let settings = PinnedSettings::new(description.settings).ok_or_else(|| damaged(&parts))?;
@@ -70,6 +74,11 @@ impl Rollup {
         names::relation(self.view).unwrap_or_else(|| self.parts.name())
     }
 
+    /// What an error in its query is reported with, so that a user knows where a row has failed.
+    pub fn query_context(&self) -> ErrorContext {
+        ErrorContext::new(&format!("query of rollup {}", self.name()))
+    }
+
     pub fn open_source(&self) -> Relation {
         Relation::open(self.source.oid, LockMode::AccessShare).expect("the query depends on its table")
     }
@@ -91,4 +100,9 @@ fn damaged(parts: &Relation) -> SqlError {
         "Drop that table with CASCADE, and create the rollup again.",
     )
     .detail("Its table of parts, the view of its query or the trigger that describes it was changed or dropped.")
+}
+
+fn too_new(parts: &Relation, format: u32) -> SqlError {
+    let message = format!("the rollup that is stored in {} has format {format}, which is too new", parts.name());
+    SqlError::unsupported(message).hint("Install the release of hll that made it, or a later one.")
 }

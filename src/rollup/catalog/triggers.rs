@@ -20,7 +20,7 @@ const FLUSH: &str = "hll_rollup_flush";
 pub(super) const ROW: &str = "hll_rollup_row";
 
 /// The first argument of the guard. A change to what docs/storage.md says of rollups needs another.
-const FORMAT: &str = "1";
+const FORMAT: u32 = 1;
 
 /// What a rollup does when rows leave its table. The module `retention` has all that follows from it.
 #[derive(Clone, Copy, PartialEq)]
@@ -70,12 +70,21 @@ pub(super) struct Description<'t> {
     pub settings: &'t [String],
 }
 
+fn format(guard: &Trigger) -> Option<u32> {
+    guard.arguments.first()?.parse().ok()
+}
+
+/// The guard's format, if a later release wrote it.
+pub(super) fn newer_format(guard: &Trigger) -> Option<u32> {
+    format(guard).filter(|&format| format > FORMAT)
+}
+
 /// `None` for a guard that was changed, or is of another format.
 pub(super) fn describe(guard: &Trigger) -> Option<Description<'_>> {
     let &[query, view] = guard.relations.as_slice() else { return None };
-    let [format, mode, settings @ ..] = guard.arguments.as_slice() else { return None };
+    let [_, mode, settings @ ..] = guard.arguments.as_slice() else { return None };
     let mode = if mode == Mode::History.word() { Mode::History } else { Mode::Live };
-    (format == FORMAT).then_some(Description { query, view, mode, settings })
+    (format(guard) == Some(FORMAT)).then_some(Description { query, view, mode, settings })
 }
 
 /// Where the row trigger of a new rollup goes.
@@ -110,7 +119,8 @@ impl NewTriggers<'_> {
         let (schema, columns) = (&shape.schema, shape.column_list());
         let regclass = |name: &str| format!("{}::regclass", names::literal(name));
         let (of_view, of_query, of_parts) = (regclass(self.view), regclass(self.query), regclass(parts));
-        let arguments = [FORMAT, self.mode.word()].into_iter().chain(self.settings.iter().map(String::as_str));
+        let format = FORMAT.to_string();
+        let arguments = [&format, self.mode.word()].into_iter().chain(self.settings.iter().map(String::as_str));
         let arguments = list(arguments.map(names::literal));
 
         // Its `WHEN` is always true. By naming each column, it keeps any from being dropped.

@@ -15,7 +15,12 @@ pub fn drop(view: Oid) -> Result<()> {
     let query = search::owned_query(parts);
     let mut triggers = Vec::new();
     for trigger in search::row_triggers(parts)? {
-        lock(trigger.table);
+        if let Some(source) = Relation::open(trigger.table, LockMode::AccessExclusive) {
+            // The trigger has a copy on each partition, whose writer holds no lock on the source.
+            if !source.is_heap() {
+                source.all_inheritors(LockMode::AccessExclusive);
+            }
+        }
         triggers.push(trigger.oid);
     }
     let relations: Vec<_> = [view, parts].into_iter().chain(query).filter(|&relation| lock(relation)).collect();

@@ -3,11 +3,12 @@
 use sketch::rollup::compaction::Compaction;
 
 use crate::error::Result;
+use crate::pg::catalog::names;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::spi;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::coverage::outdated;
-use crate::rollup::parts::View;
+use crate::rollup::parts::{Among, View};
 use crate::rollup::query::{pinned, results};
 use crate::rollup::upkeep::merging;
 use crate::rollup::{merge, retention};
@@ -20,7 +21,7 @@ pub fn vacuum(rollup: &Rollup) -> Result<()> {
     merging::run(rollup, |pass| {
         retention.follow_tables(pass)?;
         merge::recount_marked_groups(pass)?;
-        merge::compact(pass, Compaction::Thorough, retention.origins())
+        merge::compact(pass, Among::All, Compaction::Thorough, retention.origins())
     })
 }
 
@@ -29,11 +30,10 @@ fn replace_view(rollup: &Rollup) -> Result<()> {
     rollup.as_owner(|memory| {
         let mut definition = rollup.definition(memory)?;
         pinned::neutral().apply(|| {
-            let stored = Relation::open(rollup.view, LockMode::AccessExclusive).expect("its parts depend on it");
+            Relation::open(rollup.view, LockMode::AccessExclusive).expect("its parts depend on it");
             for (number, result) in (1..).zip(&mut definition.results) {
-                result.name = stored.column_name(number);
+                result.name = names::column(rollup.view, number);
             }
-            drop(stored);
             let view = View {
                 shape: &definition.shape,
                 parts: &rollup.parts,

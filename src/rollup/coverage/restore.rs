@@ -14,8 +14,8 @@ fn restored_control<'n>(rollup: &Rollup, notes: &'n Notes) -> Option<&'n Note> {
     notes.of_kind(Kind::Control).find(|control| control.origin != origin::home(rollup))
 }
 
-/// Reads the control row to tell that.
-fn is_restored(rollup: &Rollup) -> Result<bool> {
+/// Whether no merge has run since the rollup was restored.
+pub fn is_restored(rollup: &Rollup) -> Result<bool> {
     Ok(restored_control(rollup, &Notes::read(&rollup.parts, &[Kind::Control])?).is_some())
 }
 

@@ -5,12 +5,12 @@ use sketch::rollup::compaction::{Compaction, Part};
 use super::pass::MergePass;
 use crate::error::Result;
 use crate::pg::datum::Tid;
-use crate::rollup::parts::{Origins, SizedPart};
+use crate::rollup::parts::{Among, Origins, SizedPart};
 
 /// About so many parts are united by one query. A group that has more is taken in pieces.
 const BATCH: usize = 50_000;
 
-/// How a walk over all the parts ended.
+/// How a walk over the parts ended.
 #[derive(PartialEq)]
 enum Walk {
     TookEachGroupWhole,
@@ -18,9 +18,14 @@ enum Walk {
     SplitAGroup,
 }
 
-pub fn compact(pass: &mut MergePass<'_, '_>, mut compaction: Compaction, origins: Origins) -> Result<()> {
+pub fn compact(
+    pass: &mut MergePass<'_, '_>,
+    among: Among<'_>,
+    mut compaction: Compaction,
+    origins: Origins,
+) -> Result<()> {
     loop {
-        let outcome = walk(pass, &mut compaction, origins)?;
+        let outcome = walk(pass, among, &mut compaction, origins)?;
         pass.see_own_writes()?;
         if outcome == Walk::TookEachGroupWhole {
             return Ok(());
@@ -28,7 +33,7 @@ pub fn compact(pass: &mut MergePass<'_, '_>, mut compaction: Compaction, origins
     }
 }
 
-fn walk(pass: &MergePass<'_, '_>, compaction: &mut Compaction, origins: Origins) -> Result<Walk> {
+fn walk(pass: &MergePass<'_, '_>, among: Among<'_>, compaction: &mut Compaction, origins: Origins) -> Result<Walk> {
     let mut choose = |group: &mut Vec<Part<Tid>>, chosen: &mut Vec<Tid>| {
         chosen.extend(compaction.choose(group).iter().map(|part| part.address));
         group.clear();
@@ -36,7 +41,7 @@ fn walk(pass: &MergePass<'_, '_>, compaction: &mut Compaction, origins: Origins)
     let (mut group, mut chosen) = (Vec::new(), Vec::new());
     let mut current_group = None;
     let mut outcome = Walk::TookEachGroupWhole;
-    pass.group_rows().for_each_by_group(origins, |part: SizedPart| {
+    pass.group_rows().for_each_by_group(among, origins, |part: SizedPart| {
         if current_group != Some(part.group) {
             current_group = Some(part.group);
             choose(&mut group, &mut chosen);

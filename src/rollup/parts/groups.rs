@@ -35,6 +35,13 @@ pub enum Origins {
     Together,
 }
 
+/// The rows that compaction chooses from.
+#[derive(Clone, Copy)]
+pub enum Among<'t> {
+    All,
+    These(&'t [Tid]),
+}
+
 /// A part or a mark, as compaction sees it.
 pub struct SizedPart {
     pub tid: Tid,
@@ -72,15 +79,20 @@ impl<'a> GroupRows<'_, 'a> {
     }
 
     /// Lends each in turn, group after group.
-    pub fn for_each_by_group(self, origins: Origins, mut each: impl FnMut(SizedPart) -> Result<()>) -> Result<()> {
-        // Sorting numbers the groups by the keys' own equality. `pg_column_size` reads no value that is toasted.
-        let sizes = self.shape.term_names().into_iter().map(|term| format!(" + coalesce(pg_column_size({term}), 0)"));
-        let columns = format!(
-            "tid, dense_rank() OVER (ORDER BY {}), 0::int8{}, is_fresh, is_mark",
-            self.unit(origins),
-            sizes.collect::<String>(),
-        );
-        self.select(&columns, "true").run(|row| {
+    pub fn for_each_by_group(
+        self,
+        among: Among<'_>,
+        origins: Origins,
+        mut each: impl FnMut(SizedPart) -> Result<()>,
+    ) -> Result<()> {
+        // Sorting numbers the groups by the keys' own equality.
+        let (unit, bytes) = (self.unit(origins), term_bytes(self.shape));
+        let columns = format!("tid, dense_rank() OVER (ORDER BY {unit}), {bytes}, is_fresh, is_mark");
+        let rows = match among {
+            Among::All => self.subquery("true"),
+            Among::These(tids) => self.subquery_by_tid(tids),
+        };
+        Statement::parse(self.memory, &format!("SELECT {columns} FROM {rows}")).run(|row| {
             each(SizedPart {
                 tid: row.tid(0),
                 group: row.number(1),
@@ -104,8 +116,7 @@ impl<'a> GroupRows<'_, 'a> {
         if self.shape.span.is_some() {
             columns.push("min(low), max(high)".into());
         }
-        let tids = list(tids.iter().map(|tid| format!("\"{tid}\"")));
-        let rows = self.subquery(&format!("ctid = ANY ('{{{tids}}}')"));
+        let rows = self.subquery_by_tid(tids);
         let sql = format!("SELECT {} FROM {rows} GROUP BY {unit}", list(columns));
         scoped(|memory| {
             Statement::parse(memory, &sql).run(|row| {
@@ -132,6 +143,15 @@ impl<'a> GroupRows<'_, 'a> {
     /// For a `FROM`, those that meet a condition on the table's own columns. It hides how a row is stored: it has
     /// `tid`, `origin`, `is_mark`, `is_fresh`, both ends of the span, the whole keys and the terms.
     pub(super) fn subquery(self, condition: &str) -> String {
+        self.decoded(&format!("{} AND {condition}", is_kind(&Kind::OF_GROUPS)))
+    }
+
+    /// The same for some that are known. A test of their kind would have the planner read the index for all of those.
+    fn subquery_by_tid(self, tids: &[Tid]) -> String {
+        self.decoded(&has_tid(tids))
+    }
+
+    fn decoded(self, condition: &str) -> String {
         let mut columns = vec![
             "ctid AS tid".to_string(),
             "origin".into(),
@@ -142,12 +162,21 @@ impl<'a> GroupRows<'_, 'a> {
         ];
         columns.extend(self.shape.whole_keys());
         columns.extend(self.shape.term_names());
-        let (table, is_of_a_group) = (self.shape.aliased(self.table), is_kind(&Kind::OF_GROUPS));
-        format!("(SELECT {} FROM {table} WHERE {is_of_a_group} AND {condition}) AS parts", list(columns))
+        format!("(SELECT {} FROM {} WHERE {condition}) AS parts", list(columns), self.shape.aliased(self.table))
     }
 }
 
 /// A condition for the rows of these origins. Under `IS TRUE`, the subquery stays a hashed test and is no join.
 pub(super) fn has_origin(origins: &[i64]) -> String {
     format!("(origin IN (SELECT unnest('{{{}}}'::int8[]))) IS TRUE", list(origins))
+}
+
+pub(super) fn has_tid(tids: &[Tid]) -> String {
+    format!("ctid = ANY ('{{{}}}')", list(tids.iter().map(|tid| format!("\"{tid}\""))))
+}
+
+/// The stored size of a row's terms. `pg_column_size` reads no value that is toasted.
+pub(super) fn term_bytes(shape: &Shape) -> String {
+    let sizes = shape.term_names().into_iter().map(|term| format!(" + coalesce(pg_column_size({term}), 0)"));
+    format!("0::int8{}", sizes.collect::<String>())
 }

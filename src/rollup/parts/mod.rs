@@ -8,15 +8,17 @@ mod kind;
 mod marks;
 mod notes;
 mod shape;
+mod share;
 mod terms;
 mod view;
 mod writer;
 
-pub use self::groups::{GroupRows, Origins, SizedPart, backlog};
+pub use self::groups::{Among, GroupRows, Origins, SizedPart, backlog};
 pub use self::kind::Kind;
 pub use self::marks::{Bounded, Bounds, Marks, has_marks};
 pub use self::notes::{Note, Notes, Subject};
 pub use self::shape::{Shape, TermColumn};
+pub use self::share::share;
 pub use self::terms::finished_columns;
 pub use self::view::{View, call_for_result};
 pub use self::writer::{PartWriter, as_row};

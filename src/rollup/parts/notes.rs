@@ -20,7 +20,7 @@ pub struct Note {
 }
 
 /// What a note is about: an origin, and with history the stamp of its partition.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Subject {
     pub origin: i64,
     pub stamp: Option<i64>,
@@ -36,9 +36,18 @@ impl Notes {
     }
 
     pub fn read(table: &Relation, kinds: &[Kind]) -> Result<Self> {
+        Self::select(table, kinds, "ALL")
+    }
+
+    /// At most so many of one kind.
+    pub fn first(table: &Relation, kind: Kind, most: u64) -> Result<Self> {
+        Self::select(table, &[kind], &most.to_string())
+    }
+
+    fn select(table: &Relation, kinds: &[Kind], limit: &str) -> Result<Self> {
         // The table's columns have not been checked yet, so the casts see to their types.
         let sql = format!(
-            "SELECT ctid, kind::\"char\", origin::int8, number::int8, stamp::int8, xmin FROM ONLY {} WHERE {}",
+            "SELECT ctid, kind::\"char\", origin::int8, number::int8, stamp::int8, xmin FROM ONLY {} WHERE {} LIMIT {limit}",
             table.name(),
             is_kind(kinds),
         );

@@ -1,5 +1,7 @@
 //! Writing the table of parts. The rows go straight to its heap, past the guard that stops SQL.
 
+use std::cell::Cell;
+
 use super::kind::{KeyColumns, Kind};
 use super::notes::Subject;
 use super::shape::{INDEXED_KEYS, Shape};
@@ -56,6 +58,7 @@ pub struct PartWriter<'w> {
     heap: &'w HeapWriter<'w>,
     shape: &'w Shape,
     command: Option<u32>,
+    deleted_rows: Cell<u64>,
 }
 
 impl PartWriter<'_> {
@@ -67,7 +70,7 @@ impl PartWriter<'_> {
         command: Option<u32>,
         write: impl FnOnce(&PartWriter<'_>) -> T,
     ) -> T {
-        HeapWriter::with(table, |heap| write(&PartWriter { heap, shape, command }))
+        HeapWriter::with(table, |heap| write(&PartWriter { heap, shape, command, deleted_rows: Cell::new(0) }))
     }
 
     /// Appends a partial row as a part or a mark.
@@ -109,6 +112,11 @@ impl PartWriter<'_> {
     /// Only a merge may, so that nobody else is deleting the row.
     pub fn delete(&self, tid: Tid) {
         self.heap.delete(tid);
+        self.deleted_rows.update(|rows| rows + 1);
+    }
+
+    pub fn deleted_rows(&self) -> u64 {
+        self.deleted_rows.get()
     }
 
     /// Deletes the rows whose `ctid`s are the first column of a query of the parts.

@@ -97,9 +97,10 @@ impl<'a> Definition<'a> {
         self.columns.iter().filter_map(|column| column.column_number())
     }
 
-    /// Their names, which a partition has too.
-    pub fn column_names(&self, source: &Relation) -> Vec<String> {
-        self.column_numbers().map(|number| source.column_name(number)).collect()
+    /// Their names, which a partition has too. It takes no lock, since the holder of a partition that waited for the
+    /// source would deadlock with `ALTER TABLE`.
+    pub fn column_names(&self, source: Oid) -> Vec<String> {
+        self.column_numbers().map(|number| names::column(source, number)).collect()
     }
 
     /// One of its expressions, with these in place of [`Self::columns`].

@@ -64,7 +64,7 @@ fn from_partition(source: &Relation, leaf: Oid) -> String {
 /// A query of the columns that the rollup reads.
 pub fn source_rows<'a>(rollup: &Rollup, definition: &Definition<'a>, tables: Tables<'_>) -> Statement<'a> {
     let source = rollup.open_source();
-    let columns = list(definition.column_names(&source).iter().map(|name| names::quoted(name)));
+    let columns = list(definition.column_names(source.oid()).iter().map(|name| names::quoted(name)));
     Statement::parse(definition.memory, &format!("SELECT {columns} FROM {}", from_clause(&source, tables)))
 }
 
@@ -99,10 +99,11 @@ pub fn for_each_partial_row<'a>(
     let rows = source_rows(rollup, definition, tables);
     let condition = condition.map(|condition| definition.bind(condition, &rows.columns()));
     let partial_rows = grouped(definition, rows, None).restrict(condition);
-    rollup.settings.for_query.apply(|| {
+    let run = || {
         partial_rows.run_in_parallel(|row| {
             each(&row.values());
             Ok(())
         })
-    })
+    };
+    rollup.query_context().around(|| rollup.settings.for_query.apply(run))
 }

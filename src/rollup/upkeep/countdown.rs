@@ -1,4 +1,4 @@
-//! When a writer calls for a merge. Backends share no memory of ours, so each counts only the parts that it wrote.
+//! When a writer calls for a merge. Each backend counts only the parts that it wrote, so that they share no counter.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -33,7 +33,6 @@ pub fn has_run_out(parts: Oid) -> bool {
     COUNTDOWNS.with_borrow(|countdowns| countdowns.get(&parts.to_u32()).is_some_and(|&left| left <= 0))
 }
 
-pub fn restart(parts: &Relation) {
-    let left = threshold(parts) as i64;
-    COUNTDOWNS.with_borrow_mut(|countdowns| countdowns.insert(parts.oid().to_u32(), left));
+pub fn restart(parts: Oid, left: u64) {
+    COUNTDOWNS.with_borrow_mut(|countdowns| countdowns.insert(parts.to_u32(), left as i64));
 }

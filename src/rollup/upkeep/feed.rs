@@ -8,6 +8,7 @@ use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::catalog::cache::Cache;
 use crate::pg::datum::{ColumnType, Layout};
+use crate::pg::ffi::context::ErrorContext;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::role::Settings;
 use crate::pg::server::trigger_data::{RowVersion, TriggerData};
@@ -35,6 +36,7 @@ pub struct BatchPlan {
     pub input: Vec<ColumnType>,
     /// It groups a batch. Each of its rows has whether it is of old rows, and then a partial row.
     pub query: Prepared,
+    pub context: ErrorContext,
     pub flush_trigger: Option<Oid>,
 }
 
@@ -50,10 +52,11 @@ impl BatchPlan {
             Ok(Self {
                 owner: rollup.parts.owner(),
                 settings: rollup.settings.for_query.clone(),
-                column_names: definition.column_names(&rollup.open_source()),
+                column_names: definition.column_names(rollup.source.oid),
                 query: rollup.settings.for_query.apply(|| query.prepare()),
                 shape: definition.shape,
                 input,
+                context: rollup.query_context(),
                 flush_trigger: triggers::flush(&rollup.parts).map(|trigger| trigger.oid),
             })
         })
@@ -107,10 +110,9 @@ impl Feed {
         if !is_its_table || !is_its_trigger {
             return Ok(None);
         }
-        let (query, source) = (rollup.query.oid(), rollup.source.oid);
-        depends_on.extend([query, source]);
-        let plan =
-            PLANS.with(|plans| plans.get(parts, || Ok((BatchPlan::new(&rollup)?, vec![parts, query, source]))))?;
+        let relations = [parts, rollup.view, rollup.query.oid(), rollup.source.oid];
+        depends_on.extend(relations);
+        let plan = PLANS.with(|plans| plans.get(parts, || Ok((BatchPlan::new(&rollup)?, relations.into()))))?;
 
         let columns = plan.column_names.iter().zip(&plan.input);
         let attributes: Vec<_> =

@@ -56,8 +56,8 @@ fn write(batch: &Batch, command: u32) -> Result<()> {
         }
         Ok::<_, SqlError>(written)
     };
-    let written =
-        role::act_as(plan.owner, &plan.settings, || PartWriter::with(&parts, &plan.shape, Some(command), append_all))?;
+    let with_writer = || PartWriter::with(&parts, &plan.shape, Some(command), append_all);
+    let written = plan.context.around(|| role::act_as(plan.owner, &plan.settings, with_writer))?;
     countdown::note_written(&parts, written);
     Ok(())
 }

@@ -47,6 +47,17 @@ pub fn run<T>(rollup: &Rollup, mut work: impl FnMut(&mut MergePass<'_, '_>) -> R
     })
 }
 
+/// Runs `work` as a merge that locks no table, and knows of none. The caller holds the merge lock.
+pub(super) fn run_without_tables(
+    rollup: &Rollup,
+    work: impl FnOnce(&mut MergePass<'_, '_>) -> Result<()>,
+) -> Result<()> {
+    rollup.as_owner(|memory| {
+        let definition = rollup.definition(memory)?;
+        snapshot::with(Snapshot::Transaction, || run_pass(rollup, &definition, &[], work))
+    })
+}
+
 fn attempt<T>(
     rollup: &Rollup,
     definition: &Definition<'_>,
@@ -56,13 +67,22 @@ fn attempt<T>(
     if retention::leaves(rollup)? != leaves {
         return Ok(Attempt::TablesChanged);
     }
+    run_pass(rollup, definition, leaves, work).map(Attempt::Done)
+}
+
+fn run_pass<T>(
+    rollup: &Rollup,
+    definition: &Definition<'_>,
+    leaves: &[Leaf],
+    work: impl FnOnce(&mut MergePass<'_, '_>) -> Result<T>,
+) -> Result<T> {
     let notes = Notes::of_status(&rollup.parts)?;
     check_sees_last_merge(rollup, &notes)?;
     PartWriter::with(&rollup.parts, &definition.shape, None, |writer| {
         let mut pass = MergePass { rollup, definition, writer, leaves, notes };
         let result = work(&mut pass)?;
         pass.finish();
-        Ok::<_, SqlError>(Attempt::Done(result))
+        Ok::<_, SqlError>(result)
     })
 }
 

@@ -6,6 +6,7 @@ mod flush;
 pub mod merging;
 mod pending;
 mod routine;
+mod share;
 mod triggers;
 mod worker;
 

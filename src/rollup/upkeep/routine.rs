@@ -1,21 +1,21 @@
-//! The merge that no user asks for. It gives way to another merge, and to a command that has locked a table.
+//! The worker's merge. It gives way to another merge, and to a command that has locked a table.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use pgrx::pg_sys::Oid;
 use sketch::rollup::compaction::Compaction;
 
-use super::flush::flush_before_use;
-use super::pending::unwritten_rows;
-use super::{countdown, merging};
-use crate::error::Result;
-use crate::pg::ffi::guard;
+use super::merging;
+use crate::error::{Result, SqlError, SqlState};
+use crate::pg::server::Statement;
 use crate::pg::server::relation::{self, LockMode};
-use crate::pg::server::{role, transaction};
+use crate::pg::server::snapshot::{self, Snapshot};
 use crate::rollup::catalog::Rollup;
-use crate::rollup::errors::not_ready;
 use crate::rollup::merge::{self, schedule};
-use crate::rollup::{parts, retention};
+use crate::rollup::parts::{self, Among};
+use crate::rollup::retention;
+use crate::rollup::source::Leaf;
+use crate::rollup::sql::list;
 
 /// What a routine merge does with marked groups, which may take a scan of the table.
 #[derive(Clone, Copy, PartialEq)]
@@ -28,40 +28,18 @@ pub enum Outcome {
     /// It would have had to wait, or the rollup cannot be merged as it is.
     Postponed,
     /// `recount_time` is zero unless marked groups were read from the table.
-    Merged { recount_time: Duration },
-}
-
-/// At the end of a statement, has the parts merged if enough were written. With no worker to be had, it does so itself.
-pub fn call_if_due(parts: Oid) -> Result<()> {
-    if !countdown::has_run_out(parts) {
-        return Ok(());
-    }
-    let Some(rollup) = Rollup::open(parts, LockMode::RowExclusive)? else { return Ok(()) };
-    countdown::restart(&rollup.parts);
-    if schedule::ensure_worker(parts) {
-        // That worker may be gone before this transaction's parts can be seen.
-        schedule::ensure_worker_at_commit(parts);
-    } else if transaction::is_read_committed() {
-        merge_as_writer(&rollup);
-    }
-    Ok(())
-}
-
-/// The writer's own rows are in place, whatever may be wrong with others. So a failure is only a warning.
-fn merge_as_writer(rollup: &Rollup) {
-    let Err(reason) = transaction::in_subtransaction(|| merge(rollup, MarkedGroups::Recount).map(drop)) else { return };
-    let message = format!("could not merge the parts of rollup {}", rollup.name());
-    let warning = not_ready(message, "Its owner can see why with hll_vacuum_rollup().");
-    // The reason may quote any row.
-    let may_know_why = relation::may_select(role::current(), rollup.source.oid);
-    guard::warn(if may_know_why { warning.detail(reason) } else { warning });
+    Merged { recount_time: Duration, deleted_rows: u64 },
 }
 
 pub fn merge(rollup: &Rollup, marked_groups: MarkedGroups) -> Result<Outcome> {
     let retention = retention::of(rollup.mode);
-    if !try_locks(rollup) || retention.defers_routine_merge(rollup)? || !is_ready(rollup)? {
+    if !try_locks(rollup) || retention.defers_routine_merge(rollup)? {
         return Ok(Outcome::Postponed);
     }
+    // The rollup may be unable to follow its table.
+    let Some(leaves) = rollup.as_owner(|_| Ok(retention::leaves(rollup).ok()))? else { return Ok(Outcome::Postponed) };
+    let indexes_before = indexes(rollup, &leaves)?;
+
     merging::run(rollup, |pass| {
         let backlog = parts::backlog(&rollup.parts)?;
         let start = Instant::now();
@@ -71,8 +49,14 @@ pub fn merge(rollup: &Rollup, marked_groups: MarkedGroups) -> Result<Outcome> {
             merge::recount_marked_groups(pass)?;
             recount_time = start.elapsed();
         }
-        merge::compact(pass, Compaction::routine(backlog.fresh as i64), retention.origins())?;
-        Ok(Outcome::Merged { recount_time })
+        // `CREATE INDEX CONCURRENTLY` waits for no snapshot of one who gives way as autovacuum does. So an index that
+        // came meanwhile may lack rows that this merge should have counted.
+        if !indexes(rollup, pass.leaves)?.is_subset(&indexes_before) {
+            let message = "an index of the rollup's table changed during the merge";
+            return Err(SqlError::new(SqlState::ERRCODE_T_R_SERIALIZATION_FAILURE, message));
+        }
+        merge::compact(pass, Among::All, Compaction::routine(backlog.fresh as i64), retention.origins())?;
+        Ok(Outcome::Merged { recount_time, deleted_rows: pass.writer.deleted_rows() })
     })
 }
 
@@ -84,11 +68,25 @@ fn try_locks(rollup: &Rollup) -> bool {
         && schedule::merge_lock(rollup.parts.oid()).try_lock()
 }
 
-/// Whether the rollup can still follow its table, and this transaction is not in the middle of writing to that.
-fn is_ready(rollup: &Rollup) -> Result<bool> {
-    rollup.as_owner(|_| {
-        let Ok(leaves) = retention::leaves(rollup) else { return Ok(false) };
-        flush_before_use(rollup.parts.oid())?;
-        Ok(!unwritten_rows(rollup.parts.oid()).are_in(&leaves))
-    })
+/// One version of an index's row in `pg_index`.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct IndexVersion {
+    oid: i64,
+    xmin: i64,
+    is_valid: bool,
+}
+
+/// The indexes that these tables have now.
+fn indexes(rollup: &Rollup, leaves: &[Leaf]) -> Result<BTreeSet<IndexVersion>> {
+    let sql = format!(
+        "SELECT indexrelid::int8, xmin::text::int8, indisvalid FROM pg_index WHERE indrelid = ANY ('{{{}}}')",
+        list(leaves.iter().map(|leaf| leaf.oid.to_u32())),
+    );
+    let read = || {
+        rollup.as_owner(|memory| {
+            let statement = Statement::parse(memory, &sql);
+            statement.rows(|row| IndexVersion { oid: row.number(0), xmin: row.number(1), is_valid: row.is_true(2) })
+        })
+    };
+    snapshot::with(Snapshot::Latest, read).map(BTreeSet::from_iter)
 }

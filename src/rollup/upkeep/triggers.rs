@@ -4,16 +4,19 @@
 //! queues the statement trigger of the parts, which then fires after the last row's.
 
 use pgrx::pg_sys::Oid;
+use sketch::rollup::pacing::SHARE_INTERVAL;
 
 use super::feed::Feed;
 use super::flush::flush;
 use super::pending::{self, BatchKey};
-use super::routine;
+use super::{countdown, share};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::transaction;
 use crate::pg::server::trigger_data::{self, NoRow, RowVersion, TriggerData};
 use crate::pg::sql_function;
+use crate::rollup::catalog::Rollup;
+use crate::rollup::merge::schedule;
 use crate::rollup::retention::{Effect, RowChange};
 
 sql_function! {
@@ -90,7 +93,26 @@ fn take_row(firing: TriggerData<'_>) -> Result<()> {
 fn end_statement(subxact: u32, parts: Oid) -> Result<()> {
     pending::forget_flush_trigger(subxact, parts);
     flush(Some(parts))?;
-    routine::call_if_due(parts)
+    if countdown::has_run_out(parts) {
+        call_for_merge(parts)?;
+    }
+    Ok(())
+}
+
+/// With no worker to be had, the writer does a share itself.
+fn call_for_merge(parts: Oid) -> Result<()> {
+    let Some(rollup) = Rollup::open(parts, LockMode::RowExclusive)? else { return Ok(()) };
+    if schedule::ensure_worker(parts) {
+        countdown::restart(parts, countdown::threshold(&rollup.parts));
+        // The worker may be done with the rollup before this transaction's parts can be seen.
+        schedule::ensure_worker_at_commit(parts);
+        return Ok(());
+    }
+    countdown::restart(parts, SHARE_INTERVAL);
+    if transaction::is_read_committed() {
+        share::merge_share(&rollup);
+    }
+    Ok(())
 }
 
 /// A subscription's worker opens the parts to fire the flush trigger, and in some releases, such as 18.6, never closes

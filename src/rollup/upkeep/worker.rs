@@ -1,19 +1,22 @@
-//! The background process that merges one rollup for as long as that is being written.
+//! The background process that merges a database's rollups in turn, for as long as any is being written.
 
+use std::collections::BTreeMap;
 use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::Oid;
-use sketch::rollup::pacing::{Decision, Pacer, Round, SHORTEST_PAUSE};
+use sketch::rollup::pacing::{self, Decision, Pacer, Round, SHORTEST_PAUSE};
 
 use super::countdown;
 use super::routine::{self, MarkedGroups, Outcome};
 use crate::error::Result;
+use crate::pg::ffi::context::ErrorContext;
 use crate::pg::server::relation::LockMode;
 use crate::pg::server::snapshot::{self, Snapshot};
+use crate::pg::server::transaction;
 use crate::pg::server::worker::{BackgroundWorker, worker_function};
 use crate::rollup::catalog::Rollup;
-use crate::rollup::merge::schedule::worker_lock;
+use crate::rollup::merge::schedule::{self, WORKER_LOCK};
 use crate::rollup::parts;
 
 /// Its own settings, whatever the database's are.
@@ -29,60 +32,122 @@ const SETTINGS: [(&CStr, &CStr); 7] = [
     (c"jit", c"off"),
 ];
 
-/// How one look at the rollup ended.
+/// A rollup that has called, until it has been quiet for a while.
+struct Caller {
+    pacer: Pacer,
+    next_look: Instant,
+    /// The rows that merges have deleted since the last vacuum.
+    dead_rows: u64,
+}
+
+impl Caller {
+    fn new() -> Self {
+        let now = Instant::now();
+        Self { pacer: Pacer::new(now), next_look: now, dead_rows: 0 }
+    }
+}
+
+/// By the OID of their parts.
+type Callers = BTreeMap<u32, Caller>;
+
+/// How one look at a rollup ended.
 enum Look {
     RollupIsGone,
     NotMerged { pause: Duration },
-    Merged { recount_time: Duration },
+    Merged { recount_time: Duration, deleted_rows: u64, live_rows: u64 },
 }
 
 worker_function!(hll_rollup_worker = work);
 
-fn work(process: &mut BackgroundWorker, parts: Oid) -> Result<()> {
+fn work(process: &mut BackgroundWorker, first: Oid) -> Result<()> {
     for (name, value) in SETTINGS {
         process.set(name, value);
     }
-    let is_the_only_one = process.transaction(c"starting", || Ok(worker_lock(parts).try_lock_for_session()))?;
-    if !is_the_only_one {
-        return Ok(());
-    }
-    let mut pacer = Pacer::new(Instant::now());
+    process.give_way_as_autovacuum();
+    let database = transaction::database().to_u32();
+    let calls = schedule::calls();
+    let mut callers = Callers::from([(first.to_u32(), Caller::new())]);
     loop {
-        let round = pacer.round(Instant::now());
-        let (pause, has_just_merged) = match process.transaction(c"merging a rollup", || look(parts, &pacer, round))? {
-            Look::RollupIsGone => return Ok(()),
-            Look::NotMerged { pause } => (pause, false),
-            Look::Merged { recount_time } => {
-                pacer.note_merge(Instant::now(), recount_time);
-                (SHORTEST_PAUSE, true)
-            }
-        };
-        // Autovacuum comes too seldom for a table whose rows live for a moment. To give space back takes a lock that
-        // a writer could meet, so that waits until they are quiet.
-        if has_just_merged || round.is_last && pacer.has_merged() {
-            process.vacuum(parts, &format!("SKIP_LOCKED, INDEX_CLEANUP on, TRUNCATE {}", round.is_last))?;
+        let is_the_only_one = process.transaction(c"starting", || Ok(WORKER_LOCK.try_lock_for_session()))?;
+        if let Some(calls) = calls {
+            calls.end_launch();
         }
-        if round.is_last {
+        if !is_the_only_one {
+            // The other one takes them over.
+            if let Some(calls) = calls {
+                callers.keys().for_each(|&parts| calls.post(database, parts));
+            }
             return Ok(());
         }
-        process.sleep(pause);
+        // An error lets go of the lock, and drops the rollup that it was about until that calls again.
+        process.survive_error(|process| serve(process, &mut callers));
+
+        // Whoever called while the lock was held has started no other worker.
+        if callers.is_empty() && !calls.is_some_and(|calls| calls.has_any(database)) {
+            return Ok(());
+        }
     }
+}
+
+/// Visits the rollup that has waited longest, until none is left. It then lets go of the worker's lock.
+fn serve(process: &mut BackgroundWorker, callers: &mut Callers) -> Result<()> {
+    let database = transaction::database().to_u32();
+    loop {
+        for parts in schedule::calls().map_or(Vec::new(), |calls| calls.take(database)) {
+            callers.entry(parts).or_insert_with(Caller::new);
+        }
+        let Some((next_look, parts)) = callers.iter().map(|(&parts, caller)| (caller.next_look, parts)).min() else {
+            WORKER_LOCK.unlock_for_session();
+            return Ok(());
+        };
+        let wait = next_look.saturating_duration_since(Instant::now());
+        if !wait.is_zero() {
+            // A call does not wake it.
+            process.sleep(wait.min(SHORTEST_PAUSE));
+            continue;
+        }
+        let caller = callers.remove(&parts).expect("it was just found");
+        if let Some(caller) = visit(process, parts.into(), caller)? {
+            callers.insert(parts, caller);
+        }
+    }
+}
+
+/// Merges and vacuums a rollup as far as that is due. Gives the caller back, unless it needs no other visit.
+fn visit(process: &mut BackgroundWorker, parts: Oid, mut caller: Caller) -> Result<Option<Caller>> {
+    let round = caller.pacer.round(Instant::now());
+    let pause = match process.transaction(c"merging a rollup", || look(parts, &caller.pacer, round))? {
+        Look::RollupIsGone => return Ok(None),
+        Look::NotMerged { pause } => pause,
+        Look::Merged { recount_time, deleted_rows, live_rows } => {
+            caller.pacer.note_merge(Instant::now(), recount_time);
+            caller.dead_rows += deleted_rows;
+            // Autovacuum comes too seldom for a table whose rows live for a moment. To give space back is left to
+            // it, since that takes an exclusive lock, which also stops a standby's replay.
+            if pacing::needs_vacuum(caller.dead_rows, live_rows) {
+                process.vacuum(parts, "SKIP_LOCKED, INDEX_CLEANUP on, TRUNCATE off")?;
+                caller.dead_rows = 0;
+            }
+            SHORTEST_PAUSE
+        }
+    };
+    caller.next_look = Instant::now() + pause;
+    Ok((!round.is_last).then_some(caller))
 }
 
 /// Counts what waits, and merges if that is due. It runs in a transaction of its own.
 fn look(parts: Oid, pacer: &Pacer, round: Round) -> Result<Look> {
-    // Whoever calls from now on gets a new worker.
-    if round.is_last {
-        worker_lock(parts).unlock_for_session();
-    }
     let Some(rollup) = Rollup::open(parts, LockMode::RowExclusive)? else { return Ok(Look::RollupIsGone) };
     let backlog = snapshot::with(Snapshot::Transaction, || rollup.as_owner(|_| parts::backlog(&rollup.parts)))?;
     if let Decision::Wait(pause) = pacer.decide(Instant::now(), round, backlog, countdown::threshold(&rollup.parts)) {
         return Ok(Look::NotMerged { pause });
     }
     let marked_groups = if round.may_recount { MarkedGroups::Recount } else { MarkedGroups::Leave };
-    Ok(match snapshot::with(Snapshot::Transaction, || routine::merge(&rollup, marked_groups))? {
+    let context = ErrorContext::new(&format!("automatic merge of rollup {}", rollup.name()));
+    Ok(match context.around(|| snapshot::with(Snapshot::Transaction, || routine::merge(&rollup, marked_groups)))? {
         Outcome::Postponed => Look::NotMerged { pause: SHORTEST_PAUSE },
-        Outcome::Merged { recount_time } => Look::Merged { recount_time },
+        Outcome::Merged { recount_time, deleted_rows } => {
+            Look::Merged { recount_time, deleted_rows, live_rows: rollup.parts.reltuples() }
+        }
     })
 }

@@ -8,11 +8,20 @@ const LEAST_THRESHOLD: u64 = 1000;
 /// The most parts that wait because the sketches are large. A reader of the other columns gains nothing from that.
 const MOST_FOR_SKETCHES: u64 = 5000;
 
+/// With no worker, a writer does a share of a merge each time that it has written so many parts.
+pub const SHARE_INTERVAL: u64 = LEAST_THRESHOLD;
+
+/// A share takes at most so many rows of each kind. That is more than were written, so a backlog shrinks.
+pub const SHARE_ROWS: u64 = 2 * SHARE_INTERVAL;
+
+/// It takes at most so many bytes of each kind.
+pub const SHARE_BYTES: i64 = 2 << 20;
+
 /// A worker looks for work at intervals between these two.
 pub const SHORTEST_PAUSE: Duration = Duration::from_millis(25);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
-/// It leaves when it has not merged for so long.
+/// It leaves a rollup that it has not merged for so long.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Marked groups may take a scan of the table, so a worker spends at most one part in so many of its time on them.
@@ -25,6 +34,12 @@ pub fn threshold(parts: u64, chunks: u64) -> u64 {
     LEAST_THRESHOLD.max(parts / 2).max(chunks.min(MOST_FOR_SKETCHES))
 }
 
+/// Whether so many dead rows among the parts are worth a vacuum, which reads their whole index. Fewer are left to
+/// autovacuum.
+pub fn needs_vacuum(dead_rows: u64, live_rows: u64) -> bool {
+    dead_rows >= (LEAST_THRESHOLD / 2).max(live_rows / 5)
+}
+
 /// What waits for a merge.
 #[derive(Clone, Copy, Debug)]
 pub struct Backlog {
@@ -32,10 +47,10 @@ pub struct Backlog {
     pub marks: u64,
 }
 
-/// One look that a worker takes at its rollup.
+/// One look that a worker takes at a rollup.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Round {
-    /// The worker leaves after it, and so merges however little waits.
+    /// The worker leaves the rollup after it, and so merges however little waits.
     pub is_last: bool,
     /// Whether it may compute marked groups again.
     pub may_recount: bool,
@@ -47,7 +62,7 @@ pub enum Decision {
     Wait(Duration),
 }
 
-/// The clock of one worker.
+/// A worker's clock for one rollup.
 pub struct Pacer {
     /// The end of its last merge, or its start.
     last_merge: Instant,
@@ -60,10 +75,6 @@ impl Pacer {
         Self { last_merge: now, next_recount: now, has_merged: false }
     }
 
-    pub fn has_merged(&self) -> bool {
-        self.has_merged
-    }
-
     pub fn round(&self, now: Instant) -> Round {
         Round { is_last: now - self.last_merge > PATIENCE, may_recount: now >= self.next_recount }
     }
@@ -71,7 +82,7 @@ impl Pacer {
     pub fn decide(&self, now: Instant, round: Round, backlog: Backlog, threshold: u64) -> Decision {
         let needed = if round.is_last { 1 } else { threshold };
         let found = backlog.fresh + if round.may_recount { backlog.marks } else { 0 };
-        // Whoever started the worker had a reason, which need not be a backlog.
+        // Whoever called had a reason, which need not be a backlog.
         if !self.has_merged || found >= needed {
             return Decision::Merge;
         }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use sketch::rollup::pacing::{Backlog, Decision, Pacer, Round, threshold};
+use sketch::rollup::pacing::{Backlog, Decision, Pacer, Round, needs_vacuum, threshold};
 
 const USUAL: Round = Round { is_last: false, may_recount: true };
 
@@ -65,4 +65,10 @@ fn marked_groups_take_a_tenth_of_its_time() {
     let decide = |now| pacer.decide(now, pacer.round(now), Backlog { fresh: 0, marks: 5000 }, 1000);
     assert_ne!(decide(merged + ms(899)), Decision::Merge);
     assert_eq!(decide(merged + ms(900)), Decision::Merge);
+}
+
+#[test]
+fn a_vacuum_waits_until_a_fifth_as_many_rows_are_dead_as_live() {
+    assert_eq!([499, 500].map(|dead_rows| needs_vacuum(dead_rows, 10)), [false, true]);
+    assert_eq!([199_999, 200_000].map(|dead_rows| needs_vacuum(dead_rows, 1_000_000)), [false, true]);
 }

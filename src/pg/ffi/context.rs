@@ -1,0 +1,49 @@
+//! The `CONTEXT` of an error.
+
+use std::ffi::{CString, c_char, c_int, c_void};
+
+use pgrx::pg_sys::{self, ErrorContextCallback};
+
+use super::string;
+
+/// A line that says what was being done.
+pub struct ErrorContext(CString);
+
+/// Takes a callback off `error_context_stack`, also when an error unwinds.
+struct Pop(*mut ErrorContextCallback);
+
+impl Drop for Pop {
+    fn drop(&mut self) {
+        // SAFETY: a backend has one thread.
+        unsafe { pg_sys::error_context_stack = self.0 }
+    }
+}
+
+impl ErrorContext {
+    pub fn new(line: &str) -> Self {
+        Self(string::write(line))
+    }
+
+    /// Adds the line to each report that PostgreSQL makes while `body` runs.
+    pub fn around<T>(&self, body: impl FnOnce() -> T) -> T {
+        unsafe extern "C-unwind" {
+            fn set_errcontext_domain(domain: *const c_char) -> c_int;
+            fn errcontext_msg(format: *const c_char, ...) -> c_int;
+        }
+        unsafe extern "C-unwind" fn add_line(line: *mut c_void) {
+            // SAFETY: a report is being made, and this frame holds nothing to drop.
+            unsafe {
+                set_errcontext_domain(std::ptr::null());
+                errcontext_msg(c"%s".as_ptr(), line);
+            }
+        }
+        // SAFETY: the callback and its line outlast their time on the stack.
+        unsafe {
+            let (previous, arg) = (pg_sys::error_context_stack, self.0.as_ptr().cast_mut().cast());
+            let mut callback = ErrorContextCallback { previous, callback: Some(add_line), arg };
+            let _pop = Pop(previous);
+            pg_sys::error_context_stack = &raw mut callback;
+            body()
+        }
+    }
+}

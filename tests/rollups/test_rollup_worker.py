@@ -1,0 +1,245 @@
+"""The merges that no user asks for take little of the server, and give way to its users."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pytest
+
+from runner import Connection, Database, Server, Tree
+from runner.memcheck import scaled
+from support.backend import wait_until
+from support.plans import value
+from support.rollups import WORKERS, check, create, differences, insert, plain_table, rows_read
+
+STALLED = "SELECT country, sum(stall(user_id)) FROM events GROUP BY 1"
+BY_USER = "SELECT user_id, count(*) FROM events GROUP BY 1"
+BY_ID = "SELECT id, count(*) FROM events GROUP BY 1"
+
+
+def pending(db: Connection, name: str = "daily") -> int:
+    return int(value(db, f"SELECT pending FROM hll_rollups WHERE rollup = '{name}'::regclass"))
+
+
+@contextmanager
+def long_merge(database: Database) -> Iterator[Connection]:
+    """Meanwhile the worker is in the middle of recounting a group of `daily`."""
+    with database.connect() as db:
+        plain_table(db)
+        db.execute(
+            """CREATE FUNCTION stall(n bigint) RETURNS bigint IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
+                   WHILE current_query() IS NULL
+                           AND EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory') LOOP
+                       PERFORM pg_sleep(0.05);
+                   END LOOP;
+                   RETURN n; END $$"""
+        )
+        create(db, STALLED)
+        wait_until(lambda: value(db, WORKERS) == 0)
+    with database.server.database().connect() as holder:
+        holder.execute("SELECT pg_advisory_lock(1)")
+        with database.connect() as db:
+            # A read of a marked group calls for a merge.
+            db.execute("DELETE FROM events WHERE id = 0")
+            db.execute("TABLE daily")
+            wait_until(lambda: value(db, f"{WORKERS} AND wait_event = 'PgSleep'") == 1)
+            db.execute(f"SET lock_timeout = '{scaled(20)}s'")
+            yield db
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "ALTER TABLE events ADD note text",
+        "TRUNCATE events",
+        "REINDEX TABLE daily_hll_parts",
+        "SELECT hll_vacuum_rollup('daily')",
+    ],
+)
+def test_a_long_merge_gives_way_to_a_command(database: Database, command: str) -> None:
+    with long_merge(database) as db:
+        db.execute(command)
+    with database.connect() as db:
+        wait_until(lambda: rows_read(db) == 0)
+        check(db, STALLED)
+
+
+def test_a_long_merge_gives_way_to_a_copy_of_its_database(
+    server: Server, database: Database
+) -> None:
+    with long_merge(database) as db:
+        db.close()
+        server.database().psql(f"CREATE DATABASE copied TEMPLATE {database.name}")
+    with server.database("copied").connect() as db:
+        check(db, STALLED)
+
+
+def test_a_long_merge_gives_way_to_the_drop_of_its_database(server: Server) -> None:
+    database = server.create_database()
+    with long_merge(database) as db:
+        db.close()
+        server.database().psql(f"DROP DATABASE {database.name}")
+    assert server.database().psql("SELECT datname FROM pg_database").count(database.name) == 0
+
+
+def test_a_merge_is_undone_if_an_index_was_built_without_waiting_for_it(
+    server: Server, database: Database
+) -> None:
+    with long_merge(database) as db:
+        db.execute("CREATE INDEX CONCURRENTLY ON events (country)")
+    wait_until(lambda: "an index of the rollup's table changed during the merge" in server.log())
+    with database.connect() as db:
+        wait_until(lambda: rows_read(db) == 0)
+        check(db, STALLED)
+
+
+def test_busy_rollups_share_one_worker(database: Database) -> None:
+    names = [f"by_id_{number}" for number in range(8)]
+    with long_merge(database) as db:
+        # A rollup of the same table would have to wait for the merge.
+        db.execute("CREATE TABLE more (LIKE events)")
+        for name in names:
+            create(db, BY_ID.replace("events", "more"), name)
+        insert(db, 1, 1000, "more")
+        assert value(db, WORKERS) == 1
+    with database.connect() as db:
+        wait_until(lambda: value(db, "SELECT sum(pending) FROM hll_rollups") == 0)
+        wait_until(lambda: value(db, WORKERS) == 0)
+        for name in names:
+            assert differences(db, BY_ID.replace("events", "more"), name) == []
+
+
+def test_a_rollup_that_cannot_be_merged_holds_up_no_other(server: Server, db: Connection) -> None:
+    db.execute("CREATE TABLE sketches (id int, s hll)")
+    create(db, "SELECT id, hll_union_agg(s) FROM sketches GROUP BY 1", "mixed")
+    create(db, "SELECT id, count(*) FROM sketches GROUP BY 1", "counted")
+    with db.transaction():
+        for log2m in (10, 11):
+            db.execute(f"INSERT INTO sketches SELECT generate_series(1, 1000), hll_empty({log2m})")
+    wait_until(lambda: pending(db, "counted") == 0)
+    wait_until(lambda: value(db, WORKERS) == 0)
+    assert pending(db, "mixed") == 2000
+    assert "automatic merge of rollup public.mixed" in server.log()
+
+
+def test_the_worker_vacuums_only_for_many_dead_rows_and_truncates_nothing(db: Connection) -> None:
+    parts = "FROM pg_stat_user_tables WHERE relname = 'daily_hll_parts'"
+    size = "SELECT pg_relation_size('daily_hll_parts')"
+    plain_table(db)
+    create(db, BY_USER)
+    db.execute("ALTER TABLE daily_hll_parts SET (autovacuum_enabled = off)")
+    db.execute("DELETE FROM events WHERE id = 0")
+    wait_until(lambda: rows_read(db) == 0)
+    wait_until(lambda: value(db, WORKERS) == 0)
+    assert value(db, f"SELECT vacuum_count {parts}") == 0
+
+    # The marks and parts of these groups all go, which leaves most of the table's pages empty.
+    with db.transaction():
+        db.execute("INSERT INTO events SELECT i, now(), 'US', i FROM generate_series(1000, 4000) i")
+        db.execute("DELETE FROM events WHERE id >= 1000")
+        full_size = value(db, size)
+    wait_until(lambda: value(db, f"SELECT vacuum_count {parts}") == 1)
+    # A later merge has its control row in the space that this has freed.
+    db.execute("DELETE FROM events WHERE id = 1")
+    wait_until(lambda: rows_read(db) == 0)
+    wait_until(lambda: value(db, WORKERS) == 0)
+    assert value(db, size) >= full_size
+    assert differences(db, BY_USER) == []
+
+
+@pytest.fixture(scope="module")
+def full_server(tree: Tree) -> Iterator[Server]:
+    """One that has no room for a worker."""
+    with tree.server(settings={"max_worker_processes": 0}) as server:
+        yield server
+
+
+@pytest.fixture
+def writer(full_server: Server) -> Iterator[Connection]:
+    with full_server.create_database().connect() as db:
+        yield db
+
+
+@pytest.mark.parametrize("keep_history", [False, True])
+def test_with_no_worker_the_writers_keep_the_parts_few(
+    writer: Connection, keep_history: bool
+) -> None:
+    """The keys are NULL in some rows, and too long for the index in others."""
+    query = """SELECT id % 2 AS odd, repeat(country, 1 + 900 * (id % 5 = 0)::int) AS country,
+        hll_add_agg(user_id) FROM events GROUP BY 1, 2"""
+    writer.execute(
+        """CREATE TABLE events (id int, country text, user_id int) PARTITION BY RANGE (id);
+           CREATE TABLE old PARTITION OF events FOR VALUES FROM (0) TO (1000)"""
+    )
+    create(writer, query, keep_history=keep_history)
+    writer.execute(
+        """CREATE TABLE new PARTITION OF events DEFAULT;
+           DO $$ BEGIN FOR i IN 0..3999 LOOP
+               INSERT INTO events VALUES (i, (ARRAY['US', 'DE', NULL])[1 + i % 3], i);
+           END LOOP; END $$"""
+    )
+    assert value(writer, "SELECT count(*) FROM daily_hll_parts") < 1100
+    check(writer, query)
+
+
+def test_a_writer_does_a_bounded_share_and_reads_no_table(writer: Connection) -> None:
+    touched = """SELECT seq_tup_read + idx_tup_fetch
+        FROM pg_stat_xact_user_tables WHERE relname = 'daily_hll_parts'"""
+    plain_table(writer)
+    insert(writer, 500, 19_999)
+    create(writer, BY_ID)
+    with writer.transaction():
+        writer.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+        writer.execute("DELETE FROM events WHERE id % 4 = 0")
+        insert(writer, 20_000, 39_999)
+    assert pending(writer) == 25_000
+
+    with writer.transaction():
+        before = value(writer, touched)
+        assert rows_read(writer, "INSERT INTO events SELECT generate_series(40000, 40999)") == 0
+        assert value(writer, touched) - before < 10_000
+    assert pending(writer) == 24_000
+    check(writer, BY_ID)
+
+
+@pytest.mark.server_warning("could not merge the parts of rollup public.daily")
+def test_a_writer_does_not_fail_with_the_merge_that_it_tries(writer: Connection) -> None:
+    query = "SELECT id, hll_union_agg(s) FROM sketches GROUP BY 1"
+    warnings = []
+    writer.add_notice_handler(lambda notice: warnings.append(notice.message_primary))
+    writer.execute("CREATE TABLE sketches (id int, s hll)")
+    create(writer, query)
+    for log2m in (10, 11):
+        writer.execute(f"INSERT INTO sketches VALUES (0, hll_empty({log2m}))")
+    writer.execute("INSERT INTO sketches SELECT generate_series(1, 2000), hll_empty()")
+    assert warnings[-1] == "could not merge the parts of rollup public.daily"
+    writer.execute("DELETE FROM sketches WHERE hll_log2m(s) = 10")
+    writer.execute("SELECT hll_vacuum_rollup('daily')")
+    assert differences(writer, query) == []
+    assert value(writer, "SELECT count(*) FROM daily") == 2001
+
+
+def test_a_subscriber_with_no_worker_does_its_share_for_each_rollup(tree: Tree) -> None:
+    # The launcher and the subscription's own worker take both.
+    settings = {"max_worker_processes": 2, "wal_retrieve_retry_interval": "50ms"}
+    with (
+        tree.server(settings={"wal_level": "logical"}) as primary,
+        tree.server(settings=settings) as server,
+    ):
+        publisher = primary.create_database()
+        db, replica = publisher.connect(), server.create_database().connect()
+        for each in (db, replica):
+            plain_table(each)
+        db.execute("CREATE PUBLICATION everything FOR ALL TABLES")
+        for name in ("first", "second"):
+            create(replica, BY_USER, name)
+        wait_until(lambda: value(replica, WORKERS) == 0)
+        replica.execute(
+            f"""CREATE SUBSCRIPTION s CONNECTION '{publisher.conninfo}' PUBLICATION everything
+                WITH (copy_data = false)"""
+        )
+        insert(db, 500, 2999)
+        wait_until(lambda: value(replica, "SELECT count(*) FROM events") == 3000)
+        for name in ("first", "second"):
+            assert pending(replica, name) <= 1000
+            assert differences(replica, BY_USER, name) == []
+        replica.execute("DROP SUBSCRIPTION s")
