@@ -1,8 +1,10 @@
 """A rollup that maintains itself, beside the bare table and a plain rollup table."""
 
+import re
 import time
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from pathlib import Path
 from typing import NamedTuple
 
 from runner import Server, Tree, scratch_directory
@@ -26,6 +28,7 @@ COPIED = 200_000
 # The rows of `rolled` after all inserts. `bare` does not get the million single ones.
 GROWN = 6_150_000
 ROUNDS = 5
+SAVEPOINTS = 100_000
 
 
 def _amounts(ours: float, baseline: float, unit: str) -> list[str]:
@@ -180,6 +183,23 @@ class Bench:
         (ours, _), (bare, _) = self.costs(write)
         return _without_wal(name, ours, bare, 3)
 
+    def savepoints(self, name: str) -> Cells:
+        ours, bare = (self.memory_after_savepoints(table) for table in ("rolled", "bare"))
+        line = Line(name, ours - bare, COST, 32, unit=" MB", timed=False, is_promised=True)
+        return [name, *_amounts(ours, bare, "MB"), line, *[""] * 5]
+
+    def memory_after_savepoints(self, table: str) -> float:
+        """The megabytes that a new backend has of its own, before it rolls them back."""
+        with self.database.connect() as db, db.transaction(force_rollback=True):
+            db.execute(
+                f"""DO $$ BEGIN FOR i IN 1..{SAVEPOINTS} LOOP
+                        BEGIN INSERT INTO {table} (id, at, user_id) VALUES (-i, now(), i);
+                        EXCEPTION WHEN unique_violation THEN END;
+                    END LOOP; END $$"""
+            )
+            status = Path(f"/proc/{db.info.backend_pid}/status").read_text()
+        return int(re.findall(r"RssAnon:\s*(\d+)", status)[0]) / 1000
+
     def fill(self) -> None:
         """Makes the tables as large as the other steps leave them, whichever of those have run."""
         for table, size in {"bare": GROWN - SINGLES, "rolled": GROWN}.items():
@@ -209,6 +229,7 @@ STEPS = [
     Step(f"DELETE of one row in {GROWN:,} rows", DELETES),
     Step("UPDATE of one row in 300,000 rows", UPDATES, share=0.1),
     Step("DELETE of one row in 300,000 rows", DELETES, share=0.1),
+    Step(f"Memory of {SAVEPOINTS:,} savepoints, above the table's", Bench.savepoints, share=0.1),
 ]
 
 

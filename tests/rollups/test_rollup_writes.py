@@ -250,10 +250,50 @@ def test_a_statement_fails_with_its_upkeep(db: Connection) -> None:
         ("INSERT INTO events VALUES (900, now(), 'US', 1), (901, now(), 'US', 99999)", "22003"),
         ("UPDATE events SET id = -1 WHERE id = 5", "22012"),
     ]:
-        assert refused(db, statement).sqlstate == state
+        error = refused(db, statement)
+        assert (error.sqlstate, error.context) == (state, "query of rollup public.narrow")
     assert value(db, "SELECT count(*) FROM events WHERE id BETWEEN 0 AND 499") == 500
     check(db)
     check(db, query, "narrow")
+
+
+def test_an_error_names_the_rollup_as_it_is_called_now(db: Connection) -> None:
+    create(db, "SELECT sum(1 / (id + 1)) FROM events", '"share %s"')
+    bad_row = "INSERT INTO events VALUES (-1)"
+    for command, name in [
+        ("CREATE SCHEMA a", 'public."share %s"'),
+        ('ALTER VIEW "share %s" RENAME TO ratio', "public.ratio"),
+        ("ALTER VIEW ratio SET SCHEMA a", "a.ratio"),
+        ("ALTER SCHEMA a RENAME TO b", "b.ratio"),
+    ]:
+        db.execute(command)
+        assert refused(db, bad_row).context == f"query of rollup {name}"
+    db.execute(f"ALTER TABLE events DISABLE TRIGGER ALL; {bad_row}")
+    assert refused(db, "TABLE b.ratio").context == "query of rollup b.ratio"
+    assert refused(db, "SELECT 1 / 0").context is None
+
+
+def test_rows_that_are_copied_frozen(db: Connection) -> None:
+    create(db, name="kept", keep_history=True)
+    with db.transaction():
+        db.execute("TRUNCATE events")
+        with db.cursor().copy("COPY events FROM STDIN (FREEZE)") as copy:
+            for number in range(100):
+                copy.write_row((number, "2026-01-03 10:00Z", "FR", number, None))
+        assert value(db, "SELECT sum(events) FROM kept") == 600
+    check(db)
+
+
+def test_a_savepoint_that_wrote_a_row_leaves_no_memory_behind(db: Connection) -> None:
+    """PostgreSQL 13 cannot list its memory contexts, so there only the rows are checked."""
+    contexts = """SELECT count(*) FROM pg_backend_memory_contexts
+        WHERE name = 'CurTransactionContext'"""
+    with db.transaction():
+        for number in range(1000, 1200):
+            db.execute(f"SAVEPOINT s; INSERT INTO events VALUES ({number}); RELEASE s")
+        if db.info.server_version >= 140000:
+            assert value(db, contexts) < 10
+    check(db)
 
 
 def test_a_vacuum_leaves_no_trace_of_a_deleted_user(db: Connection) -> None:

@@ -84,7 +84,7 @@ impl<'a> TriggerData<'a> {
         unsafe {
             let is_heap = (*(*self.0.tg_relation).rd_rel).relam == HEAP_AM;
             match self.rows() {
-                (_, Some(new)) if is_heap => pg!(HeapTupleHeaderGetCmin(new.tuple.t_data)),
+                (_, Some(new)) if is_heap => new.inserting_command(),
                 (Some(old), _) if is_heap => pg!(HeapTupleHeaderGetCmax(old.tuple.t_data)),
                 _ => pg!(GetCurrentCommandId(true)),
             }
@@ -126,6 +126,23 @@ impl<'a> RowVersion<'a> {
         }
     }
 
+    /// `HeapTupleHeaderGetCmin` asserts that this transaction's ID is in the row, which `COPY FREEZE` hides. So it is
+    /// asked only about a combo command ID, which a frozen row never gets.
+    ///
+    /// # Safety
+    /// This transaction inserted the row into a heap.
+    #[inline]
+    unsafe fn inserting_command(self) -> u32 {
+        let header = self.tuple.t_data;
+        // SAFETY: the caller's promise.
+        unsafe {
+            if u32::from((*header).t_infomask) & pg_sys::HEAP_COMBOCID == 0 {
+                return (*header).t_choice.t_heap.t_field3.t_cid;
+            }
+            pg!(HeapTupleHeaderGetCmin(header))
+        }
+    }
+
     /// Whether it was deleted because an `UPDATE` moved it to another partition.
     pub fn has_moved(self) -> bool {
         // SAFETY: the tuple is live.
@@ -156,7 +173,12 @@ pub fn queue_after(_: TriggerData<'_>, table: &Relation, trigger: Oid) -> bool {
         };
         let mut target =
             pg_sys::ResultRelInfo { ri_RelationDesc: table.entry(), ri_TrigDesc: &mut only, ..Default::default() };
+        // This keeps a record until the statement ends. A subtransaction whose memory was ever used holds 8 kB of it
+        // until the whole transaction ends, so the record goes into that one's. After an error, the end of the
+        // subtransaction sets its own.
+        let own_memory = (&raw mut pg_sys::CurTransactionContext).replace(pg_sys::TopTransactionContext);
         pg!(ExecASInsertTriggers(null_mut(), &mut target, null_mut()));
+        pg_sys::CurTransactionContext = own_memory;
         true
     }
 }
