@@ -124,3 +124,33 @@ def test_a_write_counts_while_its_partition_is_being_detached(
         db.execute("COMMIT")
         detached.result()
     check(db)
+
+
+@pytest.mark.parametrize(
+    "command", ["ALTER TABLE events ADD other int", "SELECT hll_drop_rollup('daily')"]
+)
+def test_the_writer_of_a_partition_does_not_deadlock_with_a_command_on_its_parent(
+    database: Database, db: Connection, command: str
+) -> None:
+    create(db, name="kept", keep_history=True)
+    with database.connect() as writer:
+        writer.execute("BEGIN; LOCK d0 IN ROW EXCLUSIVE MODE")
+        with waiting(database, command) as altered:
+            assert writer.execute("DELETE FROM d0 WHERE id < 10").rowcount == 10
+            writer.execute("COMMIT")
+            altered.result()
+    assert value(db, "SELECT sum(events) FROM kept") == 500
+
+
+@pytest.mark.parametrize("command", ["ALTER TABLE events ALTER note TYPE bigint", RELOAD])
+def test_a_refresh_whose_snapshot_is_older_than_a_rewrite_wipes_no_history(
+    database: Database, db: Connection, command: str
+) -> None:
+    create(db, name="kept", keep_history=True)
+    refresh = "SELECT hll_refresh_rollup('kept', '2026-01-01', '2026-01-05')"
+    db.execute(f"BEGIN; {command}")
+    with waiting(database, f"BEGIN ISOLATION LEVEL REPEATABLE READ; {refresh}; COMMIT") as late:
+        db.execute("COMMIT")
+        assert isinstance(late.exception(), psycopg.errors.SerializationFailure)
+    db.execute(refresh)
+    assert differences(db, name="kept") == []

@@ -6,10 +6,10 @@ use pgrx::pg_sys::Oid;
 
 use super::interface::{Effect, Retention, RowChange};
 use crate::error::Result;
-use crate::pg::server::relation::Relation;
+use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::trigger::Trigger;
-use crate::pg::server::{Statement, transaction};
+use crate::pg::server::{Statement, transaction, versions};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::coverage::history::examine;
@@ -117,6 +117,7 @@ impl Retention for History {
             ));
         }
         pass.clear()?;
+        check_sees_each_file(pass)?;
         check_sees_all_rows(pass)?;
         pass.fill(Tables::All, ANY_ORIGIN, None)?;
         pass.delete_notes(Kind::Complete, |_| true);
@@ -129,6 +130,7 @@ impl Retention for History {
     /// A partition that came with rows of its own is complete afterwards, if the range holds them all.
     fn refill_range<'a>(&self, pass: &MergePass<'_, 'a>, in_range: Expr<'a>) -> Result<()> {
         let (rollup, definition, memory) = (pass.rollup, pass.definition, pass.definition.memory);
+        check_sees_each_file(pass)?;
         pass.fill(Tables::All, ANY_ORIGIN, Some(in_range))?;
 
         let outside = Expr::any_of(memory, [in_range.negated(memory), definition.query.keys[0].is_null(memory)]);
@@ -163,6 +165,16 @@ fn newly_complete(pass: &MergePass<'_, '_>) -> Result<BTreeSet<u32>> {
         |leaf: &&Leaf| transaction::is_read_committed() || restore::got_trigger_with_source(pass.rollup, leaf.oid);
     let counted = examine(pass.rollup, pass.leaves, &pass.notes)?.counted;
     Ok(counted.into_iter().filter(sees_all_rows).map(|leaf| leaf.oid.to_u32()).collect())
+}
+
+/// Under `REPEATABLE READ`, a table that was rewritten or made after the snapshot was taken looks empty to that.
+fn check_sees_each_file(pass: &MergePass<'_, '_>) -> Result<()> {
+    for table in pass.leaves.iter().filter_map(|leaf| Relation::open(leaf.oid, LockMode::AccessShare)) {
+        if versions::relfilenode_in_snapshot(table.oid()) != Some(table.relfilenode()) {
+            return Err(too_late_to_change(&pass.rollup.name()));
+        }
+    }
+    Ok(())
 }
 
 /// Under `REPEATABLE READ`, rows may have been committed after the snapshot was taken and before they had a trigger.
