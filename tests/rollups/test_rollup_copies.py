@@ -25,7 +25,6 @@ from support.rollups import (
 )
 
 
-
 def fill(database: Database, partitioned: bool) -> None:
     """The rollups `daily` and `kept`, with parts and marks that wait, and rows that expired."""
     with database.connect() as db:

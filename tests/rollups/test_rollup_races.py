@@ -134,6 +134,8 @@ def test_the_writer_of_a_partition_does_not_deadlock_with_a_command_on_its_paren
 ) -> None:
     create(db, name="kept", keep_history=True)
     with database.connect() as writer:
+        # PostgreSQL 13 itself locks the parent for a session's first DELETE on a partition.
+        writer.execute("DELETE FROM d0 WHERE false")
         writer.execute("BEGIN; LOCK d0 IN ROW EXCLUSIVE MODE")
         with waiting(database, command) as altered:
             assert writer.execute("DELETE FROM d0 WHERE id < 10").rowcount == 10

@@ -149,7 +149,9 @@ def test_the_worker_vacuums_only_for_many_dead_rows_and_truncates_nothing(db: Co
 @pytest.fixture(scope="module")
 def full_server(tree: Tree) -> Iterator[Server]:
     """One that has no room for a worker."""
-    with tree.server(settings={"max_worker_processes": 0}) as server:
+    with tree.server(
+        settings={"max_worker_processes": 0, "max_prepared_transactions": 1}
+    ) as server:
         yield server
 
 
@@ -171,34 +173,69 @@ def test_with_no_worker_the_writers_keep_the_parts_few(
            CREATE TABLE old PARTITION OF events FOR VALUES FROM (0) TO (1000)"""
     )
     create(writer, query, keep_history=keep_history)
+    writer.execute("CREATE TABLE new PARTITION OF events DEFAULT")
     writer.execute(
-        """CREATE TABLE new PARTITION OF events DEFAULT;
-           DO $$ BEGIN FOR i IN 0..3999 LOOP
+        """DO $$ BEGIN FOR i IN 0..3999 LOOP
                INSERT INTO events VALUES (i, (ARRAY['US', 'DE', NULL])[1 + i % 3], i);
+               IF i % 100 = 0 THEN COMMIT; END IF;
            END LOOP; END $$"""
     )
     assert value(writer, "SELECT count(*) FROM daily_hll_parts") < 1100
     check(writer, query)
 
 
+@pytest.mark.parametrize(
+    "key", ["k", "nullif(k, 2999)", "k::text::citext", "ROW(k, NULL)::pair", "ARRAY[k]"]
+)
+def test_a_share_finds_the_merged_parts_of_its_groups_among_many(
+    writer: Connection, key: str
+) -> None:
+    query = f"SELECT {key} AS key, count(*) FROM events GROUP BY 1"
+    writer.execute(
+        """CREATE EXTENSION citext; CREATE TYPE pair AS (a int, b int);
+           CREATE TABLE events AS SELECT generate_series(0, 2999) AS k"""
+    )
+    create(writer, query)
+    for first in range(3):
+        writer.execute(f"INSERT INTO events SELECT generate_series({first}, 2999, 3)")
+    # The groups, the control row, and the note that the table is complete.
+    assert value(writer, "SELECT count(*) FROM daily_hll_parts") == 3002
+    assert differences(writer, query) == []
+
+
 def test_a_writer_does_a_bounded_share_and_reads_no_table(writer: Connection) -> None:
-    touched = """SELECT seq_tup_read + idx_tup_fetch
-        FROM pg_stat_xact_user_tables WHERE relname = 'daily_hll_parts'"""
     plain_table(writer)
     insert(writer, 500, 19_999)
     create(writer, BY_ID)
     with writer.transaction():
-        writer.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
         writer.execute("DELETE FROM events WHERE id % 4 = 0")
         insert(writer, 20_000, 39_999)
-    assert pending(writer) == 25_000
+    assert pending(writer) == 25_000 - 2000
 
-    with writer.transaction():
-        before = value(writer, touched)
-        assert rows_read(writer, "INSERT INTO events SELECT generate_series(40000, 40999)") == 0
-        assert value(writer, touched) - before < 10_000
-    assert pending(writer) == 24_000
+    # Each of the next ones pays some of that debt. It needs the index, and stays away without it.
+    insert(writer, 40_000, 40_000)
+    assert pending(writer) == 23_001 - 2000
+    writer.execute("DROP INDEX daily_hll_parts_kind_k1_idx")
+    insert(writer, 40_001, 40_001)
+    assert pending(writer) == 21_002
+    assert rows_read(writer) > 0
     check(writer, BY_ID)
+
+
+def test_a_writer_holds_no_merge_lock_while_its_transaction_goes_on(full_server: Server) -> None:
+    database = full_server.create_database()
+    with database.connect() as writer, database.connect() as db:
+        plain_table(db)
+        create(db, BY_ID)
+        db.execute(f"SET lock_timeout = '{scaled(5)}s'")
+        for ending in ("ROLLBACK", "PREPARE TRANSACTION 'p'"):
+            writer.execute("BEGIN")
+            insert(writer, 500, 1999)
+            db.execute("SELECT hll_vacuum_rollup('daily')")
+            writer.execute(ending)
+        check(db, BY_ID)
+        db.execute("COMMIT PREPARED 'p'")
+        check(db, BY_ID)
 
 
 @pytest.mark.server_warning("could not merge the parts of rollup public.daily")
@@ -218,6 +255,8 @@ def test_a_writer_does_not_fail_with_the_merge_that_it_tries(writer: Connection)
     assert value(writer, "SELECT count(*) FROM daily") == 2001
 
 
+# The launcher tries to start the subscription's worker again while that is being dropped.
+@pytest.mark.server_warning("out of background worker slots")
 def test_a_subscriber_with_no_worker_does_its_share_for_each_rollup(tree: Tree) -> None:
     # The launcher and the subscription's own worker take both.
     settings = {"max_worker_processes": 2, "wal_retrieve_retry_interval": "50ms"}

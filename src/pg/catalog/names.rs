@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, CString};
 
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::ffi::guard::pg;
 use crate::pg::ffi::node::oids;
@@ -46,6 +46,18 @@ pub fn column(relation: Oid, number: i16) -> String {
 pub fn function(oid: Oid) -> String {
     // SAFETY: as in `schema`.
     unsafe { string::read(pg!(get_func_name(oid)).as_ref().expect("the function exists")) }
+}
+
+/// `left = right` for two values of a type that has an order, whatever the search path and the operator's schema are.
+pub fn equality(left: &str, right: &str, of_type: Oid) -> String {
+    let (left, right) = (string::write(left), string::write(right));
+    // SAFETY: catalog lookups, which raise an error if the type has no equality. The text is terminated.
+    unsafe {
+        let operator = (*pg!(lookup_type_cache(of_type, pg_sys::TYPECACHE_EQ_OPR as i32))).eq_opr;
+        let text = pg!(makeStringInfo());
+        pg!(generate_operator_clause(text, left.as_ptr(), of_type, operator, right.as_ptr(), of_type));
+        string::read((*text).data)
+    }
 }
 
 /// The name of a relation that is about to be made.

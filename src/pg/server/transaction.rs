@@ -114,8 +114,10 @@ impl Subxact {
 
 /// What a callback is told of a transaction's end.
 pub enum XactEvent {
-    /// It is about to commit or be prepared, and an error can still stop it.
+    /// It is about to commit, and an error can still stop it.
     PreCommit,
+    /// The same, before it is prepared.
+    PrePrepare,
     Commit,
     /// It was rolled back, or was prepared and is no longer this backend's.
     AbortOrPrepare,
@@ -123,7 +125,7 @@ pub enum XactEvent {
     AbortSub(u32),
 }
 
-/// Has a function called as each transaction of this process ends. Only for `PreCommit` may it fail.
+/// Has a function called as each transaction of this process ends. Only for the first two may it fail.
 pub fn register_callback(callback: fn(XactEvent) -> Result<()>) {
     unsafe fn call(callback: *mut c_void, event: XactEvent) {
         // SAFETY: it is the function that was registered, and the callers hold nothing to drop.
@@ -132,7 +134,8 @@ pub fn register_callback(callback: fn(XactEvent) -> Result<()>) {
     unsafe extern "C-unwind" fn on_xact(event: pg_sys::XactEvent::Type, callback: *mut c_void) {
         use pg_sys::XactEvent::*;
         let event = match event {
-            XACT_EVENT_PRE_COMMIT | XACT_EVENT_PRE_PREPARE => XactEvent::PreCommit,
+            XACT_EVENT_PRE_COMMIT => XactEvent::PreCommit,
+            XACT_EVENT_PRE_PREPARE => XactEvent::PrePrepare,
             XACT_EVENT_COMMIT => XactEvent::Commit,
             XACT_EVENT_ABORT | XACT_EVENT_PREPARE => XactEvent::AbortOrPrepare,
             _ => return,

@@ -83,7 +83,7 @@ fn at_transaction_end(event: XactEvent) -> Result<()> {
             }
         }
         XactEvent::AbortOrPrepare => WANTED_AT_COMMIT.set(BTreeSet::new()),
-        XactEvent::AbortSub(_) => {}
+        XactEvent::PrePrepare | XactEvent::AbortSub(_) => {}
     }
     Ok(())
 }

@@ -18,7 +18,7 @@ pub use self::kind::Kind;
 pub use self::marks::{Bounded, Bounds, Marks, has_marks};
 pub use self::notes::{Note, Notes, Subject};
 pub use self::shape::{Shape, TermColumn};
-pub use self::share::share;
+pub use self::share::{has_index, share};
 pub use self::terms::finished_columns;
 pub use self::view::{View, call_for_result};
 pub use self::writer::{PartWriter, as_row};

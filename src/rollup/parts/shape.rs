@@ -43,6 +43,23 @@ impl Shape {
         (0..self.keys.len()).map(key_name).collect()
     }
 
+    pub(super) fn indexed_keys(&self) -> Vec<String> {
+        self.key_names().into_iter().take(INDEXED_KEYS).collect()
+    }
+
+    /// The columns of the index. With the kind first, it finds the notes, the marks and the fresh parts, and any group
+    /// among those.
+    pub(super) fn indexed_columns(&self) -> Vec<String> {
+        ["kind".into()].into_iter().chain(self.indexed_keys()).collect()
+    }
+
+    /// Their numbers in the table.
+    pub(super) fn indexed_column_numbers(&self) -> Vec<usize> {
+        let columns = self.columns();
+        let number = |wanted: String| 1 + columns.iter().position(|(name, _)| *name == wanted).expect("it is a column");
+        self.indexed_columns().into_iter().map(number).collect()
+    }
+
     pub(super) fn term_names(&self) -> Vec<String> {
         (0..self.terms.len()).map(term_name).collect()
     }
@@ -104,8 +121,7 @@ impl Shape {
     pub fn create_table(&self, name: &str) -> String {
         let declare = |(column, of): (String, ColumnType)| format!("{column} {}{}", of.name(), of.collate());
         let columns = list(self.columns().into_iter().map(declare));
-        // With the kind first, the index finds the notes, the marks and the fresh parts, and any group among those.
-        let indexed = list(["kind".into()].into_iter().chain(self.key_names().into_iter().take(INDEXED_KEYS)));
+        let indexed = list(self.indexed_columns());
         // A subscriber makes its own parts, so a publication needs no way to tell rows apart.
         let mut changes = vec!["REPLICA IDENTITY NOTHING".to_string()];
         // Statistics would keep copies of sketches, and so of hashes that were erased.

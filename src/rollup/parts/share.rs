@@ -1,52 +1,87 @@
 //! Choosing a bounded number of rows that are worth uniting, through the index of the parts.
 
-use sketch::rollup::pacing::{SHARE_BYTES, SHARE_ROWS};
+use sketch::rollup::pacing::{SHARE_BYTES, SHARE_NEIGHBOURS, SHARE_ROWS};
 
 use super::groups::{GroupRows, has_tid, term_bytes};
 use super::kind::{Kind, is_kind};
-use super::shape::INDEXED_KEYS;
 use crate::error::Result;
+use crate::pg::catalog::names;
 use crate::pg::datum::Tid;
 use crate::pg::server::Statement;
-use crate::pg::tree::Expr;
 use crate::rollup::sql::list;
 
-/// The first fresh parts in the order of their keys, the merged parts that lie among those, and the first marks.
+/// The first fresh parts in the index, the merged parts of their groups, and the first marks.
 pub fn share(rows: GroupRows<'_, '_>) -> Result<Vec<Tid>> {
-    let mut share = within_budget(first(rows, Kind::Fresh))?;
+    let mut share = within_budget(rows, &first_of_kind(rows, Kind::Fresh))?;
     if !share.is_empty() {
-        let merged = first(rows, Kind::Merged);
-        let lies_among = enclosing_conditions(rows, &share, &merged.columns()[FIRST_KEY..])?;
-        share.extend(within_budget(merged.restrict(lies_among))?);
+        let merged = within_budget(rows, &merged_parts_beside(rows, &share)?)?;
+        share.extend(merged);
     }
-    share.extend(within_budget(first(rows, Kind::Mark))?);
+    share.extend(within_budget(rows, &first_of_kind(rows, Kind::Mark))?);
     Ok(share)
 }
 
-/// Where the keys start among the columns of [`first`].
-const FIRST_KEY: usize = 2;
-
-fn indexed_keys(rows: GroupRows<'_, '_>) -> Vec<String> {
-    rows.shape.key_names().into_iter().take(INDEXED_KEYS).collect()
+/// Whether the parts still have their index. Without it, each lookup of [`share`] would read them all.
+pub fn has_index(rows: GroupRows<'_, '_>) -> Result<bool> {
+    let numbers: Vec<_> = rows.shape.indexed_column_numbers().iter().map(usize::to_string).collect();
+    let sql = format!(
+        "SELECT FROM pg_index WHERE indrelid = {} AND indisvalid AND indpred IS NULL AND indkey::text = '{}'",
+        rows.table.oid().to_u32(),
+        numbers.join(" "),
+    );
+    Statement::parse(rows.memory, &sql).has_rows()
 }
 
-/// The first rows of a kind in the index: the `ctid` of each, the size of its terms, and its indexed keys.
-fn first<'a>(rows: GroupRows<'_, 'a>, kind: Kind) -> Statement<'a> {
-    let keys = indexed_keys(rows);
-    let sql = format!(
-        "SELECT {columns} FROM {table} WHERE {is_wanted} ORDER BY {order} LIMIT {SHARE_ROWS}",
-        columns = list(["ctid".into(), term_bytes(rows.shape)].iter().chain(&keys)),
+/// A query of the first rows of a kind in the index: the `ctid` of each, and the size of its terms.
+fn first_of_kind(rows: GroupRows<'_, '_>, kind: Kind) -> String {
+    format!(
+        "SELECT ctid, {bytes} FROM {table} WHERE {is_wanted} ORDER BY {order} LIMIT {SHARE_ROWS}",
+        bytes = term_bytes(rows.shape),
         table = rows.shape.aliased(rows.table),
         is_wanted = is_kind(&[kind]),
-        order = list(["kind".into()].iter().chain(&keys)),
-    );
-    Statement::parse(rows.memory, &sql)
+        order = list(rows.shape.indexed_columns()),
+    )
+}
+
+/// The same for the merged parts whose indexed keys are those of one of these rows.
+fn merged_parts_beside(rows: GroupRows<'_, '_>, tids: &[Tid]) -> Result<String> {
+    let (table, keys) = (rows.shape.aliased(rows.table), rows.shape.indexed_keys());
+    // The constant is for a rollup that has no keys.
+    let distinct = |columns: Vec<String>| {
+        let columns = list(columns.into_iter().chain(["true".into()]));
+        format!("SELECT DISTINCT {columns} FROM {table} WHERE {}", has_tid(tids))
+    };
+
+    // No index finds a key that is equal or else NULL. So each pattern of NULLs among the keys has a branch of its own.
+    let patterns = distinct(keys.iter().map(|key| format!("num_nulls({key}) = 1")).collect());
+    let patterns = Statement::parse(rows.memory, &patterns)
+        .rows(|row| (0..keys.len()).map(|position| row.is_true(position)).collect::<Vec<_>>())?;
+    let branch = |are_null: Vec<bool>| {
+        let mut conditions = vec![is_kind(&[Kind::Merged])];
+        for ((key, key_type), is_null) in keys.iter().zip(&rows.shape.keys).zip(are_null) {
+            let (own, wanted) = (format!("parts.{key}"), format!("wanted.{key}"));
+            conditions.push(match is_null {
+                // Of a row, this asks about the value itself and not its fields.
+                true => format!("{own} IS NOT DISTINCT FROM NULL AND num_nulls({wanted}) = 1"),
+                false => names::equality(&own, &wanted, key_type.oid),
+            });
+        }
+        // `OFFSET` keeps it a lookup for each group.
+        format!(
+            "SELECT found.* FROM wanted, LATERAL (SELECT ctid, {} FROM {table} WHERE {} OFFSET 0) AS found",
+            term_bytes(rows.shape),
+            conditions.join(" AND "),
+        )
+    };
+    let branches: Vec<_> = patterns.into_iter().map(branch).collect();
+    let wanted = distinct(keys.clone());
+    Ok(format!("WITH wanted AS MATERIALIZED ({wanted}) {} LIMIT {SHARE_NEIGHBOURS}", branches.join(" UNION ALL ")))
 }
 
 /// Those rows of such a query that fit into the bytes of a share.
-fn within_budget(query: Statement<'_>) -> Result<Vec<Tid>> {
+fn within_budget(rows: GroupRows<'_, '_>, sql: &str) -> Result<Vec<Tid>> {
     let (mut chosen, mut budget) = (Vec::new(), SHARE_BYTES);
-    query.run(|row| {
+    Statement::parse(rows.memory, sql).run(|row| {
         if row.number(1) <= budget {
             budget -= row.number(1);
             chosen.push(row.tid(0));
@@ -54,32 +89,4 @@ fn within_budget(query: Statement<'_>) -> Result<Vec<Tid>> {
         Ok(())
     })?;
     Ok(chosen)
-}
-
-/// Conditions on these columns of the keys that the index serves, and that the rows with these `ctid`s all meet.
-fn enclosing_conditions<'a>(rows: GroupRows<'_, 'a>, tids: &[Tid], keys: &[Expr<'a>]) -> Result<Vec<Expr<'a>>> {
-    let memory = rows.memory;
-    let mut conditions = Vec::new();
-    for (name, &key) in indexed_keys(rows).iter().zip(keys) {
-        // Many types that have an order have no `min` and `max`, but any has percentiles.
-        let sql = format!(
-            "SELECT percentile_disc(0) WITHIN GROUP (ORDER BY {name}), percentile_disc(1) WITHIN GROUP (ORDER BY {name}),
-                 bool_or({name} IS NULL) FROM {} WHERE {}",
-            rows.shape.aliased(rows.table),
-            has_tid(tids),
-        );
-        Statement::parse(memory, &sql).run(|row| {
-            let (ends, may_be_null) = (row.get(0).zip(row.get(1)), row.is_true(2));
-            match ends {
-                None => conditions.push(key.is_null(memory)),
-                // An index scan cannot take a range or NULL.
-                Some(_) if may_be_null => {}
-                Some((low, high)) => {
-                    conditions.push(key.between(memory, Expr::literal(memory, low), Expr::literal(memory, high)));
-                }
-            }
-            Ok(())
-        })?;
-    }
-    Ok(conditions)
 }

@@ -36,3 +36,7 @@ pub fn has_run_out(parts: Oid) -> bool {
 pub fn restart(parts: Oid, left: u64) {
     COUNTDOWNS.with_borrow_mut(|countdowns| countdowns.insert(parts.to_u32(), left as i64));
 }
+
+pub fn extend(parts: Oid, more: u64) {
+    COUNTDOWNS.with_borrow_mut(|countdowns| *countdowns.entry(parts.to_u32()).or_default() += more as i64);
+}

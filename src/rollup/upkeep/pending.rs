@@ -78,7 +78,9 @@ fn with_pending<T>(change: impl FnOnce(&mut PendingRows) -> T) -> T {
 
 fn at_transaction_end(event: XactEvent) -> Result<()> {
     with_pending(|pending| match event {
-        XactEvent::PreCommit => assert!(pending.batches.is_empty(), "rows were left out of a rollup"),
+        XactEvent::PreCommit | XactEvent::PrePrepare => {
+            assert!(pending.batches.is_empty(), "rows were left out of a rollup")
+        }
         XactEvent::Commit | XactEvent::AbortOrPrepare => *pending = PendingRows::default(),
         // The subtransactions within one have higher numbers, and go with it.
         XactEvent::AbortSub(subxact) => {

@@ -108,9 +108,10 @@ fn call_for_merge(parts: Oid) -> Result<()> {
         schedule::ensure_worker_at_commit(parts);
         return Ok(());
     }
-    countdown::restart(parts, SHARE_INTERVAL);
+    // A large statement leaves a debt, which the next ones pay.
+    countdown::extend(parts, SHARE_INTERVAL);
     if transaction::is_read_committed() {
-        share::merge_share(&rollup);
+        share::merge_at_commit(parts);
     }
     Ok(())
 }

@@ -8,14 +8,17 @@ const LEAST_THRESHOLD: u64 = 1000;
 /// The most parts that wait because the sketches are large. A reader of the other columns gains nothing from that.
 const MOST_FOR_SKETCHES: u64 = 5000;
 
-/// With no worker, a writer does a share of a merge each time that it has written so many parts.
+/// With no worker, a writer owes a share of a merge each time that it has written so many parts.
 pub const SHARE_INTERVAL: u64 = LEAST_THRESHOLD;
 
-/// A share takes at most so many rows of each kind. That is more than were written, so a backlog shrinks.
+/// A share takes at most so many fresh parts, and as many marks and tallies.
 pub const SHARE_ROWS: u64 = 2 * SHARE_INTERVAL;
 
+/// It looks at so many merged parts of their groups, each of which has a few.
+pub const SHARE_NEIGHBOURS: u64 = 4 * SHARE_ROWS;
+
 /// It takes at most so many bytes of each kind.
-pub const SHARE_BYTES: i64 = 2 << 20;
+pub const SHARE_BYTES: i64 = 8 << 20;
 
 /// A worker looks for work at intervals between these two.
 pub const SHORTEST_PAUSE: Duration = Duration::from_millis(25);
