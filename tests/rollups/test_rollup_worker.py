@@ -238,6 +238,75 @@ def test_a_writer_holds_no_merge_lock_while_its_transaction_goes_on(full_server:
         check(db, BY_ID)
 
 
+@pytest.mark.parametrize(
+    "body", ["sql AS 'SELECT 0.02::float8'", "plpgsql AS 'BEGIN PERFORM 1; RETURN 0.02; END'"]
+)
+def test_a_share_can_call_a_function_of_the_query(writer: Connection, body: str) -> None:
+    query = "SELECT id, approx_count_distinct(user_id, error()) FROM events GROUP BY 1"
+    plain_table(writer)
+    writer.execute(f"CREATE FUNCTION error() RETURNS float8 IMMUTABLE LANGUAGE {body}")
+    create(writer, query)
+    insert(writer, 500, 1999)
+    assert pending(writer) == 0
+    assert differences(writer, query) == []
+
+
+@pytest.mark.parametrize(
+    ("ending", "command", "left"),
+    [
+        ("ROLLBACK TO s", "ALTER VIEW daily_hll_query RENAME TO other", 0),
+        ("RELEASE s", "ALTER INDEX daily_hll_parts_kind_k1_idx SET TABLESPACE pg_default", 1500),
+    ],
+)
+def test_a_commit_does_not_wait_for_a_command_on_the_rollup(
+    full_server: Server, ending: str, command: str, left: int
+) -> None:
+    database = full_server.create_database()
+    with database.connect() as writer, database.connect() as db:
+        plain_table(db)
+        create(db, BY_ID)
+        writer.execute(f"SET lock_timeout = '{scaled(5)}s'")
+        writer.execute("BEGIN; SAVEPOINT s")
+        insert(writer, 500, 1999)
+        writer.execute(ending)
+        with db.transaction(force_rollback=True):
+            db.execute(command)
+            writer.execute("COMMIT")
+        assert pending(db) == left
+
+        # The share is still owed.
+        insert(writer, 2000, 2000)
+        assert pending(db) == 0
+        check(db, BY_ID)
+
+
+def test_a_transaction_of_many_statements_leaves_a_debt_until_nothing_waits(
+    writer: Connection,
+) -> None:
+    plain_table(writer)
+    create(writer, BY_ID)
+    with writer.transaction():
+        for first in range(1000, 6000, 100):
+            insert(writer, first, first + 99)
+    assert pending(writer) == 3000
+    for number, left in enumerate([1001, 0, 1]):
+        insert(writer, 6000 + number, 6000 + number)
+        assert pending(writer) == left
+    check(writer, BY_ID)
+
+
+def test_a_share_needs_no_right_to_the_catalog_of_indexes(writer: Connection) -> None:
+    writer.execute(
+        """CREATE ROLE share_owner; GRANT CREATE ON SCHEMA public TO share_owner;
+           SET ROLE share_owner"""
+    )
+    plain_table(writer)
+    create(writer, BY_ID)
+    writer.execute("RESET ROLE; REVOKE SELECT ON pg_index FROM PUBLIC")
+    insert(writer, 500, 1999)
+    assert pending(writer) == 0
+
+
 @pytest.mark.server_warning("could not merge the parts of rollup public.daily")
 def test_a_writer_does_not_fail_with_the_merge_that_it_tries(writer: Connection) -> None:
     query = "SELECT id, hll_union_agg(s) FROM sketches GROUP BY 1"

@@ -16,6 +16,9 @@ use crate::pg::tree::{Expr, Select};
 /// The OID of the access method `heap`, which pgrx does not have.
 pub(super) const HEAP_AM: Oid = Oid::from_u32(2);
 
+/// The same for `btree`.
+const BTREE_AM: Oid = Oid::from_u32(403);
+
 #[derive(Clone, Copy)]
 pub enum LockMode {
     /// The transaction has one already.
@@ -129,6 +132,21 @@ impl Relation {
         Some(self.class().reltoastrelid)
             .filter(|&oid| oid != pg_sys::InvalidOid)
             .and_then(|oid| Self::open(oid, LockMode::AccessShare))
+    }
+
+    /// Whether it has a valid B-tree of all its rows, on exactly these columns.
+    pub fn has_btree_on(&self, columns: &[i16]) -> bool {
+        // SAFETY: it is open, and the list is a copy.
+        let indexes = unsafe { oids(pg!(RelationGetIndexList(self.entry()))) };
+        indexes.into_iter().filter_map(|oid| Self::open(oid, LockMode::AccessShare)).any(|index| {
+            // SAFETY: an open index has its row of `pg_index`, with a number for each column.
+            unsafe {
+                let is_partial = !pg!(RelationGetIndexPredicate(index.entry())).is_null();
+                let row = &*(*index.entry()).rd_index;
+                let own_columns = row.indkey.values.as_slice(row.indnkeyatts as usize);
+                index.class().relam == BTREE_AM && row.indisvalid && !is_partial && own_columns == columns
+            }
+        })
     }
 
     /// The number of its file, which changes when it is truncated or rewritten.

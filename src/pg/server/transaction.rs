@@ -67,14 +67,24 @@ pub fn random() -> u64 {
     number
 }
 
-/// Runs `body` in a subtransaction. If it fails, that is rolled back and this gives the message. A cancel passes on.
-pub fn in_subtransaction(body: impl FnOnce() -> Result<()>) -> Result<(), String> {
+/// Why a subtransaction was rolled back.
+pub enum Failure {
+    /// It met `lock_timeout`.
+    LockNotAvailable,
+    Error {
+        message: String,
+    },
+}
+
+/// Runs `body` in a subtransaction, which is rolled back if it fails. A cancel passes on.
+pub fn in_subtransaction<T>(body: impl FnOnce() -> Result<T>) -> Result<T, Failure> {
     // SAFETY: these are the steps of PL/pgSQL's `EXCEPTION`. `guard` puts any error on PostgreSQL's stack.
     unsafe {
         let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg!(BeginInternalSubTransaction(std::ptr::null()));
         pg_sys::CurrentMemoryContext = memory;
-        let failed = catch_unwind(AssertUnwindSafe(|| protect(|| guard(body)))).is_err();
+        let mut result = None;
+        let failed = catch_unwind(AssertUnwindSafe(|| protect(|| result = Some(guard(body))))).is_err();
         let error = failed.then(|| pg!(CopyErrorData()));
         if failed {
             pg!(FlushErrorState());
@@ -83,11 +93,14 @@ pub fn in_subtransaction(body: impl FnOnce() -> Result<()>) -> Result<(), String
             pg!(ReleaseCurrentSubTransaction());
         }
         (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (memory, owner);
-        let Some(error) = error else { return Ok(()) };
+        let Some(error) = error else { return Ok(result.expect("the body has returned")) };
         if (*error).sqlerrcode == SqlState::ERRCODE_QUERY_CANCELED as c_int {
             pg!(ThrowErrorData(error));
         }
-        Err(string::read((*error).message))
+        if (*error).sqlerrcode == SqlState::ERRCODE_LOCK_NOT_AVAILABLE as c_int {
+            return Err(Failure::LockNotAvailable);
+        }
+        Err(Failure::Error { message: string::read((*error).message) })
     }
 }
 

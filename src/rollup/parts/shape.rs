@@ -54,10 +54,10 @@ impl Shape {
     }
 
     /// Their numbers in the table.
-    pub(super) fn indexed_column_numbers(&self) -> Vec<usize> {
+    pub(super) fn indexed_column_numbers(&self) -> Vec<i16> {
         let columns = self.columns();
-        let number = |wanted: String| 1 + columns.iter().position(|(name, _)| *name == wanted).expect("it is a column");
-        self.indexed_columns().into_iter().map(number).collect()
+        let position = |wanted: String| columns.iter().position(|(name, _)| *name == wanted).expect("it is a column");
+        self.indexed_columns().into_iter().map(|column| 1 + position(column) as i16).collect()
     }
 
     pub(super) fn term_names(&self) -> Vec<String> {

@@ -10,26 +10,29 @@ use crate::pg::datum::Tid;
 use crate::pg::server::Statement;
 use crate::rollup::sql::list;
 
-/// The first fresh parts in the index, the merged parts of their groups, and the first marks.
-pub fn share(rows: GroupRows<'_, '_>) -> Result<Vec<Tid>> {
-    let mut share = within_budget(rows, &first_of_kind(rows, Kind::Fresh))?;
-    if !share.is_empty() {
-        let merged = within_budget(rows, &merged_parts_beside(rows, &share)?)?;
-        share.extend(merged);
+pub struct Share {
+    /// The first fresh parts in the index, the merged parts of their groups, and the first marks.
+    pub tids: Vec<Tid>,
+    /// Whether it has all the fresh parts.
+    pub has_all_fresh: bool,
+}
+
+pub fn share(rows: GroupRows<'_, '_>) -> Result<Share> {
+    let fresh = within_budget(rows, &first_of_kind(rows, Kind::Fresh))?;
+    // A part that is larger than the budget is no reason for another share.
+    let has_all_fresh = fresh.tids.is_empty() || (fresh.left_out == 0 && (fresh.tids.len() as u64) < SHARE_ROWS);
+    let mut tids = fresh.tids;
+    if !tids.is_empty() {
+        let merged = within_budget(rows, &merged_parts_beside(rows, &tids)?)?;
+        tids.extend(merged.tids);
     }
-    share.extend(within_budget(rows, &first_of_kind(rows, Kind::Mark))?);
-    Ok(share)
+    tids.extend(within_budget(rows, &first_of_kind(rows, Kind::Mark))?.tids);
+    Ok(Share { tids, has_all_fresh })
 }
 
 /// Whether the parts still have their index. Without it, each lookup of [`share`] would read them all.
-pub fn has_index(rows: GroupRows<'_, '_>) -> Result<bool> {
-    let numbers: Vec<_> = rows.shape.indexed_column_numbers().iter().map(usize::to_string).collect();
-    let sql = format!(
-        "SELECT FROM pg_index WHERE indrelid = {} AND indisvalid AND indpred IS NULL AND indkey::text = '{}'",
-        rows.table.oid().to_u32(),
-        numbers.join(" "),
-    );
-    Statement::parse(rows.memory, &sql).has_rows()
+pub fn has_index(rows: GroupRows<'_, '_>) -> bool {
+    rows.table.has_btree_on(&rows.shape.indexed_column_numbers())
 }
 
 /// A query of the first rows of a kind in the index: the `ctid` of each, and the size of its terms.
@@ -78,13 +81,21 @@ fn merged_parts_beside(rows: GroupRows<'_, '_>, tids: &[Tid]) -> Result<String> 
     Ok(format!("WITH wanted AS MATERIALIZED ({wanted}) {} LIMIT {SHARE_NEIGHBOURS}", branches.join(" UNION ALL ")))
 }
 
+#[derive(Default)]
+struct Chosen {
+    tids: Vec<Tid>,
+    left_out: usize,
+}
+
 /// Those rows of such a query that fit into the bytes of a share.
-fn within_budget(rows: GroupRows<'_, '_>, sql: &str) -> Result<Vec<Tid>> {
-    let (mut chosen, mut budget) = (Vec::new(), SHARE_BYTES);
+fn within_budget(rows: GroupRows<'_, '_>, sql: &str) -> Result<Chosen> {
+    let (mut chosen, mut budget) = (Chosen::default(), SHARE_BYTES);
     Statement::parse(rows.memory, sql).run(|row| {
         if row.number(1) <= budget {
             budget -= row.number(1);
-            chosen.push(row.tid(0));
+            chosen.tids.push(row.tid(0));
+        } else {
+            chosen.left_out += 1;
         }
         Ok(())
     })?;

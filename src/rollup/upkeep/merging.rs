@@ -48,10 +48,10 @@ pub fn run<T>(rollup: &Rollup, mut work: impl FnMut(&mut MergePass<'_, '_>) -> R
 }
 
 /// Runs `work` as a merge that locks no table, and knows of none. The caller holds the merge lock.
-pub(super) fn run_without_tables(
+pub(super) fn run_without_tables<T>(
     rollup: &Rollup,
-    work: impl FnOnce(&mut MergePass<'_, '_>) -> Result<()>,
-) -> Result<()> {
+    work: impl FnOnce(&mut MergePass<'_, '_>) -> Result<T>,
+) -> Result<T> {
     rollup.as_owner(|memory| {
         let definition = rollup.definition(memory)?;
         snapshot::with(Snapshot::Transaction, || run_pass(rollup, &definition, &[], work))

@@ -93,7 +93,7 @@ fn take_row(firing: TriggerData<'_>) -> Result<()> {
 fn end_statement(subxact: u32, parts: Oid) -> Result<()> {
     pending::forget_flush_trigger(subxact, parts);
     flush(Some(parts))?;
-    if countdown::has_run_out(parts) {
+    if countdown::has_run_out(parts) && !share::is_owed(parts) {
         call_for_merge(parts)?;
     }
     Ok(())
@@ -108,10 +108,11 @@ fn call_for_merge(parts: Oid) -> Result<()> {
         schedule::ensure_worker_at_commit(parts);
         return Ok(());
     }
-    // A large statement leaves a debt, which the next ones pay.
-    countdown::extend(parts, SHARE_INTERVAL);
     if transaction::is_read_committed() {
         share::merge_at_commit(parts);
+    } else {
+        // Its snapshot may be older than the last merge.
+        countdown::extend(parts, SHARE_INTERVAL);
     }
     Ok(())
 }
