@@ -241,14 +241,91 @@ def test_a_writer_holds_no_merge_lock_while_its_transaction_goes_on(full_server:
 @pytest.mark.parametrize(
     "body", ["sql AS 'SELECT 0.02::float8'", "plpgsql AS 'BEGIN PERFORM 1; RETURN 0.02; END'"]
 )
-def test_a_share_can_call_a_function_of_the_query(writer: Connection, body: str) -> None:
+def test_a_share_calls_no_function_of_the_query(writer: Connection, body: str) -> None:
     query = "SELECT id, approx_count_distinct(user_id, error()) FROM events GROUP BY 1"
+    calls = "SELECT pg_stat_get_xact_function_calls('error'::regproc)"
     plain_table(writer)
     writer.execute(f"CREATE FUNCTION error() RETURNS float8 IMMUTABLE LANGUAGE {body}")
     create(writer, query)
+    # The counts stay with the backend while it is in a transaction.
+    writer.execute("SET track_functions = 'all'; BEGIN")
     insert(writer, 500, 1999)
+    before = value(writer, calls)
+    writer.execute("COMMIT AND CHAIN")
+    assert value(writer, calls) == before > 0
+    writer.execute("COMMIT")
     assert pending(writer) == 0
     assert differences(writer, query) == []
+
+
+def test_a_cursor_that_is_opened_in_a_share_ends_with_the_commit(writer: Connection) -> None:
+    plain_table(writer)
+    create(writer, BY_ID)
+    writer.execute(
+        """CREATE FUNCTION careless(kind "char") RETURNS bool IMMUTABLE LANGUAGE plpgsql AS $$
+               DECLARE left_open refcursor;
+               BEGIN OPEN left_open FOR SELECT 1; RETURN true; END $$;
+           CREATE INDEX ON daily_hll_parts (careless(kind))"""
+    )
+    insert(writer, 500, 1999)
+    assert value(writer, "SELECT count(*) FROM pg_cursors WHERE name <> ''") == 0
+    assert pending(writer) == 0
+
+
+@pytest.mark.parametrize(
+    "obstacle", ["SELECT hll_vacuum_rollup('daily')", "SELECT FROM daily_hll_parts FOR KEY SHARE"]
+)
+def test_shares_that_give_way_leave_no_memory_to_a_procedure(
+    full_server: Server, obstacle: str
+) -> None:
+    """PostgreSQL 13 cannot list its memory contexts, so there only the rows are checked."""
+    measure = """INSERT INTO used SELECT sum(used_bytes) FROM pg_backend_memory_contexts
+        WHERE name IN ('hll', 'SPI Proc') AND batch > 8"""
+    database = full_server.create_database()
+    with database.connect() as writer, database.connect() as db:
+        can_measure = db.info.server_version >= 140000
+        plain_table(db)
+        create(db, BY_ID)
+        writer.execute("CREATE TEMP TABLE used (bytes numeric)")
+        with db.transaction():
+            db.execute(obstacle)
+            writer.execute(
+                f"""DO $$ BEGIN FOR batch IN 1..12 LOOP
+                        INSERT INTO events (id) SELECT 1000 * batch + generate_series(1, 1000);
+                        COMMIT;
+                        {measure if can_measure else "NULL"};
+                    END LOOP; END $$"""
+            )
+        if can_measure:
+            # PostgreSQL itself keeps some 24 bytes for each of these three commits.
+            assert value(writer, "SELECT max(bytes) - min(bytes) FROM used") <= 3 * 64
+        check(db, BY_ID)
+
+
+def test_a_share_finds_the_extension_in_the_schema_that_it_was_moved_to(writer: Connection) -> None:
+    plain_table(writer)
+    create(writer, "SELECT country, hll_add_agg(user_id) FROM events GROUP BY 1")
+    writer.execute("CREATE SCHEMA moved; SET search_path = public, moved")
+    with writer.transaction():
+        for number in range(500, 1600):
+            insert(writer, number, number)
+        writer.execute("ALTER EXTENSION hll SET SCHEMA moved")
+    assert pending(writer) == 0
+
+
+def test_a_share_that_met_a_lock_is_not_tried_at_each_commit(full_server: Server) -> None:
+    size = "SELECT pg_relation_size('daily_hll_parts')"
+    database = full_server.create_database()
+    with database.connect() as writer, database.connect() as db:
+        plain_table(db)
+        create(db, BY_ID)
+        with db.transaction():
+            db.execute("SELECT FROM daily_hll_parts FOR KEY SHARE")
+            insert(writer, 500, 1999)
+            before = value(writer, size)
+            for number in range(2000, 2010):
+                insert(writer, number, number)
+            assert value(writer, size) <= before + 8192
 
 
 @pytest.mark.parametrize(
@@ -274,8 +351,8 @@ def test_a_commit_does_not_wait_for_a_command_on_the_rollup(
             writer.execute("COMMIT")
         assert pending(db) == left
 
-        # The share is still owed.
-        insert(writer, 2000, 2000)
+        insert(writer, 2000, 2999)
+        insert(writer, 3000, 3999)
         assert pending(db) == 0
         check(db, BY_ID)
 

@@ -104,6 +104,12 @@ pub fn in_subtransaction<T>(body: impl FnOnce() -> Result<T>) -> Result<T, Failu
     }
 }
 
+/// Closes the cursors that were opened in a callback for [`XactEvent::PreCommit`]. PostgreSQL has closed all others.
+pub fn close_late_cursors() {
+    // SAFETY: a commit repeats this call itself, for the cursors of deferred triggers.
+    unsafe { pg!(PreCommit_Portals(false)) };
+}
+
 /// The subtransaction that was current when this was made. What it opened is closed when it ends.
 #[derive(Clone, Copy)]
 pub struct Subxact {

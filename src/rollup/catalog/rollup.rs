@@ -14,6 +14,7 @@ use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{role, transaction};
 use crate::rollup::errors::not_ready;
+use crate::rollup::parts::Shape;
 use crate::rollup::query::Definition;
 use crate::rollup::query::admit::{self, Source};
 use crate::rollup::query::pinned::PinnedSettings;
@@ -28,7 +29,7 @@ pub struct Rollup {
     pub mode: Mode,
     pub settings: PinnedSettings,
     /// The extension's schema.
-    schema: String,
+    pub schema: String,
 }
 
 impl Rollup {
@@ -90,7 +91,13 @@ impl Rollup {
 
     pub fn definition<'a>(&self, memory: MemoryContext<'a>) -> Result<Definition<'a>> {
         let definition = Definition::new(memory, &self.query.query(memory).expect("it is a view"), &self.schema)?;
-        if definition.shape.fits(&self.parts) { Ok(definition) } else { Err(damaged(&self.parts)) }
+        self.check_shape(&definition.shape)?;
+        Ok(definition)
+    }
+
+    /// Raises an error unless the parts have this shape.
+    pub fn check_shape(&self, shape: &Shape) -> Result<()> {
+        if shape.fits(&self.parts) { Ok(()) } else { Err(damaged(&self.parts)) }
     }
 }
 

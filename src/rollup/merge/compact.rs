@@ -2,10 +2,10 @@
 
 use sketch::rollup::compaction::{Compaction, Part};
 
-use super::pass::MergePass;
 use crate::error::Result;
 use crate::pg::datum::Tid;
-use crate::rollup::parts::{Among, Origins, SizedPart};
+use crate::pg::server::snapshot;
+use crate::rollup::parts::{Among, GroupRows, Origins, PartWriter, SizedPart};
 
 /// About so many parts are united by one query. A group that has more is taken in pieces.
 const BATCH: usize = 50_000;
@@ -19,21 +19,28 @@ enum Walk {
 }
 
 pub fn compact(
-    pass: &mut MergePass<'_, '_>,
+    rows: GroupRows<'_, '_>,
+    writer: &PartWriter<'_>,
     among: Among<'_>,
     mut compaction: Compaction,
     origins: Origins,
 ) -> Result<()> {
     loop {
-        let outcome = walk(pass, among, &mut compaction, origins)?;
-        pass.see_own_writes()?;
+        let outcome = walk(rows, writer, among, &mut compaction, origins)?;
+        snapshot::see_own_writes();
         if outcome == Walk::TookEachGroupWhole {
             return Ok(());
         }
     }
 }
 
-fn walk(pass: &MergePass<'_, '_>, among: Among<'_>, compaction: &mut Compaction, origins: Origins) -> Result<Walk> {
+fn walk(
+    rows: GroupRows<'_, '_>,
+    writer: &PartWriter<'_>,
+    among: Among<'_>,
+    compaction: &mut Compaction,
+    origins: Origins,
+) -> Result<Walk> {
     let mut choose = |group: &mut Vec<Part<Tid>>, chosen: &mut Vec<Tid>| {
         chosen.extend(compaction.choose(group).iter().map(|part| part.address));
         group.clear();
@@ -41,7 +48,7 @@ fn walk(pass: &MergePass<'_, '_>, among: Among<'_>, compaction: &mut Compaction,
     let (mut group, mut chosen) = (Vec::new(), Vec::new());
     let mut current_group = None;
     let mut outcome = Walk::TookEachGroupWhole;
-    pass.group_rows().for_each_by_group(among, origins, |part: SizedPart| {
+    rows.for_each_by_group(among, origins, |part: SizedPart| {
         if current_group != Some(part.group) {
             current_group = Some(part.group);
             choose(&mut group, &mut chosen);
@@ -50,7 +57,7 @@ fn walk(pass: &MergePass<'_, '_>, among: Among<'_>, compaction: &mut Compaction,
             choose(&mut group, &mut chosen);
         }
         if chosen.len() >= BATCH {
-            unite(pass, origins, &std::mem::take(&mut chosen))?;
+            unite(rows, writer, origins, &std::mem::take(&mut chosen))?;
         }
         // Marks after a group's first cost nothing to fold.
         let is_further_mark = part.is_mark && !group.is_empty();
@@ -58,18 +65,18 @@ fn walk(pass: &MergePass<'_, '_>, among: Among<'_>, compaction: &mut Compaction,
         Ok(())
     })?;
     choose(&mut group, &mut chosen);
-    unite(pass, origins, &chosen)?;
+    unite(rows, writer, origins, &chosen)?;
     Ok(outcome)
 }
 
 /// Replaces these parts by one for each of their groups.
-fn unite(pass: &MergePass<'_, '_>, origins: Origins, tids: &[Tid]) -> Result<()> {
+fn unite(rows: GroupRows<'_, '_>, writer: &PartWriter<'_>, origins: Origins, tids: &[Tid]) -> Result<()> {
     if tids.is_empty() {
         return Ok(());
     }
-    pass.group_rows().unite(origins, tids, |kind, origin, partial| pass.writer.append(kind, origin, partial))?;
+    rows.unite(origins, tids, |kind, origin, partial| writer.append(kind, origin, partial))?;
     for &tid in tids {
-        pass.writer.delete(tid);
+        writer.delete(tid);
     }
     Ok(())
 }

@@ -9,5 +9,5 @@ mod recount;
 pub mod schedule;
 
 pub use self::compact::compact;
-pub use self::pass::MergePass;
+pub use self::pass::{MergePass, replace_control_row};
 pub use self::recount::recount_marked_groups;

@@ -56,12 +56,14 @@ impl<'p, 'a> MergePass<'p, 'a> {
         self.notes = Notes::of_status(&self.rollup.parts)?;
         Ok(())
     }
+}
 
-    /// Each merge ends with a new control row, by which one with an older snapshot finds that it is too late.
-    pub fn finish(mut self) {
-        self.delete_notes(Kind::Control, |_| true);
-        let home = Subject { origin: origin::home(self.rollup), stamp: None };
-        let token = transaction::random() as i64;
-        self.writer.append_note(Kind::Control, home, token);
+/// Each merge writes a new control row, by which one with an older snapshot finds that it is too late.
+pub fn replace_control_row(rollup: &Rollup, writer: &PartWriter<'_>, notes: &Notes) {
+    for control in notes.of_kind(Kind::Control) {
+        writer.delete(control.tid);
     }
+    let home = Subject { origin: origin::home(rollup), stamp: None };
+    let token = transaction::random() as i64;
+    writer.append_note(Kind::Control, home, token);
 }

@@ -41,6 +41,11 @@ pub struct BatchPlan {
 }
 
 impl BatchPlan {
+    pub fn of(rollup: &Rollup) -> Result<Rc<Self>> {
+        let make = || Ok((Self::new(rollup)?, relations_of(rollup).into()));
+        PLANS.with(|plans| plans.get(rollup.parts.oid(), make))
+    }
+
     fn new(rollup: &Rollup) -> Result<Self> {
         rollup.as_owner(|memory| {
             let definition = rollup.definition(memory)?;
@@ -61,6 +66,11 @@ impl BatchPlan {
             })
         })
     }
+}
+
+/// Those whose change outdates its plan.
+fn relations_of(rollup: &Rollup) -> [Oid; 4] {
+    [rollup.parts.oid(), rollup.view, rollup.query.oid(), rollup.source.oid]
 }
 
 /// A column that the rollup reads, in one table. A partition may have its columns in another order.
@@ -110,9 +120,8 @@ impl Feed {
         if !is_its_table || !is_its_trigger {
             return Ok(None);
         }
-        let relations = [parts, rollup.view, rollup.query.oid(), rollup.source.oid];
-        depends_on.extend(relations);
-        let plan = PLANS.with(|plans| plans.get(parts, || Ok((BatchPlan::new(&rollup)?, relations.into()))))?;
+        depends_on.extend(relations_of(&rollup));
+        let plan = BatchPlan::of(&rollup)?;
 
         let columns = plan.column_names.iter().zip(&plan.input);
         let attributes: Vec<_> =

@@ -2,14 +2,14 @@
 
 use super::flush::flush_before_use;
 use super::pending::unwritten_rows;
-use crate::error::{Result, SqlError};
+use crate::error::Result;
 use crate::pg::datum::Tid;
 use crate::pg::ffi::guard;
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::transaction;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::errors::{in_use, too_late_to_change};
-use crate::rollup::merge::{MergePass, schedule};
+use crate::rollup::merge::{self, MergePass, schedule};
 use crate::rollup::parts::{Kind, Notes, PartWriter};
 use crate::rollup::query::Definition;
 use crate::rollup::retention;
@@ -47,17 +47,6 @@ pub fn run<T>(rollup: &Rollup, mut work: impl FnMut(&mut MergePass<'_, '_>) -> R
     })
 }
 
-/// Runs `work` as a merge that locks no table, and knows of none. The caller holds the merge lock.
-pub(super) fn run_without_tables<T>(
-    rollup: &Rollup,
-    work: impl FnOnce(&mut MergePass<'_, '_>) -> Result<T>,
-) -> Result<T> {
-    rollup.as_owner(|memory| {
-        let definition = rollup.definition(memory)?;
-        snapshot::with(Snapshot::Transaction, || run_pass(rollup, &definition, &[], work))
-    })
-}
-
 fn attempt<T>(
     rollup: &Rollup,
     definition: &Definition<'_>,
@@ -67,22 +56,13 @@ fn attempt<T>(
     if retention::leaves(rollup)? != leaves {
         return Ok(Attempt::TablesChanged);
     }
-    run_pass(rollup, definition, leaves, work).map(Attempt::Done)
-}
-
-fn run_pass<T>(
-    rollup: &Rollup,
-    definition: &Definition<'_>,
-    leaves: &[Leaf],
-    work: impl FnOnce(&mut MergePass<'_, '_>) -> Result<T>,
-) -> Result<T> {
     let notes = Notes::of_status(&rollup.parts)?;
     check_sees_last_merge(rollup, &notes)?;
     PartWriter::with(&rollup.parts, &definition.shape, None, |writer| {
         let mut pass = MergePass { rollup, definition, writer, leaves, notes };
         let result = work(&mut pass)?;
-        pass.finish();
-        Ok::<_, SqlError>(result)
+        merge::replace_control_row(rollup, writer, &pass.notes);
+        Ok(Attempt::Done(result))
     })
 }
 

@@ -55,7 +55,8 @@ pub fn merge(rollup: &Rollup, marked_groups: MarkedGroups) -> Result<Outcome> {
             let message = "an index of the rollup's table changed during the merge";
             return Err(SqlError::new(SqlState::ERRCODE_T_R_SERIALIZATION_FAILURE, message));
         }
-        merge::compact(pass, Among::All, Compaction::routine(backlog.fresh as i64), retention.origins())?;
+        let compaction = Compaction::routine(backlog.fresh as i64);
+        merge::compact(pass.group_rows(), pass.writer, Among::All, compaction, retention.origins())?;
         Ok(Outcome::Merged { recount_time, deleted_rows: pass.writer.deleted_rows() })
     })
 }

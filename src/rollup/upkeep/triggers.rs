@@ -6,7 +6,7 @@
 use pgrx::pg_sys::Oid;
 use sketch::rollup::pacing::SHARE_INTERVAL;
 
-use super::feed::Feed;
+use super::feed::{BatchPlan, Feed};
 use super::flush::flush;
 use super::pending::{self, BatchKey};
 use super::{countdown, share};
@@ -109,7 +109,7 @@ fn call_for_merge(parts: Oid) -> Result<()> {
         return Ok(());
     }
     if transaction::is_read_committed() {
-        share::merge_at_commit(parts);
+        share::merge_at_commit(parts, &BatchPlan::of(&rollup)?.shape);
     } else {
         // Its snapshot may be older than the last merge.
         countdown::extend(parts, SHARE_INTERVAL);
