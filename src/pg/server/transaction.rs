@@ -105,6 +105,8 @@ pub fn in_subtransaction<T>(body: impl FnOnce() -> Result<T>) -> Result<T, Failu
 }
 
 /// Closes the cursors that were opened in a callback for [`XactEvent::PreCommit`]. PostgreSQL has closed all others.
+///
+/// A cursor `WITH HOLD` would run here, as the current user. Code under `role::act_as` cannot declare one.
 pub fn close_late_cursors() {
     // SAFETY: a commit repeats this call itself, for the cursors of deferred triggers.
     unsafe { pg!(PreCommit_Portals(false)) };
