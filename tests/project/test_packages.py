@@ -14,6 +14,7 @@ import pytest
 from runner import ROOT, Postgres, RunnerError, Tree, manual, regress, scratch_directory
 from runner.process import run
 from runner.tree import peer_package
+from support.expected_warnings import negative_seed, seed_equals_length
 from support.peer import VERSIONS
 
 
@@ -207,6 +208,9 @@ def test_a_clone_builds_and_installs(bare: Tree) -> None:
 
 
 @pytest.mark.slow
+@negative_seed(-1)
+@seed_equals_length(3)
+@seed_equals_length(8)
 def test_installcheck_runs_the_suite_on_a_running_server(tree: Tree) -> None:
     with tree.server(encoding="LATIN1") as server:
         printed = make("installcheck", tree=tree, env=server.database().env)
