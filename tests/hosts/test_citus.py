@@ -39,6 +39,10 @@ def servers() -> Iterator[list[Server]]:
                 "citus.local_hostname": server.host,
                 "citus.node_conninfo": "sslmode=disable",
                 "citus.shard_count": SHARDS,
+                # Citus's daemon would call the other nodes on a timer, and warn as they stop.
+                "citus.distributed_deadlock_detection_factor": -1,
+                "citus.recover_2pc_interval": -1,
+                "citus.defer_shard_delete_interval": -1,
             }
             server.start()
         yield started
@@ -380,6 +384,7 @@ def test_a_role_that_cannot_see_the_extensions_schema_still_counts(servers: list
         assert value(db, query) == 50
 
 
+@pytest.mark.server_warning('"view .*" has dependency to "table .*" that is not in Citus. metadata')
 def test_a_rollup_refuses_a_citus_table_and_follows_a_plain_one(servers: list[Server]) -> None:
     with cluster(servers, "rollups").connect() as db:
         db.execute("CREATE EXTENSION hll")

@@ -237,6 +237,7 @@ def test_a_cached_plan_follows_a_chunk_that_is_compressed(catalog: Catalog, db: 
     assert rows(db, "EXECUTE counts") == expected
 
 
+@pytest.mark.server_warning("poor compression ratio detected for chunk .*")
 @pytest.mark.parametrize("table", HYPERTABLES)
 def test_a_continuous_aggregate_stores_the_true_counts(
     catalog: Catalog, db: Connection, table: str
