@@ -124,6 +124,8 @@ def arguments(draft: Draft) -> None:
 def borrowed_keys(draft: Draft) -> None:
     draft.read()
     draft.keys += [borrowed(draft, "key") for _ in draft.times(1, 1, 2)]
+    # At the usual costs, the planner seldom takes the node for such keys.
+    draft.settings["cpu_tuple_cost"] = "100"
     _complete(draft, 0, 0, 0, 1)
 
 
