@@ -211,6 +211,9 @@ def test_an_overflow_keeps_its_place_among_errors(
     with pytest.raises(psycopg.DataError) as raised, visits.transaction():
         visits.execute(query)
     overflow = "22008" if "interval" in summand else "22003"
+    # PostgreSQL's own sum of money wraps around before 15.8, so only the division fails.
+    if "money" in summand and 150000 <= visits.info.server_version < 150008:
+        overflow = "22012"
     assert raised.value.sqlstate == first.replace("overflow", overflow)
 
 

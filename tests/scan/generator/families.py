@@ -35,6 +35,11 @@ def _complete(draft: Draft, *keys: int) -> None:
     draft.dice.shuffle(draft.outputs)
 
 
+def _favor_the_node(draft: Draft) -> None:
+    """For a family whose expressions seldom get the node at the usual costs."""
+    draft.settings["cpu_tuple_cost"] = "100"
+
+
 def _bucket(draft: Draft) -> Expression:
     column = draft.column("tstz", "ts", "date")
     sql, kind = bucket(draft.dice, draft.version, column.sql, column.type.name)
@@ -109,6 +114,7 @@ def arguments(draft: Draft) -> None:
     kinds = grammar.kinds(draft.version)
     _complete(draft, 0, 1)
     _place(draft, "argument", kinds[draft.turn % len(kinds)])
+    _favor_the_node(draft)
     if draft.chance(0.15):
         draft.outputs.append(aggregates.parameterized(draft))
     if draft.chance(0.2):
@@ -124,8 +130,7 @@ def arguments(draft: Draft) -> None:
 def borrowed_keys(draft: Draft) -> None:
     draft.read()
     draft.keys += [borrowed(draft, "key") for _ in draft.times(1, 1, 2)]
-    # At the usual costs, the planner seldom takes the node for such keys.
-    draft.settings["cpu_tuple_cost"] = "100"
+    _favor_the_node(draft)
     _complete(draft, 0, 0, 0, 1)
 
 
