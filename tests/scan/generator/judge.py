@@ -83,7 +83,7 @@ def judge(session: Session, query: Query, weigh: bool) -> Verdict:
         # The plan has a node for each partition. Making it here leaves its size out of the excess.
         plan = session.explain(query, fused=True)
         # LLVM can grow by megabytes the second time that it compiles the very same plan.
-        if "jit" in query.settings:
+        if weigh and "jit" in query.settings:
             session.run(query, fused=False)
         before = session.peak()
         found = session.run(query, fused=True)
