@@ -129,6 +129,8 @@ def test_a_mismatch_is_noticed_on_every_plan(
     peer_db: Connection, db: Connection, aggregate: str, serial: int | str
 ) -> None:
     query = f"SELECT hll_log2m({aggregate}) FROM t"
+    # It takes the parameters of the partial result that comes last, which workers leave to chance.
+    peer_db.execute("SET max_parallel_workers = 0")
     for connection, expected in ((peer_db, (serial, 12)), (db, ("22000", "22000"))):
         connection.execute("""
             CREATE TABLE t (i integer) PARTITION BY LIST (i);
