@@ -30,8 +30,9 @@ class Backend:
         self._proc = Path(f"/proc/{self.pid}")
 
     def cpu_seconds(self) -> float:
-        user, system = (self._proc / "stat").read_text().rpartition(")")[2].split()[11:13]
-        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+        """In user mode. What the kernel takes to supply pages depends on the rest of the machine."""
+        ticks = (self._proc / "stat").read_text().rpartition(")")[2].split()[11]
+        return int(ticks) / os.sysconf("SC_CLK_TCK")
 
     def memory(self, field: str) -> int:
         """In bytes: `VmPeak` is the most that it ever mapped, and `VmSize` what it maps now."""
