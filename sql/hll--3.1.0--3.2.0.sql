@@ -39,7 +39,6 @@ DECLARE
     members pg_catalog.oid[];
     keys pg_catalog.text;
     stale pg_catalog.text[];
-    outdated pg_catalog.text[];
     stale_parts pg_catalog.oid[];
     holder pg_catalog.text;
     feed record;
@@ -65,7 +64,7 @@ BEGIN
     ours AS MATERIALIZED (SELECT oid, proname, prorettype FROM pg_proc WHERE oid = ANY (members)),
     -- A rollup's guard names two views. The one that users read depends on the parts, and the other holds the query.
     named AS MATERIALIZED (
-        SELECT g.tgrelid AS parts, r.ev_class, r.ev_action::text AS tree,
+        SELECT g.tgrelid AS parts, r.ev_class,
             split_part(encode(g.tgargs, 'escape'), E'\\000', 2) = 'live' AS is_live,
             EXISTS (
                 SELECT FROM pg_depend d
@@ -77,7 +76,7 @@ BEGIN
         WHERE f.proname = 'hll_rollup_guard'
     ),
     rollups AS MATERIALIZED (
-        SELECT parts, v.is_live, v.ev_class AS view, v.tree AS view_tree, q.ev_class AS query, q.tree AS query_tree
+        SELECT parts, v.is_live, v.ev_class AS view, q.ev_class AS query
         FROM named v JOIN named q USING (parts)
         WHERE v.reads_parts AND NOT q.reads_parts
     ),
@@ -160,17 +159,8 @@ BEGIN
     )
     SELECT string_agg(name, ', ' ORDER BY name) FILTER (WHERE is_key),
         coalesce(array_agg(name ORDER BY name) FILTER (WHERE NOT is_key), '{}'),
-        ARRAY(SELECT parts FROM rollups WHERE is_live AND ('pg_class'::regclass, query) IN (TABLE changed)),
-        -- As src/rollup/coverage/outdated.rs decides: the query has an intersection with a FILTER or no keys, and the
-        -- view has no FILTER. Aggregates do not nest there, so each one's FILTER comes before the next aggregate.
-        ARRAY(
-            SELECT DISTINCT r.view::regclass::text
-            FROM rollups r, ours f, unnest(string_to_array(r.query_tree, ':aggfnoid ')) AS call
-            WHERE f.proname = 'theta_intersect_agg' AND starts_with(call, f.oid::text || ' ')
-                AND (strpos(call, ':aggfilter {') > 0 OR strpos(r.query_tree, ':groupClause <>') > 0)
-                AND strpos(r.view_tree, ':aggfilter {') = 0
-            ORDER BY 1)
-    INTO keys, stale, stale_parts, outdated FROM holders;
+        ARRAY(SELECT parts FROM rollups WHERE is_live AND ('pg_class'::regclass, query) IN (TABLE changed))
+    INTO keys, stale, stale_parts FROM holders;
 
     IF keys IS NOT NULL THEN
         RAISE dependent_objects_still_exist USING
@@ -183,11 +173,6 @@ BEGIN
     FOREACH holder IN ARRAY stale LOOP
         RAISE WARNING '% was computed with a function whose results change', holder
             USING HINT = 'Compute or check it again. See 3.2.0 in CHANGELOG.md.';
-    END LOOP;
-    -- Writing a view anew evaluates its owner's expressions, which must not happen within this script.
-    FOREACH holder IN ARRAY outdated LOOP
-        RAISE WARNING 'rollup % cannot be read until its view is written anew', holder
-            USING HINT = format('Call hll_vacuum_rollup(%L), which keeps its history, before the next dump.', holder);
     END LOOP;
 
     -- A live rollup's parts stop counting when the trigger on their table gets a new version. The lock keeps writers
@@ -234,6 +219,45 @@ COMMENT ON AGGREGATE theta_intersect_agg(theta) IS 'The members of all sketches.
 
 ALTER FUNCTION cms_info(cms) COST 15000;
 COMMENT ON FUNCTION cms_info(cms) IS 'The shape, total, error bounds and size of a sketch';
+
+-- ---------------------------------------------------------------------------------------------------------------------
+-- Rollups
+-- ---------------------------------------------------------------------------------------------------------------------
+
+CREATE FUNCTION hll_rollup_fixed_time(text) RETURNS text AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION hll_rollup_fixed_time(text) IS 'Refuses a text such as ''today'' before a rollup casts it to a time';
+
+CREATE FUNCTION hll_rollup_problem(rollup regclass) RETURNS text AS 'MODULE_PATHNAME' LANGUAGE c STABLE STRICT COST 10000;
+COMMENT ON FUNCTION hll_rollup_problem(regclass) IS 'Why a read of all of a rollup fails, or NULL';
+
+-- A query that leaves out the column problem reads no rollup.
+CREATE OR REPLACE VIEW hll_rollups AS
+SELECT rollup, source, pg_catalog.pg_get_viewdef(query::pg_catalog.oid, true) AS query, keep_history, time_zone, pending,
+    pg_catalog.pg_total_relation_size(parts) AS bytes, coalesce(problem, hll_rollup_problem(rollup)) AS problem
+FROM hll_rollup_list();
+
+-- A merge upgrades a rollup to the present format. It runs as the rollup's owner, and outside of this script's extension.
+DO $$
+DECLARE
+    script_path CONSTANT pg_catalog.text := pg_catalog.current_setting('search_path');
+    home pg_catalog.regnamespace;
+    rollup pg_catalog.regclass;
+BEGIN
+    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
+
+    SELECT extnamespace INTO home FROM pg_extension WHERE extname = 'hll';
+    FOR rollup IN EXECUTE format('SELECT rollup FROM %s.hll_rollup_list()', home) LOOP
+        BEGIN
+            EXECUTE format('SELECT %s.hll_vacuum_rollup($1)', home) USING rollup;
+        EXCEPTION WHEN OTHERS THEN
+            RAISE WARNING 'rollup % was not upgraded: %', rollup, SQLERRM
+                USING HINT = format('It is served as it is. Mend that, and call hll_vacuum_rollup(%L).', rollup);
+        END;
+    END LOOP;
+
+    PERFORM set_config('search_path', script_path, true);
+END
+$$;
 
 -- ---------------------------------------------------------------------------------------------------------------------
 -- The extension's comment, which an update does not take from hll.control

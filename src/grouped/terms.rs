@@ -18,7 +18,7 @@ use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{MemoryContext, Value};
 
 /// How the results of a term for several sets of rows are made one.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Merge {
     /// Their sum, which is 0 if there are none.
     Count,
@@ -45,7 +45,7 @@ pub struct Term<'a> {
 }
 
 /// How an aggregate's result comes from the merged terms. Each number is a position in [`Terms::all`].
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub enum Finish {
     /// It is that term.
     Term(usize),
@@ -76,8 +76,26 @@ impl From<SqlError> for Obstacle {
     }
 }
 
+/// Whether a term that an aggregate is split into, such as the `sum` of `avg(x)`, also serves a `sum(x)` of the query.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sharing {
+    Shared,
+    /// Version 3.1.0 stored the two apart on PostgreSQL 14 and later. Such a rollup keeps its columns.
+    Apart,
+}
+
+/// Where a term comes from.
+#[derive(Clone, Copy, PartialEq)]
+enum Author {
+    Query,
+    Split,
+}
+
 pub struct Terms<'a> {
     memory: MemoryContext<'a>,
+    sharing: Sharing,
+    /// One for each term.
+    authors: Vec<Author>,
     /// Each once. Their order is that of the columns of a rollup's parts, so it is part of the stored format.
     pub all: Vec<Term<'a>>,
     /// One for each of the query's aggregates, in their order.
@@ -85,8 +103,8 @@ pub struct Terms<'a> {
 }
 
 impl<'a> Terms<'a> {
-    pub fn of(memory: MemoryContext<'a>, query: &GroupedQuery<'a>) -> Result<Self, Obstacle> {
-        let mut terms = Self { memory, all: Vec::new(), finishes: Vec::new() };
+    pub fn of(memory: MemoryContext<'a>, query: &GroupedQuery<'a>, sharing: Sharing) -> Result<Self, Obstacle> {
+        let mut terms = Self { memory, sharing, authors: Vec::new(), all: Vec::new(), finishes: Vec::new() };
         for aggregate in &query.aggregates {
             // Without a `GROUP BY`, even no rows make a group.
             let may_have_no_rows = query.keys.is_empty() || aggregate.call.filter.is_some();
@@ -129,23 +147,36 @@ impl<'a> Terms<'a> {
             CmsAdd | CmsUnion => Merge::CmsUnion,
             ThetaAdd | ThetaUnion => Merge::ThetaUnion,
         };
-        Ok(Finish::Term(self.add(aggregate.expr, merge)))
+        Ok(Finish::Term(self.add_by(Author::Query, aggregate.expr, merge)))
+    }
+
+    /// Adds a term that an aggregate is split into.
+    fn add(&mut self, expr: Expr<'a>, merge: Merge) -> usize {
+        self.add_by(Author::Split, expr, merge)
     }
 
     /// Adds a term unless it is there, and gives its position.
-    fn add(&mut self, expr: Expr<'a>, merge: Merge) -> usize {
-        if let Some(position) = self.all.iter().position(|term| term.expr == expr) {
+    fn add_by(&mut self, author: Author, expr: Expr<'a>, merge: Merge) -> usize {
+        let may_serve = |position: usize| self.sharing == Sharing::Shared || self.authors[position] == author;
+        let serves = |&position: &usize| may_serve(position) && self.all[position].expr == expr;
+        if let Some(position) = (0..self.all.len()).find(serves) {
             return position;
         }
         self.all.push(Term { expr, merge });
+        self.authors.push(author);
         self.all.len() - 1
     }
 
     /// Adds the count of the values that a call takes.
     fn add_count(&mut self, call: &AggregateCall<'a>) -> Result<usize> {
-        let count = built_in_aggregate(c"count", pg_sys::ANYOID)?;
-        let count = Expr::aggregate(self.memory, count, &call.arguments[..1], call.filter);
-        Ok(self.add(count, Merge::Count))
+        Ok(self.add(count_of_values(self.memory, call)?, Merge::Count))
+    }
+
+    /// For each term that adds plain values to an `hll`, the count of those. An estimate is never above it.
+    pub fn value_counts(&self) -> Result<Vec<Expr<'a>>> {
+        let aggregates = self.all.iter().filter_map(|term| Aggregate::of(term.expr));
+        let sketches = aggregates.filter(|aggregate| aggregate.kind == Some(AggregateKind::HllAddValues));
+        sketches.map(|sketch| count_of_values(self.memory, &sketch.call)).collect()
     }
 
     fn average(&mut self, call: &AggregateCall<'a>) -> Result<Finish> {
@@ -187,6 +218,11 @@ impl<'a> Terms<'a> {
         let term = Expr::aggregate(memory, call.function, &[argument], call.filter);
         Ok(Finish::Intersection(self.add(term, Merge::ThetaIntersectionOfAny)))
     }
+}
+
+fn count_of_values<'a>(memory: MemoryContext<'a>, call: &AggregateCall<'a>) -> Result<Expr<'a>> {
+    let count = built_in_aggregate(c"count", pg_sys::ANYOID)?;
+    Ok(Expr::aggregate(memory, count, &call.arguments[..1], call.filter))
 }
 
 /// The text of the empty `theta` that stands for a NULL in an intersection.

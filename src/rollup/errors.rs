@@ -32,3 +32,10 @@ pub fn in_use(rollup: &str) -> SqlError {
     SqlError::new(SqlState::ERRCODE_OBJECT_IN_USE, message)
         .hint("Use it after the statement, or in an AFTER trigger FOR EACH STATEMENT.")
 }
+
+/// As `hll_rollups` shows it.
+pub fn in_one_line(problem: SqlError) -> String {
+    let report = *problem.0;
+    let sentences = [Some(report.message + "."), report.detail, report.hint];
+    sentences.into_iter().flatten().collect::<Vec<_>>().join(" ")
+}

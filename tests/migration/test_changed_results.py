@@ -66,11 +66,12 @@ def test_a_live_rollup_equals_its_query_with_no_step_from_the_user(partitioned: 
             writer.execute(insert, {"g": 2})
             assert scanning(db) == set()
 
-            triggers = "SELECT array_agg(tgenabled::text ORDER BY oid) FROM pg_trigger"
+            triggers = "SELECT array_agg(DISTINCT tgenabled::text) FROM pg_trigger"
             enabled = value(db, triggers)
             assert update(db) == {}
             assert value(db, triggers) == enabled
-            assert scanning(db) == {*WITH_THE_FILES, *WITH_THE_UPDATE}
+            assert scanning(db) == set()
+            assert [name for name in queries if rollups.differences(db, queries[name], name)] == []
             for group in 3, 4:
                 writer.execute(insert, {"g": group})
                 for name, query in queries.items():
@@ -95,8 +96,7 @@ def test_rows_that_a_session_with_the_old_library_writes_are_not_lost() -> None:
 
 
 @pytest.mark.server_warning(f"materialized view public.copied {CHANGED}")
-@pytest.mark.server_warning("rollup public.(filtered|keyless) cannot be read until its view .*")
-def test_the_update_names_each_outdated_view_and_its_remedy_needs_no_right_to_create() -> None:
+def test_the_update_writes_each_outdated_view_anew_though_its_owner_may_create_nothing() -> None:
     queries = {
         "keyless": "SELECT theta_intersect_agg(s) FROM t",
         "filtered": "SELECT g, theta_intersect_agg(s) FILTER (WHERE g > 0) FROM t GROUP BY g",
@@ -118,15 +118,8 @@ def test_the_update_names_each_outdated_view_and_its_remedy_needs_no_right_to_cr
             assert warnings.pop(
                 "materialized view public.copied was computed with a function whose results change"
             )
-            assert warnings == {
-                f"rollup public.{name} cannot be read until its view is written anew": (
-                    f"Call hll_vacuum_rollup('public.{name}'), which keeps its history, "
-                    "before the next dump."
-                )
-                for name in ("keyless", "filtered")
-            }
+            assert warnings == {}
             db.execute("SET ROLE owner")
-            db.execute("SELECT hll_vacuum_rollup('keyless'), hll_vacuum_rollup('filtered')")
             for name, query in queries.items():
                 rollups.check(db, query, name)
         restored = upgrade.restore(upgrade.dump())

@@ -79,10 +79,8 @@ def shown(database: Database) -> dict[str, list[str]]:
 
 
 def stored(database: Database) -> dict[str, list[str]]:
-    """The parts, of which some must be waiting for a merge."""
     found = {}
     for schema, db in each_schema(database):
-        assert value(db, "SELECT min(pending) FROM hll_rollups") > 0
         # A rollup that no longer trusted its parts would give the right rows from its table.
         assert rollups.rows_read(db, "SELECT count(*) FROM appended") == 0
         found |= {f"{schema}.{name}": lines(db, f"{name}_hll_parts") for name in ORACLES}
@@ -116,9 +114,11 @@ def test_rollups_keep_their_rows_and_follow_writes_at_each_step(release: str) ->
 
         for step in (upgrade.swap_files, upgrade.update):
             rows, parts = shown(database), stored(database)
+            assert database.psql("SELECT min(pending) > 0 FROM hll_rollups") == "t"
             step()
             assert shown(database) == rows
-            assert stored(database) == parts
+            # Only the update upgrades them, since sessions may still have the old library before.
+            assert (stored(database) == parts) == (step == upgrade.swap_files)
             write_and_check(database)
             assert shown(database) != rows
 

@@ -83,7 +83,7 @@ def test_only_one_module_knows_the_columns_of_the_parts() -> None:
 
 
 def test_asking_for_the_coverage_of_a_rollup_has_no_side_effect() -> None:
-    effects = r"\b(?:PartWriter|spi::execute|worker::launch|AdvisoryLock)\b"
+    effects = r"\b(?:PartWriter|utility::execute|worker::launch|AdvisoryLock)\b"
     folders = {file.partition("/")[0] for file in files_with("src/rollup", effects)}
     assert "merge" in folders
     assert folders.isdisjoint({"coverage", "source", "query"})

@@ -11,7 +11,6 @@ from support.plans import rows, value
 from support.rollups import (
     COLUMNS,
     DAILY,
-    WORKERS,
     bounds,
     check,
     create,
@@ -46,31 +45,6 @@ def check_copy(source: Database, copy: Database) -> None:
         assert value(db, "SELECT sum(events) FROM kept") == 551
         check(db)
         assert rows_read(db) == 0
-
-
-@pytest.mark.parametrize("through_the_root", [False, True])
-def test_history_is_counted_once_if_a_restore_creates_the_trigger_before_it_loads_the_rows(
-    server: Server, database: Database, through_the_root: bool
-) -> None:
-    """A parallel restore may take these steps in this order."""
-    fill(database, partitioned=True)
-    dump, listing = scratch_directory() / "dump", scratch_directory() / "list"
-    options = ["--load-via-partition-root"] * through_the_root
-    database.run("pg_dump", "--format=custom", "--file", dump, *options)
-    items = database.run("pg_restore", "--list", dump).stdout.splitlines()
-    listing.write_text("\n".join(item for item in items if "DATA public d3 " not in item))
-    copy = server.create_database(extension=False)
-    copy.run("pg_restore", "--exit-on-error", "--dbname", copy.name, "--use-list", listing, dump)
-    # A dashboard looks in between.
-    assert copy.psql("SELECT sum(events) FROM kept") == "521"
-    wait_until(lambda: copy.psql(WORKERS) == "0")
-    last = ("--data-only", "--table=d3", dump)
-    if through_the_root:
-        copy.run("pg_restore", "--exit-on-error", "--dbname", copy.name, *last)
-    else:
-        script = database.run("pg_restore", "--file=-", *last).stdout
-        copy.psql(f"BEGIN; TRUNCATE ONLY d3;\n{script}\nCOMMIT")
-    check_copy(database, copy)
 
 
 @pytest.mark.parametrize("partitioned", [False, True])
@@ -142,17 +116,17 @@ def test_a_partition_by_hash_does_not_vouch_for_its_sibling(
         assert refused(copy, "TABLE daily").sqlstate == "55000"
 
 
-def test_rows_that_a_dump_loads_are_counted_unless_it_brought_the_rollup(
+def test_rows_that_a_dump_loads_are_counted_unless_they_were_before(
     server: Server, database: Database, db: Connection
 ) -> None:
     fill(database, partitioned=True)
     total, rows_alone = "SELECT sum(events) FROM public.kept", ("--data-only", "--table=d3")
     database.psql(f"BEGIN; TRUNCATE d3;\n{database.run('pg_dump', *rows_alone).stdout}\nCOMMIT")
-    assert value(db, total) == 621
+    assert value(db, total) == 521
     more = f"INSERT INTO public.events {events(300, 309)}"
     copy = server.create_database(extension=False)
     copy.psql(f"BEGIN;\n{database.run('pg_dump').stdout}\n{more}; COMMIT")
-    assert copy.psql(total) == "631"
+    assert copy.psql(total) == "531"
 
 
 def test_history_restores_though_partitions_are_nested_or_bounds_were_used_before(
@@ -226,31 +200,6 @@ def test_history_refuses_partitions_whose_rows_a_restore_would_move(
     assert "by the hash of type" in str(refused(db, "TABLE kept").message_detail)
     db.execute("ALTER TABLE above DETACH PARTITION events")
     assert value(db, "TABLE kept") == 100
-
-
-def test_nothing_merges_history_by_itself_while_pg_restore_is_connected(
-    server: Server, database: Database
-) -> None:
-    """Through the root, each statement commits by itself, and the trigger may come between two."""
-    fill(database, partitioned=True)
-    with database.connect() as db:
-        db.execute("CREATE TABLE rest AS SELECT * FROM d3 WHERE id % 2 = 0")
-        db.execute("DELETE FROM d3 WHERE id % 2 = 0")
-        insert(db, 100, 109)
-    copy = restore(server, database)
-    with copy.connect() as loader:
-        loader.execute(
-            """SET application_name = pg_restore; SET check_function_bodies = off;
-               SELECT set_config('search_path', '', false)"""
-        )
-        # A read calls for a worker. Under Valgrind, that is gone before a new connection can look.
-        with copy.connect() as reader:
-            wait_until(lambda: value(reader, f"SELECT ({WORKERS}) FROM kept LIMIT 1") != 0)
-        wait_until(lambda: copy.psql(WORKERS) == "0")
-        loader.execute("INSERT INTO public.events TABLE public.rest")
-    assert copy.psql("SELECT sum(events) FROM kept") == "531"
-    pending = "SELECT pending FROM hll_rollups WHERE rollup = 'kept'::regclass"
-    wait_until(lambda: copy.psql("SELECT count(*) FROM kept") != "0" and copy.psql(pending) == "0")
 
 
 def test_history_is_loaded_into_a_schema_that_was_built_step_by_step(

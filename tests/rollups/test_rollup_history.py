@@ -6,6 +6,7 @@ from runner import Connection, Database
 from support.plans import rows, value
 from support.rollups import (
     DAILY,
+    EVER,
     bounds,
     check,
     create,
@@ -15,8 +16,6 @@ from support.rollups import (
     plain_table,
     refused,
 )
-
-EVER = DAILY.replace("FROM events", "FROM ever")
 
 
 def start(db: Connection, partitioned: bool = True) -> None:

@@ -89,7 +89,7 @@ def test_no_drop_leaves_the_table_unwritable_or_the_rollup_wrong(
 @pytest.mark.usefixtures("daily")
 def test_a_format_of_a_later_release_is_refused_as_such(db: Connection) -> None:
     guard = "SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE tgname = 'hll_rollup_guard'"
-    later_guard = value(db, guard).replace("guard('1',", "guard('99',")
+    later_guard = value(db, guard).replace("guard('2',", "guard('99',")
     db.execute(f"DROP TRIGGER hll_rollup_guard ON daily_hll_parts; {later_guard}")
     for statement in ["TABLE daily", "DELETE FROM events", "SELECT hll_vacuum_rollup('daily')"]:
         error = refused(db, statement)

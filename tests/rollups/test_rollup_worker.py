@@ -198,8 +198,7 @@ def test_a_share_finds_the_merged_parts_of_its_groups_among_many(
     create(writer, query)
     for first in range(3):
         writer.execute(f"INSERT INTO events SELECT generate_series({first}, 2999, 3)")
-    # The groups, the control row, and the note that the table is complete.
-    assert value(writer, "SELECT count(*) FROM daily_hll_parts") == 3002
+    assert value(writer, "SELECT count(*) FROM daily_hll_parts WHERE kind IN ('f', 'p')") == 3000
     assert differences(writer, query) == []
 
 

@@ -1,5 +1,6 @@
 """An event table, a rollup of it, and the comparison of any rollup with its query."""
 
+import re
 from typing import Any
 
 import psycopg
@@ -12,6 +13,8 @@ from .plans import value
 COLUMNS = "(id bigint, at timestamptz, country text, user_id bigint, revenue numeric(10, 2))"
 DAILY = """SELECT at::date AS day, country, hll_add_agg(user_id) AS users, count(*) AS events,
     sum(revenue) AS revenue FROM events GROUP BY 1, 2"""
+EVER = DAILY.replace("FROM events", "FROM ever")
+"""What history should hold, if the table `ever` has each row that was inserted."""
 WORKERS = """SELECT count(*) FROM pg_stat_activity
     WHERE backend_type ~ 'rollup' AND datname = current_database()"""
 
@@ -82,3 +85,41 @@ def refused(db: Connection, sql: str, *parameters: Any) -> psycopg.errors.Diagno
     with pytest.raises(psycopg.Error) as caught:
         db.execute(sql, parameters or None)
     return caught.value.diag
+
+
+def problem(db: Connection, name: str = "daily") -> str | None:
+    query = "SELECT problem FROM hll_rollups WHERE rollup = %s::regclass"
+    [(found,)] = db.execute(query, (name,)).fetchall()
+    return None if found is None else str(found)
+
+
+def call_in(hint: str | None) -> str:
+    """The first call that a hint names with its argument, as a statement."""
+    [call, *_] = re.findall(r"hll_\w+\('[^']+'\)", str(hint))
+    return f"SELECT {call}"
+
+
+def follow_remedy(db: Connection, name: str, cause: str) -> None:
+    """A read fails for this cause. `problem` says so too, and how to mend it."""
+    with db.transaction(force_rollback=True):
+        error = refused(db, f"TABLE {name}")
+    assert error.sqlstate == "55000"
+    assert cause in f"{error.message_primary} {error.message_detail}"
+    assert str(error.message_hint) in str(problem(db, name))
+    db.execute(call_in(error.message_hint))
+    assert problem(db, name) is None
+
+
+def both_kinds(db: Connection, partitioned: bool = False) -> None:
+    """The live rollup `daily` and the history `kept`, whose first day and a half have expired."""
+    (partitioned_table if partitioned else plain_table)(db)
+    db.execute("CREATE TABLE ever AS TABLE events")
+    create(db)
+    create(db, name="kept", keep_history=True)
+    db.execute("DELETE FROM events WHERE id < 150")
+
+
+def check_both(db: Connection) -> None:
+    check(db)
+    check(db, EVER, "kept")
+    assert (rows_read(db), rows_read(db, "TABLE kept")) == (0, 0)

@@ -5,6 +5,7 @@ pub mod builtin;
 pub mod convert;
 mod entry;
 mod info;
+pub mod lease;
 pub mod reuse;
 pub mod rows;
 pub mod signature;

@@ -6,7 +6,8 @@ use std::ffi::c_int;
 use std::mem::ManuallyDrop;
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::SysCacheIdentifier::{ENUMOID, NAMESPACEOID, PROCOID, TSCONFIGOID, TYPEOID};
+use pgrx::pg_sys::{self, Datum, Oid};
 
 use crate::pg::ffi::error::Result;
 use crate::pg::ffi::guard::pg;
@@ -17,7 +18,8 @@ const MOST_CHANGES: usize = 256;
 /// A value, and the relations that it was made from.
 type Kept<T> = (Rc<T>, Vec<Oid>);
 
-/// Values by OID. One is made anew after a change to its relations, or to any function, type or schema.
+/// Values by OID. One is made anew after a change to its relations, or to any function, type, enum label, schema
+/// or text search configuration.
 ///
 /// It is never dropped: when a process ends, its memory contexts may be gone already.
 pub struct Cache<T> {
@@ -72,9 +74,25 @@ fn watch() -> &'static Changes {
     // SAFETY: the library is never unloaded, so the callbacks stay valid.
     unsafe {
         pg!(CacheRegisterRelcacheCallback(Some(relation), argument));
-        for catalog in [SysCacheIdentifier::PROCOID, SysCacheIdentifier::TYPEOID, SysCacheIdentifier::NAMESPACEOID] {
+        for catalog in [PROCOID, TYPEOID, ENUMOID, NAMESPACEOID, TSCONFIGOID] {
             pg!(CacheRegisterSyscacheCallback(catalog as c_int, Some(other), argument));
         }
     }
     changes
+}
+
+/// Takes in what other transactions have changed in the catalog. PostgreSQL itself does so only for a new lock.
+pub fn catch_up() {
+    // SAFETY: any lock does the same.
+    unsafe { pg!(AcceptInvalidationMessages()) }
+}
+
+/// Has each backend forget what it keeps of a relation: this one at once, and the others after the commit.
+pub fn invalidate(relation: Oid) {
+    // SAFETY: it raises an error if there is no such relation. Only a command that is in use ends with its messages.
+    unsafe {
+        pg!(CacheInvalidateRelcacheByRelid(relation));
+        pg!(GetCurrentCommandId(true));
+        pg!(CommandCounterIncrement());
+    }
 }

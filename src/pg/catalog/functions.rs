@@ -2,10 +2,11 @@
 
 use std::ffi::{CStr, CString, c_int};
 
-use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
-use super::syscache::{is_built_in, with_row};
+use super::syscache::{is_built_in, read_rows, with_row};
 use crate::pg::ffi::guard::pg;
+use crate::pg::ffi::string;
 
 /// Lends a function's row of `pg_proc`.
 pub fn read_function<T>(function: Oid, read: impl FnOnce(&pg_sys::FormData_pg_proc) -> T) -> T {
@@ -33,6 +34,40 @@ pub fn library_symbol(function: Oid) -> Option<String> {
         pg!(fmgr_symbol(function, &mut library, &mut symbol));
         let ours = !library.is_null() && matches!(CStr::from_ptr(library).to_bytes(), b"$libdir/hll" | b"hll");
         ours.then(|| CStr::from_ptr(symbol).to_string_lossy().into_owned())
+    }
+}
+
+/// What a function does, as far as `CREATE OR REPLACE` can change that.
+pub struct FunctionBody {
+    /// Its source text, or its symbol.
+    pub source: String,
+    /// The text of its parsed body, if it has one in place of source text.
+    pub tree: String,
+    /// The text of the array of its `SET` clauses.
+    pub settings: String,
+    pub is_strict: bool,
+}
+
+impl FunctionBody {
+    pub fn of(function: Oid) -> Self {
+        const CACHE: SysCacheIdentifier::Type = SysCacheIdentifier::PROCOID;
+        // SAFETY: it is a row of `pg_proc`, whose columns have these types. To read a tree drops its places in a text.
+        with_row(CACHE, function, |row| unsafe {
+            let read = |column: u32| {
+                let mut is_null = false;
+                Some(pg!(SysCacheGetAttr(CACHE as c_int, row, column as i16, &mut is_null))).filter(|_| !is_null)
+            };
+            let text = |column| read(column).map(|text| pg!(text_to_cstring(text.cast_mut_ptr())));
+            #[cfg(feature = "pg13")]
+            let tree = None;
+            #[cfg(not(feature = "pg13"))]
+            let tree = text(pg_sys::Anum_pg_proc_prosqlbody).map(|tree| pg!(nodeToString(pg!(stringToNode(tree)))));
+            let print = |array| pg!(OidOutputFunctionCall(pg_sys::F_ARRAY_OUT.into(), array));
+            let settings = read(pg_sys::Anum_pg_proc_proconfig).map(print);
+            let [source, tree, settings] = [text(pg_sys::Anum_pg_proc_prosrc), tree, settings]
+                .map(|text| text.map_or(String::new(), |text| string::read(text)));
+            Self { source, tree, settings, is_strict: read_function(function, |row| row.proisstrict) }
+        })
     }
 }
 
@@ -67,25 +102,25 @@ impl Support {
     }
 }
 
+/// The functions and aggregates of this name, in any schema.
+pub fn functions_named(name: &str) -> Vec<Oid> {
+    // SAFETY: the cache holds rows of `pg_proc`, by their name first.
+    unsafe {
+        let name = string::write(name);
+        let oid = |row| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).oid;
+        read_rows(SysCacheIdentifier::PROCNAMEARGSNSP, name.as_ptr().into(), oid)
+    }
+}
+
 /// A function or aggregate of this name and number of arguments, in any schema, that `is_it` accepts and that the
 /// user may run.
 fn find_function(name: &CStr, arguments: i16, is_it: impl Fn(Oid, bool) -> bool) -> Option<Oid> {
-    let (cache, none) = (SysCacheIdentifier::PROCNAMEARGSNSP as _, Datum::null());
-    // SAFETY: the list's members are rows of `pg_proc`, and are read before it is released.
-    let candidates: Vec<(Oid, bool)> = unsafe {
-        let list = pg!(SearchSysCacheList(cache, 1, name.as_ptr().into(), none, none));
-        let rows = (*list).members.as_slice((*list).n_members as usize).iter();
-        let rows =
-            rows.map(|&member| &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(&raw mut (*member).tuple));
-        let rows = rows.filter(|row| row.pronargs == arguments);
-        let candidates = rows.map(|row| (row.oid, row.prokind as u8 == pg_sys::PROKIND_AGGREGATE)).collect();
-        pg!(ReleaseCatCacheList(list));
-        candidates
-    };
     // SAFETY: it reads a variable.
     let user = unsafe { pg!(GetUserId()) };
-    let mut accepted = candidates.into_iter().filter(|&(function, is_aggregate)| is_it(function, is_aggregate));
-    accepted.find(|&(function, _)| may_execute(user, function)).map(|(function, _)| function)
+    functions_named(&name.to_string_lossy()).into_iter().find(|&function| {
+        let (its_arguments, kind) = read_function(function, |row| (row.pronargs, row.prokind as u8));
+        its_arguments == arguments && is_it(function, kind == pg_sys::PROKIND_AGGREGATE) && may_execute(user, function)
+    })
 }
 
 /// Our function with this symbol, or our aggregate whose transition function has it.

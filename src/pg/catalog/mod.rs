@@ -7,8 +7,8 @@ mod syscache;
 mod types;
 
 pub use self::functions::{
-    Support, argument_types, built_in_aggregate, find_ours, function_name, library_symbol, may_execute, may_name,
-    read_function,
+    FunctionBody, Support, argument_types, built_in_aggregate, find_ours, function_name, functions_named,
+    library_symbol, may_execute, may_name, read_function,
 };
 pub use self::syscache::{has_extension, is_built_in, is_ours, with_row};
 pub use self::types::{MONEYOID, ValueType, enum_label, enum_version};

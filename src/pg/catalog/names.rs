@@ -93,6 +93,14 @@ impl NewName {
         Self { schema: self.schema, name: name.into() }
     }
 
+    /// Its own name between two others, with underscores, and cut to fit an identifier. The suffix may be empty.
+    pub fn between(&self, prefix: &CStr, suffix: &str) -> String {
+        let suffix = string::write(suffix);
+        let suffix = if suffix.is_empty() { std::ptr::null() } else { suffix.as_ptr() };
+        // SAFETY: the result is a new terminated string.
+        unsafe { string::read(pg!(makeObjectName(prefix.as_ptr(), self.name.as_ptr(), suffix))) }
+    }
+
     pub fn is_temporary(&self) -> bool {
         // SAFETY: a catalog lookup.
         unsafe { pg!(isAnyTempNamespace(self.schema)) }

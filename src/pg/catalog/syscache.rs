@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, c_int};
 
-use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 
 use crate::pg::ffi::guard::pg;
 
@@ -20,6 +20,25 @@ pub fn with_row<T>(cache: SysCacheIdentifier::Type, key: Oid, read: impl FnOnce(
         let result = read(row);
         pg!(ReleaseSysCache(row));
         result
+    }
+}
+
+/// What `read` makes of each row of a cache that has this first key.
+///
+/// # Safety
+/// The datum has the type of that key.
+pub(super) unsafe fn read_rows<T>(
+    cache: SysCacheIdentifier::Type,
+    key: Datum,
+    read: impl Fn(pg_sys::HeapTuple) -> T,
+) -> Vec<T> {
+    // SAFETY: the caller's promise. The list is pinned until it is released, here or by the end of the transaction.
+    unsafe {
+        let list = pg!(SearchSysCacheList(cache as c_int, 1, key, Datum::null(), Datum::null()));
+        let members = (*list).members.as_slice((*list).n_members as usize);
+        let results = members.iter().map(|&member| read(&raw mut (*member).tuple)).collect();
+        pg!(ReleaseCatCacheList(list));
+        results
     }
 }
 

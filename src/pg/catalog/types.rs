@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier};
 
-use super::syscache::{is_built_in, is_ours, with_row};
+use super::syscache::{is_built_in, is_ours, read_rows, with_row};
 use crate::pg::ffi::guard::pg;
 use crate::pg::ffi::string;
 
@@ -81,6 +81,15 @@ impl ValueType {
                 });
                 named && is_ours(pg_sys::TypeRelationId, self.oid)
             }
+    }
+
+    /// The values of an enum. Any other type has none.
+    pub fn enum_values(self) -> Vec<u32> {
+        // SAFETY: the cache holds rows of `pg_enum`, by their type first.
+        unsafe {
+            let value = |row| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_enum>(row)).oid.to_u32();
+            read_rows(SysCacheIdentifier::ENUMTYPOIDNAME, self.oid.into(), value)
+        }
     }
 
     /// The type's entry in the type cache, with what `flags` ask for filled in.

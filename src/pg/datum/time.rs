@@ -1,6 +1,6 @@
 //! Time zones, for timestamps that count microseconds from the year 2000.
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::ops::Range;
 
 use pgrx::pg_sys::{self, Datum};
@@ -32,7 +32,12 @@ impl Zone {
     /// abbreviation, and for a zone with leap seconds.
     pub fn named(name: &[u8]) -> Option<Self> {
         let is_zone = name.contains(&b'/') && name.len() < 64 || name.eq_ignore_ascii_case(b"UTC");
-        let name = CString::new(name).ok().filter(|_| is_zone)?;
+        is_zone.then(|| Self::load(name)).flatten()
+    }
+
+    /// The zone that `SET TimeZone` would take this name for.
+    pub fn load(name: &[u8]) -> Option<Self> {
+        let name = CString::new(name).ok()?;
         // SAFETY: the name is terminated, and the result is null or a zone.
         unsafe {
             let zone = pg!(pg_tzset(name.as_ptr()));
@@ -50,6 +55,33 @@ impl Zone {
             pg!(OidFunctionCall2Coll(AT_TIME_ZONE, pg_sys::InvalidOid, name.into(), time.into()))
         };
         local.value() as i64 == time + offset
+    }
+
+    /// Lends the name and the [`Self::offsets`] of each zone that this server has a file for, in no order.
+    pub fn offsets_of_each(times: Range<i64>, mut visit: impl FnMut(&CStr, &[(i64, i64)])) {
+        // SAFETY: each zone lasts until the next is asked for.
+        unsafe {
+            let files = pg!(pg_tzenumerate_start());
+            while let Some(zone) = pg!(pg_tzenumerate_next(files)).as_ref() {
+                let name = CStr::from_ptr(pg!(pg_get_timezone_name(std::ptr::from_ref(zone).cast_mut())));
+                visit(name, &Self(zone).offsets(times.clone()));
+            }
+            pg!(pg_tzenumerate_end(files));
+        }
+    }
+
+    /// The offset from UTC that it has at the start of these times, and each that it changes to, with when it does.
+    pub fn offsets(self, times: Range<i64>) -> Vec<(i64, i64)> {
+        let mut offsets = Vec::new();
+        let mut time = times.start;
+        while time < times.end
+            && let Some((offset, next_change)) = self.offset_at(time)
+        {
+            offsets.push((time, offset));
+            time = next_change;
+        }
+        offsets.dedup_by_key(|&mut (_, offset)| offset);
+        offsets
     }
 
     /// The zone's offset from UTC at one of the [`ORDINARY_TIMES`], and when its rules next change.

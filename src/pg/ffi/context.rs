@@ -37,13 +37,26 @@ impl ErrorContext {
                 errcontext_msg(c"%s".as_ptr(), line);
             }
         }
-        // SAFETY: the callback and its line outlast their time on the stack.
-        unsafe {
-            let (previous, arg) = (pg_sys::error_context_stack, self.0.as_ptr().cast_mut().cast());
-            let mut callback = ErrorContextCallback { previous, callback: Some(add_line), arg };
-            let _pop = Pop(previous);
-            pg_sys::error_context_stack = &raw mut callback;
-            body()
-        }
+        // SAFETY: the callback takes this line.
+        unsafe { with_callback(add_line, self.0.as_ptr().cast(), body) }
+    }
+}
+
+/// Has a function called for each report that PostgreSQL makes while `body` runs.
+///
+/// # Safety
+/// The function takes this argument, which outlasts the call.
+pub(in crate::pg) unsafe fn with_callback<T>(
+    function: unsafe extern "C-unwind" fn(*mut c_void),
+    argument: *const c_void,
+    body: impl FnOnce() -> T,
+) -> T {
+    // SAFETY: the callback outlasts its time on the stack.
+    unsafe {
+        let previous = pg_sys::error_context_stack;
+        let mut callback = ErrorContextCallback { previous, callback: Some(function), arg: argument.cast_mut() };
+        let _pop = Pop(previous);
+        pg_sys::error_context_stack = &raw mut callback;
+        body()
     }
 }

@@ -42,6 +42,11 @@ impl SqlError {
         Self::new(SqlState::ERRCODE_FEATURE_NOT_SUPPORTED, message)
     }
 
+    /// SQLSTATE 00000, for a NOTICE.
+    pub fn notice(message: impl ToString) -> Self {
+        Self::new(SqlState::ERRCODE_SUCCESSFUL_COMPLETION, message)
+    }
+
     pub fn detail(mut self, detail: impl ToString) -> Self {
         self.0.detail = Some(detail.to_string());
         self

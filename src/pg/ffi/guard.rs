@@ -158,6 +158,12 @@ pub(in crate::pg) unsafe fn unless<T>(state: SqlState, body: impl FnOnce() -> T)
     None
 }
 
+/// Sends a NOTICE.
+pub fn notify(notice: SqlError) {
+    // SAFETY: the report is complete.
+    unsafe { pg!(ThrowErrorData(&mut error_data(notice, pg_sys::NOTICE))) }
+}
+
 /// Sends a WARNING.
 pub fn warn(warning: SqlError) {
     // SAFETY: the report is complete.

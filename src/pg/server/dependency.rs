@@ -8,11 +8,18 @@ fn object(catalog: Oid, oid: Oid) -> pg_sys::ObjectAddress {
     pg_sys::ObjectAddress { classId: catalog, objectId: oid, objectSubId: 0 }
 }
 
-/// Makes `DROP … CASCADE` of one relation take another along. A dump does not keep this.
+/// Makes the `DROP` of one relation take another along. A dump does not keep this.
 pub fn depend(dependent: Oid, on: Oid) {
     let [dependent, on] = [dependent, on].map(|oid| object(pg_sys::RelationRelationId, oid));
     // SAFETY: both are complete addresses.
-    unsafe { pg!(recordDependencyOn(&dependent, &on, pg_sys::DependencyType::DEPENDENCY_NORMAL)) }
+    unsafe { pg!(recordDependencyOn(&dependent, &on, pg_sys::DependencyType::DEPENDENCY_AUTO)) }
+}
+
+/// Deletes each normal dependency of a table as a whole on another relation.
+pub fn forget(dependent: Oid) {
+    let (relations, normal) = (pg_sys::RelationRelationId, pg_sys::DependencyType::DEPENDENCY_NORMAL);
+    // SAFETY: any OID will do.
+    unsafe { pg!(deleteDependencyRecordsForClass(relations, dependent, relations, normal as _)) };
 }
 
 /// Drops these together, whoever owns them, unless something else depends on one.

@@ -1,7 +1,9 @@
 //! The running server: transactions, roles, relations, triggers, queries of our own, and workers.
 
+mod components;
 pub mod dependency;
 mod lock;
+pub mod lookup;
 pub mod partition;
 mod prepared;
 pub mod relation;
@@ -9,12 +11,12 @@ pub mod role;
 pub mod settings;
 pub mod shared;
 pub mod snapshot;
-pub mod spi;
 mod statement;
 pub mod transaction;
 pub mod trigger;
 pub mod trigger_data;
 mod tuplestore;
+pub mod utility;
 pub mod versions;
 pub mod worker;
 mod writer;

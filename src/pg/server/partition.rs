@@ -4,7 +4,6 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::relation::{LockMode, Relation};
 use crate::pg::catalog::{self, ValueType};
 use crate::pg::ffi::guard::pg;
 use crate::pg::ffi::string;
@@ -57,32 +56,4 @@ pub fn partition_clause(partition: Oid) -> String {
         let clause = pg!(stringToNode(pg!(text_to_cstring(stored.cast_mut_ptr()))));
         string::read(pg!(deparse_expression(clause.cast(), std::ptr::null_mut(), false, false)))
     })
-}
-
-impl ValueType {
-    /// Whether its values hold OIDs that are dumped as names, and so change in a restore, as those of an enum do.
-    pub fn holds_named_oids(self) -> bool {
-        let mut waiting = vec![self.oid];
-        while let Some(oid) = waiting.pop() {
-            let base = Self { oid, ..self }.base();
-            // SAFETY: as in `base`.
-            let (kind, row) = unsafe { (pg!(get_typtype(base.oid)) as u8, pg!(get_typ_typrelid(base.oid))) };
-            if kind == pg_sys::TYPTYPE_ENUM || base.names_objects() {
-                return true;
-            }
-            let row = (kind == pg_sys::TYPTYPE_COMPOSITE).then(|| Relation::open(row, LockMode::AccessShare)).flatten();
-            let fields = row.map_or(Vec::new(), |row| row.types());
-            // SAFETY: as in `base`. Each gives no OID for a type of another kind.
-            let inner = unsafe {
-                [
-                    base.element().oid,
-                    pg!(get_range_subtype(base.oid)),
-                    #[cfg(not(feature = "pg13"))]
-                    pg!(get_multirange_range(base.oid)),
-                ]
-            };
-            waiting.extend(fields.iter().map(|field| field.oid).chain(inner).filter(|&oid| oid != pg_sys::InvalidOid));
-        }
-        false
-    }
 }

@@ -25,6 +25,7 @@ pub enum LockMode {
     NoLock = pg_sys::NoLock as isize,
     AccessShare = pg_sys::AccessShareLock as isize,
     RowExclusive = pg_sys::RowExclusiveLock as isize,
+    ShareRowExclusive = pg_sys::ShareRowExclusiveLock as isize,
     AccessExclusive = pg_sys::AccessExclusiveLock as isize,
 }
 
@@ -134,18 +135,20 @@ impl Relation {
             .and_then(|oid| Self::open(oid, LockMode::AccessShare))
     }
 
-    /// Whether it has a valid B-tree of all its rows, on exactly these columns.
-    pub fn has_btree_on(&self, columns: &[i16]) -> bool {
+    /// A valid B-tree of all its rows, whose first columns are these.
+    pub fn btree_starting_with(&self, columns: &[i16]) -> Option<Oid> {
         // SAFETY: it is open, and the list is a copy.
         let indexes = unsafe { oids(pg!(RelationGetIndexList(self.entry()))) };
-        indexes.into_iter().filter_map(|oid| Self::open(oid, LockMode::AccessShare)).any(|index| {
-            // SAFETY: an open index has its row of `pg_index`, with a number for each column.
-            unsafe {
-                let is_partial = !pg!(RelationGetIndexPredicate(index.entry())).is_null();
-                let row = &*(*index.entry()).rd_index;
-                let own_columns = row.indkey.values.as_slice(row.indnkeyatts as usize);
-                index.class().relam == BTREE_AM && row.indisvalid && !is_partial && own_columns == columns
-            }
+        // SAFETY: the table's lock keeps each from being dropped. An open index has its row of `pg_index`, with a
+        // number for each column.
+        indexes.into_iter().find(|&oid| unsafe {
+            let index = pg!(index_open(oid, LockMode::AccessShare as c_int));
+            let is_partial = !pg!(RelationGetIndexPredicate(index)).is_null();
+            let (class, row) = (&*(*index).rd_rel, &*(*index).rd_index);
+            let own_columns = row.indkey.values.as_slice(row.indnkeyatts as usize);
+            let is_it = class.relam == BTREE_AM && row.indisvalid && !is_partial && own_columns.starts_with(columns);
+            pg!(index_close(index, LockMode::AccessShare as c_int));
+            is_it
         })
     }
 

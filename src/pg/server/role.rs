@@ -42,25 +42,8 @@ impl Settings {
         Self(settings.into_iter().map(|(name, value)| (string::write(name), string::write(value))).collect())
     }
 
-    /// Runs `body` with these values. A locale that this machine lacks is taken as C.
+    /// Runs `body` with these values. Where one names something that this server lacks, a stand-in takes its place.
     pub fn apply<T>(&self, body: impl FnOnce() -> T) -> T {
-        let set = |name: &CStr, value: &CStr, level: u32| {
-            let (context, source, action) =
-                (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION, GucAction::GUC_ACTION_SAVE);
-            // SAFETY: both strings are copied.
-            unsafe {
-                pg!(set_config_option(
-                    name.as_ptr(),
-                    value.as_ptr(),
-                    context,
-                    source,
-                    action,
-                    true,
-                    level as i32,
-                    false
-                ))
-            }
-        };
         // SAFETY: a parameter's value is a terminated string, which is read before the next is asked for.
         unsafe {
             let level = pg!(NewGUCNestLevel());
@@ -68,17 +51,60 @@ impl Settings {
                 if CStr::from_ptr(pg!(GetConfigOption(name.as_ptr(), false, false))) == value.as_c_str() {
                     continue;
                 }
-                if !name.to_bytes().starts_with(b"lc_") {
-                    set(name, value, pg_sys::PGERROR);
-                } else if set(name, value, pg_sys::DEBUG1) == 0 {
-                    set(name, c"C", pg_sys::PGERROR);
-                }
+                match stand_in(name) {
+                    None => set(name, value, Attempt::Insist),
+                    Some(stand_in) => set(name, value, Attempt::Try) || set(name, stand_in, Attempt::Insist),
+                };
             }
             let result = body();
             pg!(AtEOXact_GUC(false, level));
             result
         }
     }
+
+    /// The value of this parameter, if it names something that this server lacks.
+    pub fn lacks(&self, wanted: &CStr) -> Option<String> {
+        let (name, value) = self.0.iter().find(|(name, _)| name.as_c_str() == wanted)?;
+        (!set(name, value, Attempt::Check)).then(|| string::decode(value.to_bytes()))
+    }
+}
+
+/// For a parameter whose value may become invalid, one that every server has.
+fn stand_in(name: &CStr) -> Option<&'static CStr> {
+    match name.to_bytes() {
+        b"TimeZone" => Some(c"GMT"),
+        b"timezone_abbreviations" => Some(c"Default"),
+        b"default_text_search_config" => Some(c"pg_catalog.simple"),
+        b"lc_monetary" | b"lc_numeric" | b"lc_time" => Some(c"C"),
+        _ => None,
+    }
+}
+
+#[derive(PartialEq)]
+enum Attempt {
+    /// An invalid value is an error.
+    Insist,
+    Try,
+    /// Nothing is changed.
+    Check,
+}
+
+/// Sets a parameter until its nest level ends. False if the value is invalid.
+fn set(name: &CStr, value: &CStr, attempt: Attempt) -> bool {
+    let (context, source, action) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION, GucAction::GUC_ACTION_SAVE);
+    let level = if attempt == Attempt::Insist { pg_sys::PGERROR } else { pg_sys::DEBUG1 } as i32;
+    let changes = attempt != Attempt::Check;
+    // SAFETY: both strings are copied.
+    unsafe {
+        pg!(set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, changes, level, false)) != 0
+    }
+}
+
+/// Whether this session has the settings that every dump begins with.
+pub fn is_running_a_dump() -> bool {
+    // SAFETY: a backend has one thread.
+    let checks_function_bodies = unsafe { pg_sys::check_function_bodies };
+    !checks_function_bodies && setting("search_path").is_empty()
 }
 
 /// What `SHOW` gives.

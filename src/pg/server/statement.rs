@@ -7,7 +7,6 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, NodeTag};
 
 use super::prepared::{Prepared, Workers};
-use super::spi::check_syntax;
 use super::tuplestore::{Tuplestore, environment};
 use crate::pg::datum::column_type::describe;
 use crate::pg::datum::{ColumnType, Tuple};
@@ -52,8 +51,8 @@ impl<'a> Statement<'a> {
             if (*(*raw).stmt).type_ != NodeTag::T_SelectStmt {
                 return None;
             }
+            // It gets no source text, so that an error points at no place in the user's own statement.
             let state = pg!(make_parsestate(null_mut()));
-            (*state).p_sourcetext = sql.as_ptr();
             (*state).p_queryEnv =
                 input.map_or(null_mut(), |input| environment(memory, describe(memory, input), null_mut()));
             let query = pg!(transformTopLevelStmt(state, raw));
@@ -172,6 +171,16 @@ impl<'a> Statement<'a> {
             Ok(())
         })?;
         Ok(rows)
+    }
+}
+
+/// Raises any error that the parser finds in a user's text, with its position in that text.
+fn check_syntax(text: &std::ffi::CStr) {
+    // SAFETY: an error leaves the connection to the end of the transaction.
+    unsafe {
+        pg!(SPI_connect());
+        pg!(SPI_prepare(text.as_ptr(), 0, null_mut()));
+        pg!(SPI_finish());
     }
 }
 

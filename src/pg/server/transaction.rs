@@ -1,12 +1,12 @@
 //! The current transaction, its subtransactions and its end.
 
-use std::ffi::{CStr, c_int, c_void};
+use std::ffi::{CStr, c_char, c_int, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use pgrx::pg_sys::{self, SubXactEvent};
 
 use crate::pg::ffi::backend::local_transaction_id;
-use crate::pg::ffi::error::{Result, SqlState};
+use crate::pg::ffi::error::{Result, SqlError, SqlState};
 use crate::pg::ffi::guard::{guard, pg, protect};
 use crate::pg::ffi::string;
 
@@ -21,6 +21,23 @@ pub fn is_read_committed() -> bool {
 pub fn subxact() -> u32 {
     // SAFETY: it reads a variable.
     unsafe { pg!(GetCurrentSubTransactionId()) }
+}
+
+/// The ID that this subtransaction writes into its rows.
+pub fn current_xid() -> u32 {
+    // SAFETY: it raises an error if none can be assigned.
+    unsafe { pg!(GetCurrentTransactionId()).into_inner() }
+}
+
+/// Whether it is the ID of this transaction, or of one of its subtransactions.
+pub fn is_own(xid: u32) -> bool {
+    // SAFETY: it reads this backend's stack of subtransactions.
+    unsafe { pg!(TransactionIdIsCurrentTransactionId(xid.into())) }
+}
+
+/// `TransactionIdPrecedes`, for ordinary IDs.
+pub fn precedes(earlier: u32, later: u32) -> bool {
+    (earlier.wrapping_sub(later) as i32) < 0
 }
 
 pub fn is_parallel() -> bool {
@@ -67,20 +84,13 @@ pub fn random() -> u64 {
     number
 }
 
-/// Why a subtransaction was rolled back.
-pub enum Failure {
-    /// It met `lock_timeout`.
-    LockNotAvailable,
-    Error {
-        message: String,
-    },
-}
-
 /// Runs `body` in a subtransaction, which is rolled back if it fails. A cancel passes on.
-pub fn in_subtransaction<T>(body: impl FnOnce() -> Result<T>) -> Result<T, Failure> {
+pub fn in_subtransaction<T>(body: impl FnOnce() -> Result<T>) -> Result<T> {
     // SAFETY: these are the steps of PL/pgSQL's `EXCEPTION`. `guard` puts any error on PostgreSQL's stack.
     unsafe {
         let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        // It cannot change the catalog while its parent has changes that no command has seen.
+        pg!(CommandCounterIncrement());
         pg!(BeginInternalSubTransaction(std::ptr::null()));
         pg_sys::CurrentMemoryContext = memory;
         let mut result = None;
@@ -97,10 +107,11 @@ pub fn in_subtransaction<T>(body: impl FnOnce() -> Result<T>) -> Result<T, Failu
         if (*error).sqlerrcode == SqlState::ERRCODE_QUERY_CANCELED as c_int {
             pg!(ThrowErrorData(error));
         }
-        if (*error).sqlerrcode == SqlState::ERRCODE_LOCK_NOT_AVAILABLE as c_int {
-            return Err(Failure::LockNotAvailable);
-        }
-        Err(Failure::Error { message: string::read((*error).message) })
+        let text = |text: *mut c_char| (!text.is_null()).then(|| string::read(text));
+        let mut failure = SqlError::new((*error).sqlerrcode.into(), text((*error).message).unwrap_or_default());
+        (failure.0.detail, failure.0.hint) = (text((*error).detail), text((*error).hint));
+        pg!(FreeErrorData(error));
+        Err(failure)
     }
 }
 

@@ -4,6 +4,7 @@ use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use super::relation::Relation;
 use super::versions::CatalogRow;
+use crate::pg::catalog::cache;
 use crate::pg::datum::Value;
 use crate::pg::ffi::guard::pg;
 use crate::pg::ffi::memory::scoped;
@@ -23,6 +24,8 @@ pub struct Trigger {
     pub relations: Vec<Oid>,
     /// Whether it fires in an ordinary session.
     pub is_enabled: bool,
+    /// Whether it also fires on a subscriber, and under `session_replication_role = replica`.
+    pub fires_always: bool,
     /// Whether it fires right after each row of every `INSERT`, `UPDATE` and `DELETE`.
     pub follows_each_row: bool,
 }
@@ -49,6 +52,7 @@ impl Trigger {
                     .collect(),
                 relations: if trigger.tgqual.is_null() { Vec::new() } else { scoped(|_| named(trigger.tgqual)) },
                 is_enabled: matches!(trigger.tgenabled as u8, b'O' | b'A'),
+                fires_always: trigger.tgenabled as u8 == b'A',
                 follows_each_row: trigger.tgtype as u32 == each_row && trigger.tgnattr == 0 && !trigger.tgdeferrable,
             }
         }
@@ -56,8 +60,26 @@ impl Trigger {
 
     /// The transaction that made it, or last renamed, enabled or disabled it.
     pub fn xmin(&self) -> u32 {
-        let row = CatalogRow { catalog: pg_sys::TriggerRelationId, index: pg_sys::TriggerOidIndexId, key: &[self.oid] };
-        row.xmin().expect("the trigger exists")
+        self.row().xmin().expect("the trigger exists")
+    }
+
+    /// `ENABLE ALWAYS TRIGGER` for this one alone. Unlike that command, it gives the trigger a new [`Self::xmin`] even
+    /// if it was so enabled before. The caller has locked its table against writers.
+    pub fn enable_always(&self) {
+        // SAFETY: it is a row of `pg_trigger`, and the letter is one that it may hold.
+        let table = unsafe {
+            self.row().update(|row| {
+                let row = &mut *pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_trigger>(row);
+                row.tgenabled = b'A' as _;
+                row.tgrelid
+            })
+        };
+        cache::invalidate(table);
+    }
+
+    fn row(&self) -> CatalogRow<'_> {
+        let key = std::slice::from_ref(&self.oid);
+        CatalogRow { catalog: pg_sys::TriggerRelationId, index: pg_sys::TriggerOidIndexId, key }
     }
 
     /// The transaction that made it. What it depends on is recorded then, and never written again.

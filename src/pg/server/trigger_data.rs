@@ -60,6 +60,10 @@ impl<'a> TriggerData<'a> {
         unsafe { Trigger::new(&*self.0.tg_trigger) }
     }
 
+    pub fn is_truncate(self) -> bool {
+        self.0.tg_event & pg_sys::TRIGGER_EVENT_OPMASK == pg_sys::TRIGGER_EVENT_TRUNCATE
+    }
+
     /// The row as it was and as it is, if this is a row's event that has them.
     #[inline]
     pub fn rows(self) -> (Option<RowVersion<'a>>, Option<RowVersion<'a>>) {

@@ -21,6 +21,22 @@ impl CatalogRow<'_> {
         unsafe { self.read(null_mut(), |row| (*(*row).t_data).t_choice.t_heap.t_xmin.into_inner()) }
     }
 
+    /// Writes a new version, which is a copy that `change` has been lent.
+    ///
+    /// # Safety
+    /// The change leaves a valid row, and no other transaction may be changing it.
+    pub unsafe fn update<T>(&self, change: impl FnOnce(pg_sys::HeapTuple) -> T) -> T {
+        let catalog = Relation::open(self.catalog, LockMode::RowExclusive).expect("it is a catalog");
+        // SAFETY: the caller's promise.
+        unsafe {
+            let row = self.read(null_mut(), |row| pg!(heap_copytuple(row))).expect("the row exists");
+            let result = change(row);
+            pg!(CatalogTupleUpdate(catalog.entry(), &raw mut (*row).t_self, row));
+            pg!(heap_freetuple(row));
+            result
+        }
+    }
+
     /// # Safety
     /// The snapshot is live or null.
     unsafe fn read<T>(&self, snapshot: pg_sys::Snapshot, read: impl FnOnce(pg_sys::HeapTuple) -> T) -> Option<T> {

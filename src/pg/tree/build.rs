@@ -167,6 +167,49 @@ impl<'a> Expr<'a> {
         }
     }
 
+    /// `CASE WHEN guard THEN it END`, for a condition that may fail where the guard does not hold.
+    pub fn guarded(self, memory: MemoryContext<'a>, guard: Self) -> Self {
+        let is_condition = |expr: Self| expr.column_type().base().oid == pg_sys::BOOLOID;
+        assert!(is_condition(self) && is_condition(guard), "it is no condition");
+        let xpr = |type_| pg_sys::Expr { type_ };
+        // SAFETY: the nodes are complete.
+        unsafe {
+            let (expr, result) = (guard.node(), self.node());
+            let arm = memory.place(pg_sys::CaseWhen { xpr: xpr(NodeTag::T_CaseWhen), expr, result, location: -1 });
+            Self::build(memory, || {
+                memory.place(pg_sys::CaseExpr {
+                    xpr: xpr(NodeTag::T_CaseExpr),
+                    casetype: pg_sys::BOOLOID,
+                    args: list([arm]),
+                    defresult: pg!(makeBoolConst(false, false)).cast(),
+                    location: -1,
+                    ..Default::default()
+                })
+            })
+        }
+    }
+
+    /// For a cast through text, a copy that casts what a function from `text` to `text` makes of another value.
+    pub fn casting(self, memory: MemoryContext<'a>, function: Oid, value: Self) -> Self {
+        const TEXT: Oid = pg_sys::TEXTOID;
+        let returns_text = catalog::read_function(function, |row| row.prorettype == TEXT && !row.proretset);
+        assert!(returns_text && catalog::argument_types(function) == [TEXT], "the function has other types");
+        assert!(self.tag() == NodeTag::T_CoerceViaIO, "it is no cast through text");
+        // SAFETY: such a cast takes a value of any type, and only copies are changed.
+        unsafe {
+            Self::build(memory, || {
+                let cast = *self.node::<pg_sys::CoerceViaIO>();
+                let text = match value.value_type().oid {
+                    TEXT => value.node::<Node>(),
+                    _ => memory.place(pg_sys::CoerceViaIO { arg: value.node(), resulttype: TEXT, ..cast }).cast(),
+                };
+                let (none, form) = (pg_sys::InvalidOid, pg_sys::CoercionForm::COERCE_EXPLICIT_CALL);
+                let call = pg!(makeFuncExpr(function, TEXT, list([text]), none, none, form));
+                memory.place(pg_sys::CoerceViaIO { arg: call.cast(), ..cast })
+            })
+        }
+    }
+
     /// Compares it with a value of its own base type, in the order of `ORDER BY`.
     pub fn compared(self, memory: MemoryContext<'a>, comparison: Inequality, other: Self) -> Self {
         let own = self.column_type().base();
@@ -248,11 +291,29 @@ impl<'a> Expr<'a> {
                     args: list(entries),
                     aggfilter: filter.map_or(null_mut(), Self::node),
                     aggkind: b'n' as _,
+                    // `equal` compares these, so they are as the parser leaves them.
+                    #[cfg(not(feature = "pg13"))]
+                    aggno: -1,
+                    #[cfg(not(feature = "pg13"))]
+                    aggtransno: -1,
                     location: -1,
                     ..Default::default()
                 })
             })
         }
+    }
+
+    /// `count(*)`.
+    pub fn count_of_rows(memory: MemoryContext<'a>) -> Self {
+        const COUNT_ANY: Oid = Oid::from_u32(2147);
+        const COUNT_STAR: Oid = Oid::from_u32(2803);
+        let count = Self::aggregate(memory, COUNT_ANY, &[Self::all_of(memory, [])], None);
+        // SAFETY: the node is new, and is left as the parser would have made it.
+        unsafe {
+            let call = &mut *count.node::<pg_sys::Aggref>();
+            (call.aggfnoid, call.aggstar, call.args, call.aggargtypes) = (COUNT_STAR, true, null_mut(), null_mut());
+        }
+        count
     }
 
     /// With this condition added to the `FILTER` of each aggregate in it.
@@ -269,6 +330,12 @@ impl<'a> Expr<'a> {
                 })
             })
         })
+    }
+
+    /// The text of its tree, in which objects go by their OIDs and columns by their numbers.
+    pub fn tree(self) -> String {
+        // SAFETY: it is a node, and the result is a terminated string.
+        unsafe { string::read(pg!(nodeToString(self.node()))) }
     }
 
     /// As SQL, in the column names of the one table that it reads.

@@ -2,6 +2,7 @@
 
 mod rollup;
 pub mod search;
+pub mod ties;
 pub mod triggers;
 
 pub use self::rollup::Rollup;

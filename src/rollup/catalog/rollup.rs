@@ -1,23 +1,33 @@
 //! One rollup, open.
 
 use std::ffi::CStr;
+use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 
 use super::search;
 use super::triggers::{self, Mode};
 use crate::error::{Result, SqlError, SqlState};
+use crate::grouped::Sharing;
 use crate::pg::MemoryContext;
+use crate::pg::catalog::cache::{self, Cache};
 use crate::pg::catalog::{self, names};
 use crate::pg::ffi::context::ErrorContext;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{LockMode, Relation};
+use crate::pg::server::trigger::Trigger;
 use crate::pg::server::{role, transaction};
 use crate::rollup::errors::not_ready;
-use crate::rollup::parts::Shape;
+use crate::rollup::parts::{self, Format, Shape};
 use crate::rollup::query::Definition;
 use crate::rollup::query::admit::{self, Source};
+use crate::rollup::query::meaning::Meaning;
 use crate::rollup::query::pinned::PinnedSettings;
+
+thread_local! {
+    /// By the OID of the parts.
+    static MEANINGS: Cache<Meaning> = const { Cache::new() };
+}
 
 pub struct Rollup {
     pub parts: Relation,
@@ -26,6 +36,8 @@ pub struct Rollup {
     /// The view that holds the query.
     pub query: Relation,
     pub source: Source,
+    pub guard: Trigger,
+    pub format: Format,
     pub mode: Mode,
     pub settings: PinnedSettings,
     /// The extension's schema.
@@ -43,17 +55,21 @@ impl Rollup {
         let description = triggers::describe(&guard).ok_or_else(|| damaged(&parts))?;
         let query = Relation::open(description.query, LockMode::AccessShare).ok_or_else(|| damaged(&parts))?;
         let settings = PinnedSettings::new(description.settings).ok_or_else(|| damaged(&parts))?;
-        if !parts.is_heap() || query.relkind() != pg_sys::RELKIND_VIEW {
+        if !parts.is_heap() || !parts::has_columns_of_notes(&parts) || query.relkind() != pg_sys::RELKIND_VIEW {
             return Err(damaged(&parts));
         }
         // The query runs as the owner of the parts.
         if query.owner() != parts.owner() {
             let message = format!("{} and {} of a rollup have different owners", query.name(), parts.name());
-            return Err(not_ready(message, "Give both to the same role, with ALTER TABLE … OWNER TO."));
+            return Err(not_ready(
+                message,
+                "Give both, and the rollup's view, to one role that may read its table, with ALTER TABLE … OWNER TO.",
+            ));
         }
         let source = scoped(|memory| admit::source(&query.query(memory).expect("it is a view")))?;
         let schema = names::schema(catalog::read_function(guard.function, |row| row.pronamespace));
-        Ok(Some(Self { parts, view: description.view, query, source, mode: description.mode, settings, schema }))
+        let (view, format, mode) = (description.view, description.format, description.mode);
+        Ok(Some(Self { parts, view, query, source, guard, format, mode, settings, schema }))
     }
 
     /// The same, where there must be one.
@@ -68,6 +84,10 @@ impl Rollup {
     pub fn to_change(view: Oid, command: &CStr) -> Result<Self> {
         transaction::check_writable(command);
         Self::expect(search::owned_parts(view)?, LockMode::RowExclusive)
+    }
+
+    pub fn can_be_upgraded(&self) -> bool {
+        self.format == Format::First && search::newest_format() != Format::First
     }
 
     /// The name of its view.
@@ -90,9 +110,34 @@ impl Rollup {
     }
 
     pub fn definition<'a>(&self, memory: MemoryContext<'a>) -> Result<Definition<'a>> {
-        let definition = Definition::new(memory, &self.query.query(memory).expect("it is a view"), &self.schema)?;
-        self.check_shape(&definition.shape)?;
-        Ok(definition)
+        self.definition_in(memory, self.format)
+    }
+
+    /// Its definition as it is, or as it would be in a later format.
+    pub fn definition_in<'a>(&self, memory: MemoryContext<'a>, format: Format) -> Result<Definition<'a>> {
+        let select = self.query.query(memory).expect("it is a view");
+        let define = |format, sharing| Definition::new(memory, &select, &self.schema, format, sharing);
+        // The one with more columns comes first.
+        for sharing in [Sharing::Apart, Sharing::Shared] {
+            let definition = define(self.format, sharing)?;
+            if definition.shape.fits(&self.parts) {
+                return if format == self.format { Ok(definition) } else { define(format, sharing) };
+            }
+        }
+        Err(damaged(&self.parts))
+    }
+
+    /// What its query means now. Whatever the active snapshot sees was written under this or an earlier meaning.
+    pub fn meaning(&self) -> Result<Rc<Meaning>> {
+        cache::catch_up();
+        let find = || self.as_owner(|memory| Ok(Meaning::of(&self.definition(memory)?, &self.settings)));
+        let depends_on = vec![self.parts.oid(), self.query.oid()];
+        MEANINGS.with(|meanings| meanings.get(self.parts.oid(), || Ok((find()?, depends_on))))
+    }
+
+    /// The name and then the value of each pinned setting.
+    pub fn kept_settings(&self) -> &[String] {
+        triggers::describe(&self.guard).expect("it was opened").settings
     }
 
     /// Raises an error unless the parts have this shape.
@@ -104,7 +149,7 @@ impl Rollup {
 fn damaged(parts: &Relation) -> SqlError {
     not_ready(
         format!("the rollup that is stored in {} is damaged", parts.name()),
-        "Drop that table with CASCADE, and create the rollup again.",
+        "Undo that change. The rollup's counts are still in that table, and a dump of the schema has the rest.",
     )
     .detail("Its table of parts, the view of its query or the trigger that describes it was changed or dropped.")
 }

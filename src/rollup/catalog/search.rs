@@ -4,12 +4,13 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::triggers::{self, GUARD, ROW};
 use crate::error::{Result, SqlError, SqlState};
-use crate::pg::Value;
 use crate::pg::datum::Tuple;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::{Statement, role, transaction};
+use crate::pg::{Value, catalog};
+use crate::rollup::parts::Format;
 use crate::rollup::query::pinned;
 
 #[derive(Clone, Copy)]
@@ -55,7 +56,7 @@ pub fn owned_parts(view: Oid) -> Result<Oid> {
 
 fn not_a_rollup(name: &str) -> SqlError {
     SqlError::new(SqlState::ERRCODE_WRONG_OBJECT_TYPE, format!("{name} is not a rollup"))
-        .hint("The view hll_rollups lists them. What is left of a damaged one goes with DROP VIEW … CASCADE.")
+        .hint("The view hll_rollups lists them.")
 }
 
 pub struct RowTrigger {
@@ -83,6 +84,13 @@ pub fn owned_query(parts: Oid) -> Option<Oid> {
     let query = Relation::open(*guard.relations.first()?, LockMode::AccessShare)?;
     let is_owned_view = query.relkind() == pg_sys::RELKIND_VIEW && role::has_privileges_of(query.owner());
     is_owned_view.then(|| query.oid())
+}
+
+/// The format that this database's rollups are to have. Until the extension is updated, sessions that still have the
+/// library of 3.1.0 must be able to write them.
+pub fn newest_format() -> Format {
+    let is_ours = |function| catalog::is_ours(pg_sys::ProcedureRelationId, function);
+    if catalog::functions_named("hll_rollup_problem").into_iter().any(is_ours) { Format::Second } else { Format::First }
 }
 
 /// What `make` makes of each pair of OIDs that a query finds in the catalog as it is now.

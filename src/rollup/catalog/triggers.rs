@@ -1,15 +1,16 @@
-//! A rollup's three triggers, which also describe it.
+//! A rollup's triggers, which also describe it.
 //!
 //! They name its relations with `regclass` constants in their `WHEN`, which follow a rename, block a `DROP` and
 //! survive a dump.
 
 use pgrx::pg_sys::Oid;
 
-use crate::pg::catalog::{self, names};
+use crate::pg::catalog;
+use crate::pg::catalog::names::{self, NewName};
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::trigger::Trigger;
-use crate::pg::server::{role, spi};
-use crate::rollup::parts::Shape;
+use crate::pg::server::{role, utility};
+use crate::rollup::parts::{Format, Shape};
 use crate::rollup::sql::list;
 
 /// The function of the trigger on the parts that keeps SQL from writing them. Its arguments describe the rollup.
@@ -18,9 +19,6 @@ pub(super) const GUARD: &str = "hll_rollup_guard";
 const FLUSH: &str = "hll_rollup_flush";
 /// The function of the trigger on the source.
 pub(super) const ROW: &str = "hll_rollup_row";
-
-/// The first argument of the guard. A change to what docs/storage.md says of rollups needs another.
-const FORMAT: u32 = 1;
 
 /// What a rollup does when rows leave its table. The module `retention` has all that follows from it.
 #[derive(Clone, Copy, PartialEq)]
@@ -48,7 +46,12 @@ fn with_function(table: &Relation, symbol: &str) -> impl Iterator<Item = Trigger
 
 /// The guard, if this is the table of a rollup's parts.
 pub fn guard(table: &Relation) -> Option<Trigger> {
-    with_function(table, GUARD).next()
+    with_function(table, GUARD).find(|trigger| !trigger.arguments.is_empty())
+}
+
+/// Those of ours on the table of a rollup's parts.
+pub fn on_parts(parts: &Relation) -> Vec<Trigger> {
+    with_function(parts, GUARD).chain(with_function(parts, FLUSH)).collect()
 }
 
 pub fn flush(parts: &Relation) -> Option<Trigger> {
@@ -65,26 +68,29 @@ pub(super) struct Description<'t> {
     /// The view that holds the query.
     pub query: Oid,
     pub view: Oid,
+    pub format: Format,
     pub mode: Mode,
     /// The name and then the value of each pinned setting.
     pub settings: &'t [String],
 }
 
+/// It is the first argument.
 fn format(guard: &Trigger) -> Option<u32> {
     guard.arguments.first()?.parse().ok()
 }
 
 /// The guard's format, if a later release wrote it.
 pub(super) fn newer_format(guard: &Trigger) -> Option<u32> {
-    format(guard).filter(|&format| format > FORMAT)
+    format(guard).filter(|&format| format > Format::Second as u32)
 }
 
-/// `None` for a guard that was changed, or is of another format.
+/// `None` for a guard that was changed.
 pub(super) fn describe(guard: &Trigger) -> Option<Description<'_>> {
     let &[query, view] = guard.relations.as_slice() else { return None };
     let [_, mode, settings @ ..] = guard.arguments.as_slice() else { return None };
     let mode = if mode == Mode::History.word() { Mode::History } else { Mode::Live };
-    (format(guard) == Some(FORMAT)).then_some(Description { query, view, mode, settings })
+    let format = [Format::First, Format::Second].into_iter().find(|&known| format(guard) == Some(known as u32))?;
+    Some(Description { query, view, format, mode, settings })
 }
 
 /// Where the row trigger of a new rollup goes.
@@ -97,8 +103,8 @@ pub struct Target {
 }
 
 impl Target {
-    pub fn of(source: &Relation, parts: Oid) -> Self {
-        Self { table: source.name(), table_owner: source.owner(), row_trigger: free_name(source, parts) }
+    pub fn of(source: &Relation, rollup: &NewName) -> Self {
+        Self { table: source.name(), table_owner: source.owner(), row_trigger: free_name(source, rollup) }
     }
 }
 
@@ -112,43 +118,64 @@ pub struct NewTriggers<'t> {
     pub settings: &'t [String],
 }
 
+fn regclass(name: &str) -> String {
+    format!("{}::regclass", names::literal(name))
+}
+
 impl NewTriggers<'_> {
-    /// Makes them. Neither table may be open.
-    pub fn create(&self, Target { table, table_owner, row_trigger }: &Target) {
+    /// Makes the guard, and the trigger that refuses a `TRUNCATE` which would lose history. The parts must not be open.
+    pub fn create_guards(&self) {
         let Self { parts, shape, .. } = *self;
         let (schema, columns) = (&shape.schema, shape.column_list());
-        let regclass = |name: &str| format!("{}::regclass", names::literal(name));
-        let (of_view, of_query, of_parts) = (regclass(self.view), regclass(self.query), regclass(parts));
-        let format = FORMAT.to_string();
+        let format = (shape.format as u32).to_string();
         let arguments = [&format, self.mode.word()].into_iter().chain(self.settings.iter().map(String::as_str));
         let arguments = list(arguments.map(names::literal));
-
-        // Its `WHEN` is always true. By naming each column, it keeps any from being dropped.
-        spi::execute(&format!(
+        let (of_query, of_view) = (regclass(self.query), regclass(self.view));
+        // The guard's `WHEN` is always true. By naming each column, it keeps any from being dropped.
+        // With `ALWAYS`, a trigger fires on a subscriber too.
+        utility::execute(&format!(
             "CREATE TRIGGER {GUARD} BEFORE INSERT OR UPDATE OF {columns} OR DELETE ON {parts} FOR EACH ROW
-                 WHEN ({of_query} <> {of_view}) EXECUTE FUNCTION {schema}.{GUARD}({arguments})"
+                 WHEN ({of_query} <> {of_view}) EXECUTE FUNCTION {schema}.{GUARD}({arguments});
+             ALTER TABLE {parts} ENABLE ALWAYS TRIGGER {GUARD}"
         ));
+        if shape.format != Format::First {
+            utility::execute(&format!(
+                "CREATE TRIGGER {GUARD}_truncate AFTER TRUNCATE ON {parts} EXECUTE FUNCTION {schema}.{GUARD}();
+                 ALTER TABLE {parts} ENABLE ALWAYS TRIGGER {GUARD}_truncate"
+            ));
+        }
+    }
+
+    /// Makes them all. Neither table may be open.
+    pub fn create(&self, Target { table, table_owner, row_trigger }: &Target) {
+        let (parts, schema) = (self.parts, &self.shape.schema);
+        let (of_view, of_parts) = (regclass(self.view), regclass(parts));
+        self.create_guards();
         // No SQL inserts parts. The row trigger queues this one, to have it fire at the end of the statement.
-        spi::execute(&format!("CREATE TRIGGER {FLUSH} AFTER INSERT ON {parts} EXECUTE FUNCTION {schema}.{FLUSH}()"));
-        // With `ALWAYS`, they fire on a subscriber too.
-        spi::execute(&format!("ALTER TABLE {parts} ENABLE ALWAYS TRIGGER {GUARD}, ENABLE ALWAYS TRIGGER {FLUSH}"));
+        utility::execute(&format!(
+            "CREATE TRIGGER {FLUSH} AFTER INSERT ON {parts} EXECUTE FUNCTION {schema}.{FLUSH}();
+             ALTER TABLE {parts} ENABLE ALWAYS TRIGGER {FLUSH}"
+        ));
         // Its `WHEN` is always true too, and counts the rows whose trigger is still to fire.
-        spi::execute(&format!(
+        utility::execute(&format!(
             "CREATE TRIGGER {row_trigger} AFTER INSERT OR UPDATE OR DELETE ON {table} FOR EACH ROW
                  WHEN ({schema}.hll_rollup_expects({of_parts}, {of_view})) EXECUTE FUNCTION {schema}.{ROW}()"
         ));
         // Whoever may put a trigger on a table may have a rollup of it, but only the owner may say when it fires.
         role::act_as(*table_owner, &role::Settings::default(), || {
-            spi::execute(&format!("ALTER TABLE {table} ENABLE ALWAYS TRIGGER {row_trigger}"));
+            utility::execute(&format!("ALTER TABLE {table} ENABLE ALWAYS TRIGGER {row_trigger}"));
         });
     }
 }
 
-/// A name that no trigger of the source or its partitions has. After a restore, one may have that of these parts.
-fn free_name(source: &Relation, parts: Oid) -> String {
+/// A name that no trigger of the source or its partitions has, quoted.
+///
+/// It follows from the rollup's, so that `pg_restore --clean` finds the trigger in any database that has the rollup.
+fn free_name(source: &Relation, rollup: &NewName) -> String {
     let tables = source.all_inheritors(LockMode::AccessShare).into_iter();
     let tables = tables.filter_map(|table| Relation::open(table, LockMode::AccessShare));
     let taken: Vec<_> = tables.flat_map(|table| table.triggers()).map(|trigger| trigger.name).collect();
-    let mut names = (u64::from(parts.to_u32())..).map(|number| format!("hll_rollup_{number}"));
-    names.find(|name| !taken.contains(name)).expect("one is free")
+    let suffixes = std::iter::once(String::new()).chain((1..).map(|number: u32| number.to_string()));
+    let mut names = suffixes.map(|suffix| rollup.between(c"hll_rollup", &suffix));
+    names::quoted(&names.find(|name| !taken.contains(name)).expect("one is free"))
 }

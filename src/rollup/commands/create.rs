@@ -4,20 +4,22 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::refresh;
 use crate::error::{Result, SqlError, SqlState};
+use crate::grouped::Sharing;
 use crate::pg::MemoryContext;
 use crate::pg::catalog::names::{self, NewName};
+use crate::pg::ffi::guard;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{LockMode, Relation};
-use crate::pg::server::{Statement, dependency, spi, transaction};
+use crate::pg::server::{Statement, transaction, utility};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::triggers::{self, NewTriggers};
-use crate::rollup::catalog::{Mode, Rollup};
+use crate::rollup::catalog::{Mode, Rollup, search, ties};
 use crate::rollup::errors::refusal;
-use crate::rollup::parts::{Kind, Subject, View};
+use crate::rollup::parts::{Format, Kind, Note, View};
 use crate::rollup::query::{Definition, admit, pinned, results};
 use crate::rollup::retention;
 use crate::rollup::source::scan::{self, Tables};
-use crate::rollup::upkeep::merging;
+use crate::rollup::upkeep::{merging, rearm};
 
 /// A query that a rollup can follow.
 struct Admitted<'a> {
@@ -39,20 +41,31 @@ pub fn create(name: &str, query: &str, mode: Mode) -> Result<Rollup> {
     }
     let parts = scoped(|memory| create_objects(&view, query, mode, admit_query(memory, query, mode)?))?;
 
-    let rollup = Rollup::expect(parts, LockMode::RowExclusive)?;
+    let (rollup, _) = rearm::rearm(Rollup::expect(parts, LockMode::RowExclusive)?)?;
     merging::run(&rollup, |pass| {
         // This reads no row, but fails for an owner who may not read the table.
         let never = Expr::any_of(pass.definition.memory, []);
         scan::source_rows(&rollup, pass.definition, Tables::All).restrict([never]).run(|_| Ok(()))?;
-        pass.writer.append_note(Kind::Unpopulated, Subject { origin: 0, stamp: None }, 0);
+        pass.writer.append_note(Note::new(Kind::Unpopulated, 0));
         Ok(())
     })?;
+    tell_of_publication(&rollup)?;
     Ok(rollup)
+}
+
+/// No table can be left out of such a publication, and PostgreSQL refuses a subscriber that lacks one.
+fn tell_of_publication(rollup: &Rollup) -> Result<()> {
+    if rollup.as_owner(|memory| Statement::parse(memory, "SELECT FROM pg_publication WHERE puballtables").has_rows())? {
+        let message = format!("table {} is part of each publication FOR ALL TABLES", rollup.parts.name());
+        let hint = "Before you create or refresh a subscription to one, create the same rollup on the subscriber.";
+        guard::notify(SqlError::notice(message).hint(hint));
+    }
+    Ok(())
 }
 
 pub fn populate(rollup: &Rollup) -> Result<()> {
     refresh::all(rollup)?;
-    pinned::neutral().apply(|| spi::execute(&format!("ANALYZE {}", rollup.parts.name())));
+    pinned::neutral().apply(|| utility::execute(&format!("ANALYZE {}", rollup.parts.name())));
     Ok(())
 }
 
@@ -68,13 +81,16 @@ fn admit_query<'a>(memory: MemoryContext<'a>, query: &str, mode: Mode) -> Result
         return Err(admit::refusal_of(&source, "the parts of a rollup", "Roll up that rollup's table."));
     }
 
-    let definition = Definition::new(memory, &select, &pinned::neutral().apply(extension_schema)?)?;
+    let schema = pinned::neutral().apply(extension_schema)?;
+    let format = search::newest_format();
+    let sharing = if format == Format::First && !cfg!(feature = "pg13") { Sharing::Apart } else { Sharing::Shared };
+    let definition = Definition::new(memory, &select, &schema, format, sharing)?;
     if definition.column_numbers().any(|number| source.is_virtual(number)) {
         return Err(refusal("a virtual generated column", "Write its expression, or make the column STORED."));
     }
     let settings = pinned::current(definition.dependence()?);
     // This comes last, since it may have to wait for a partition.
-    retention::of(mode).admit(&source, &source.all_inheritors(LockMode::AccessShare))?;
+    retention::of_mode(mode, format).admit(&source, &source.all_inheritors(LockMode::AccessShare))?;
     Ok(Admitted { source, definition, settings })
 }
 
@@ -86,22 +102,25 @@ fn create_objects(name: &NewName, query: &str, mode: Mode, admitted: Admitted<'_
     let shape = &definition.shape;
 
     // This alone is the user's text, and is read under the user's settings.
-    spi::execute(&format!("CREATE VIEW {query_name} AS {query}"));
+    utility::execute(&format!("CREATE VIEW {query_name} AS {query}"));
     pinned::neutral().apply(|| {
-        spi::execute(&shape.create_table(&parts_name));
+        utility::execute(&shape.create_table(&parts_name));
         let parts = Relation::open(parts_table.find(), LockMode::RowExclusive).expect("it was just made");
         let select_list = results::select_list(&definition, &parts)?;
         let view = View { shape, parts: &parts, source: &source, query: &query_name, select_list };
-        let view_query = retention::of(mode).view_query(&view);
+        let view_query = retention::of_mode(mode, shape.format).view_query(&view);
         let triggers =
             NewTriggers { view: &view_name, query: &query_name, parts: &parts_name, shape, mode, settings: &settings };
-        let (parts_oid, target) = (parts.oid(), triggers::Target::of(&source, parts.oid()));
+        let (parts_oid, target) = (parts.oid(), triggers::Target::of(&source, name));
 
         // A table cannot be altered while it is open, by us or by an event trigger.
         drop((parts, source));
-        spi::execute(&format!("CREATE VIEW {view_name} AS {view_query}"));
+        utility::execute(&format!("CREATE VIEW {view_name} AS {view_query}"));
         triggers.create(&target);
-        dependency::depend(parts_oid, query_view.find());
+        // History outlives its table.
+        if !retention::of_mode(mode, shape.format).has_history() {
+            ties::tie_parts_to_query(parts_oid, query_view.find());
+        }
         Ok(parts_oid)
     })
 }

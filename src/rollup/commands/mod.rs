@@ -5,15 +5,24 @@ mod drop;
 mod refresh;
 mod vacuum;
 
+use std::ffi::CStr;
+
 use pgrx::pg_sys::Oid;
 
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::ffi::string;
+use crate::pg::server::utility;
 use crate::pg::{Any, CallSite, sql_function};
 use crate::rollup::catalog::{Mode, Rollup};
+use crate::rollup::upkeep::rearm;
 
 fn required<T>(argument: Option<T>, name: &str) -> Result<T> {
     argument.ok_or_else(|| SqlError::new(SqlState::ERRCODE_NULL_VALUE_NOT_ALLOWED, format!("{name} must not be null")))
+}
+
+fn open_to_merge(view: Oid, command: &CStr) -> Result<Rollup> {
+    let (rollup, _) = rearm::rearm(Rollup::to_change(view, command)?)?;
+    Ok(rollup)
 }
 
 // None is strict: to do nothing for a NULL would pass for an erasure that was made.
@@ -44,7 +53,7 @@ sql_function! {
         highest: Option<Any>,
     ) -> Result<()> {
         let ((), arguments) = site.open(|_| Ok(()))?;
-        let open = || Rollup::to_change(required(rollup, "rollup")?, c"hll_refresh_rollup()");
+        let open = || open_to_merge(required(rollup, "rollup")?, c"hll_refresh_rollup()");
         if arguments.arity() == 1 {
             return refresh::all(&open()?);
         }
@@ -54,7 +63,8 @@ sql_function! {
 
     /// `hll_vacuum_rollup(rollup)`.
     fn hll_vacuum_rollup(rollup: Option<Oid>) -> Result<()> {
-        vacuum::vacuum(&Rollup::to_change(required(rollup, "rollup")?, c"hll_vacuum_rollup()")?)
+        // The script that updates the extension calls it.
+        utility::outside_script(|| vacuum::vacuum(&open_to_merge(required(rollup, "rollup")?, c"hll_vacuum_rollup()")?))
     }
 
     /// `hll_drop_rollup(rollup)`.

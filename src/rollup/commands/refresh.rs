@@ -9,21 +9,26 @@ use crate::pg::tree::{Expr, Inequality};
 use crate::pg::{MemoryContext, Value};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::query::Definition;
-use crate::rollup::upkeep::merging;
+use crate::rollup::upkeep::{merging, rearm};
 use crate::rollup::{coverage, retention};
 
 pub fn all(rollup: &Rollup) -> Result<()> {
-    let retention = retention::of(rollup.mode);
+    let retention = retention::of(rollup);
+    let writers = rearm::prepare_refresh(rollup)?;
     merging::run(rollup, |pass| {
-        retention.refill_all(pass)?;
-        pass.see_own_writes()?;
+        retention.refill_all(pass, writers)?;
+        pass.see_own_writes();
         retention.follow_tables(pass)
     })
 }
 
 /// The groups whose first key lies between these two, or is one of them.
 pub fn range(rollup: &Rollup, bounds: [Value<'_>; 2]) -> Result<()> {
-    let retention = retention::of(rollup.mode);
+    let retention = retention::of(rollup);
+    if let Some(obstacle) = retention.obstacle_to_merge(rollup)? {
+        return Err(obstacle);
+    }
+    let writers = rearm::prepare_refresh(rollup)?;
     merging::run(rollup, |pass| {
         if !pass.notes.is_populated() {
             let hint = format!("Call hll_refresh_rollup({}), with no range.", names::literal(&rollup.name()));
@@ -34,8 +39,8 @@ pub fn range(rollup: &Rollup, bounds: [Value<'_>; 2]) -> Result<()> {
         let stored_key = stored.columns()[1];
         pass.writer.delete_all(stored.restrict([range.contains(stored_key)]))?;
 
-        retention.refill_range(pass, range.contains(pass.definition.query.keys[0]))?;
-        pass.see_own_writes()?;
+        retention.refill_range(pass, range.contains(pass.definition.query.keys[0]), writers)?;
+        pass.see_own_writes();
         retention.follow_tables(pass)
     })
 }

@@ -2,11 +2,12 @@
 
 use pgrx::pg_sys::Oid;
 
-use crate::error::SqlError;
+use crate::error::{Result, SqlError};
 use crate::pg::server::trigger;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::errors::not_ready;
 use crate::rollup::parts::Notes;
+use crate::rollup::query::meaning::Meaning;
 use crate::rollup::source::Leaf;
 
 /// The rows that this transaction has written and that have no parts yet, as when a user's trigger reads the rollup.
@@ -30,6 +31,7 @@ pub struct Question<'q> {
     pub rollup: &'q Rollup,
     pub leaves: &'q [Leaf],
     pub notes: &'q Notes,
+    pub meaning: &'q Meaning,
     /// Whether those tables have [`UnwrittenRows`].
     pub is_behind: bool,
 }
@@ -40,15 +42,18 @@ pub struct TableCoverage {
     pub origin: Option<i64>,
 }
 
-pub enum Coverage {
-    Readable {
-        /// Empty for history, whose parts all count and whose tables are never read.
-        tables: Vec<TableCoverage>,
-        /// Whether a merge would spare the next reader some work.
-        wants_merge: bool,
-    },
-    /// A read must raise this error.
-    Unreadable(SqlError),
+pub struct Coverage {
+    /// The error that a read must raise, or else its tables. History has none: all its parts count.
+    pub tables: Result<Vec<TableCoverage>>,
+    /// Whether a merge would spare the next reader some work.
+    pub wants_merge: bool,
+}
+
+impl Coverage {
+    /// For a problem that no merge of the worker's changes.
+    pub fn unreadable(problem: SqlError) -> Self {
+        Self { tables: Err(problem), wants_merge: false }
+    }
 }
 
 pub fn unpopulated(rollup: &Rollup, hint: String) -> SqlError {

@@ -1,41 +1,128 @@
-//! The coverage of a rollup that keeps history: whether it has seen every row of each partition.
+//! The coverage of a rollup that keeps history: whether it has seen every row of each table.
 //!
-//! Its parts outlive their rows, so it cannot simply read a partition again. The triggers keep a tally of the rows
-//! that a partition gains, and a partition that has more than that was attached with rows in it.
+//! Its parts outlive their rows, so it cannot simply read a table again. But after any gap in its watch, it can check
+//! the table against the tally that its triggers keep. A restore and an attached partition are such gaps too.
 
-use std::collections::BTreeMap;
+use pgrx::pg_sys::Oid;
+use sketch::rollup::tally::Tally;
 
 use super::answer::{Coverage, Question};
+use super::meaning::Review;
 use super::restore;
+use super::tallies::{Subject, Tallies};
 use crate::error::{Result, SqlError};
 use crate::pg::catalog::names;
 use crate::pg::ffi::memory::scoped;
-use crate::pg::server::relation::Relation;
-use crate::pg::server::{Statement, versions};
+use crate::pg::server::versions;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::errors::{in_use, not_ready, too_late_to_read};
-use crate::rollup::parts::{Kind, Note, Notes};
-use crate::rollup::source::Leaf;
-use crate::rollup::source::scan::{self, Tables};
+use crate::rollup::parts::{Kind, Loads, Notes};
+use crate::rollup::query::Definition;
+use crate::rollup::source::{Leaf, origin, tally};
 
-pub fn coverage(&Question { rollup, leaves, notes, is_behind }: &Question<'_>) -> Result<Coverage> {
+/// What the notes say of one table.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Status {
+    /// Each of its rows was counted, and its own tally has them all.
+    Complete,
+    /// Each was counted, but its own tally is yet to be made. It has a new file, for example.
+    Untallied,
+    /// There has been a gap since it was last checked.
+    Unchecked,
+    /// It has failed that check.
+    Uncounted,
+}
+
+pub fn status(rollup: &Rollup, leaf: &Leaf, notes: &Notes) -> Status {
+    let contents = origin::of_contents(rollup, leaf.oid, leaf.relfilenode);
+    let finding = |kind| notes.finding(kind, leaf.origin.filter(|_| leaf.fires_always)?);
+    match (finding(Kind::Complete), finding(Kind::Uncounted)) {
+        (Some(complete), _) if complete.number == contents => Status::Complete,
+        (Some(_), _) => Status::Untallied,
+        (None, Some(uncounted)) if uncounted.number == contents => Status::Uncounted,
+        (None, _) => Status::Unchecked,
+    }
+}
+
+/// Why history cannot be read, whatever its tables hold.
+pub fn obstacle(&Question { rollup, leaves, notes, is_behind, .. }: &Question<'_>) -> Result<Option<SqlError>> {
     if is_behind {
-        return Ok(Coverage::Unreadable(in_use(&rollup.name())));
+        return Ok(Some(in_use(&rollup.name())));
     }
-    if notes.is_empty()
-        && let Some(problem) = newer_than_snapshot(rollup)
-    {
-        return Ok(Coverage::Unreadable(problem));
+    if is_loaded_twice(rollup, Loads::of(notes).as_ref())? {
+        return Ok(Some(loaded_twice(rollup)));
     }
-    if let Some(leaf) = leaves.iter().find(|leaf| leaf.origin.is_none()) {
-        return Ok(Coverage::Unreadable(unwatched(rollup, leaf)));
+    let too_new = if notes.all().is_empty() { newer_than_snapshot(rollup) } else { None };
+    Ok(too_new.or_else(|| unwatched(rollup, leaves)))
+}
+
+pub fn coverage(question: &Question<'_>) -> Result<Coverage> {
+    let &Question { rollup, leaves, notes, meaning, .. } = question;
+    if let Some(problem) = obstacle(question)? {
+        return Ok(Coverage::unreadable(problem));
     }
-    let Examined { counted, uncounted } = examine(rollup, leaves, notes)?;
-    if let Some(leaf) = uncounted.first() {
-        return Ok(Coverage::Unreadable(uncounted_rows(rollup, leaf)));
+    let review = Review::new(rollup, meaning, notes);
+    if review.has_changed() {
+        return Ok(Coverage::unreadable(changed_meaning(rollup, &review)));
     }
-    let wants_merge = !counted.is_empty() && !restore::may_have_more_to_load(rollup, leaves, notes);
-    Ok(Coverage::Readable { tables: Vec::new(), wants_merge })
+
+    let with = |wanted| leaves.iter().filter(move |leaf| status(rollup, leaf, notes) == wanted);
+    if let Some(leaf) = with(Status::Uncounted).next() {
+        return Ok(Coverage::unreadable(uncounted_rows(rollup, leaf.oid)));
+    }
+    let unchecked: Vec<_> = with(Status::Unchecked).collect();
+    let wants_merge = !unchecked.is_empty()
+        || with(Status::Untallied).any(|leaf| !leaf.is_new)
+        || restore::is_restored(rollup, notes);
+    if !unchecked.is_empty() {
+        let first_failure = scoped(|memory| -> Result<_> {
+            let failures = check(rollup, &rollup.definition(memory)?, leaves, &unchecked)?;
+            Ok(failures.first().map(|failure| failure.leaf.oid))
+        })?;
+        if let Some(table) = first_failure {
+            return Ok(Coverage { tables: Err(uncounted_rows(rollup, table)), wants_merge });
+        }
+    }
+    Ok(Coverage { tables: Ok(Vec::new()), wants_merge })
+}
+
+/// A table that has rows which no trigger saw, or has lost some.
+pub struct Failure<'l> {
+    pub leaf: &'l Leaf,
+    /// The tally of the rows that were not counted, if they are all that it differs by.
+    pub surplus: Option<Tally>,
+}
+
+/// Reads each of some tables, and compares it with its tallies. `leaves` are all of the rollup's.
+pub fn check<'l>(
+    rollup: &Rollup,
+    definition: &Definition<'_>,
+    leaves: &[Leaf],
+    checked: &[&'l Leaf],
+) -> Result<Vec<Failure<'l>>> {
+    let tallies = Tallies::new(&Notes::read(&rollup.parts, Notes::TALLIES));
+    let mut failures = Vec::new();
+    for &leaf in checked {
+        let (account, actual) =
+            (tallies.account(Subject::of(rollup, leaf)), tally::of_table(rollup, definition, leaf.oid)?);
+        if account.explain(actual).is_none() && !had_other_bounds(rollup, &tallies, leaves, actual - account.own) {
+            failures.push(Failure { leaf, surplus: account.surplus(actual) });
+        }
+    }
+    Ok(failures)
+}
+
+/// Whether these are the rows of a table that had another stamp, as before the label of an enum in its bounds changed.
+pub fn had_other_bounds(rollup: &Rollup, tallies: &Tallies, leaves: &[Leaf], rows: Tally) -> bool {
+    let subjects: Vec<_> = leaves.iter().map(|leaf| Subject::of(rollup, leaf)).collect();
+    rows.digest != 0
+        && tallies.of_no_table(&subjects).iter().any(|note| note.kind != Kind::Vanished && note.tally() == rows)
+}
+
+/// Whether a restore of data alone has put parts beside others, which may be of the same rows.
+pub fn is_loaded_twice(rollup: &Rollup, loads: Option<&Loads>) -> Result<bool> {
+    let Some(loads) = loads else { return Ok(false) };
+    scoped(|memory| loads.found_parts(rollup.definition(memory)?.group_rows(&rollup.parts)))
 }
 
 /// The error for a rollup that the active snapshot does not see, if it is one.
@@ -46,67 +133,50 @@ pub fn newer_than_snapshot(rollup: &Rollup) -> Option<SqlError> {
     Some(too_late_to_read(format!("rollup {} was created after this transaction's snapshot", rollup.name())))
 }
 
-/// The partitions that have no note of being complete.
-#[derive(Default)]
-pub struct Examined<'l> {
-    /// Those whose rows are all in the parts.
-    pub counted: Vec<&'l Leaf>,
-    /// Those that have rows which no trigger saw.
-    pub uncounted: Vec<&'l Leaf>,
-}
-
-pub fn examine<'l>(rollup: &Rollup, leaves: &'l [Leaf], notes: &Notes) -> Result<Examined<'l>> {
-    let source = rollup.open_source();
-    let unknown: Vec<_> = leaves.iter().filter(|leaf| !leaf.is_complete(notes)).collect();
-    let mut examined = Examined::default();
-    if source.is_heap() || unknown.is_empty() {
-        return Ok(examined);
-    }
-    let tallies = Notes::read(&rollup.parts, &[Kind::Tally])?;
-    for leaf in unknown {
-        let restored_stamp = restore::restored_stamp(rollup, notes, leaf.oid);
-        let is_about_it = |note: &&Note| Some(note.origin) == leaf.origin || Some(note.stamp) == restored_stamp;
-        let was_complete = notes.of_kind(Kind::Complete).any(|note| is_about_it(&note));
-        let its_tallies = tallies.of_kind(Kind::Tally).filter(is_about_it);
-        if was_complete || !has_more_rows_than(&source, leaf, rows_gained(leaf, its_tallies))? {
-            examined.counted.push(leaf);
-        } else {
-            examined.uncounted.push(leaf);
-        }
-    }
-    Ok(examined)
-}
-
-/// The rows that a partition has by these tallies, which are its own or those of tables that had its bounds.
-fn rows_gained<'n>(leaf: &Leaf, tallies: impl Iterator<Item = &'n Note>) -> i64 {
-    let mut by_origin = BTreeMap::<i64, i64>::new();
-    for tally in tallies {
-        *by_origin.entry(tally.origin).or_default() += tally.number;
-    }
-    // A table that had these bounds before may have lost rows that it came with, which is no loss to this one.
-    by_origin.retain(|&origin, &mut rows| rows > 0 || Some(origin) == leaf.origin);
-    by_origin.values().sum()
-}
-
-fn has_more_rows_than(source: &Relation, leaf: &Leaf, rows: i64) -> Result<bool> {
-    let partition = scan::from_clause(source, Tables::One(leaf.oid));
-    let sql = format!("SELECT FROM {partition} OFFSET {} LIMIT 1", rows.max(0));
-    scoped(|memory| Statement::parse(memory, &sql).has_rows())
-}
-
-fn uncounted_rows(rollup: &Rollup, leaf: &Leaf) -> SqlError {
-    let partition = names::relation(leaf.oid).unwrap_or_default();
-    not_ready(
-        format!("rollup {} has not counted the rows that partition {partition} was attached with", rollup.name()),
-        "Call hll_refresh_rollup() with a range that holds them all, which discards what has expired within that range. \
-         If they were never counted, you can detach the partition and insert them instead.",
+/// The error for a table that has no working trigger, if there is one.
+pub fn unwatched(rollup: &Rollup, leaves: &[Leaf]) -> Option<SqlError> {
+    let table = names::relation(leaves.iter().find(|leaf| leaf.origin.is_none())?.oid).unwrap_or_default();
+    let problem = not_ready(
+        format!("rollup {} does not see what is written to {table}", rollup.name()),
+        "Undo that change. If rows were missed, the next error will tell how to count them.",
+    );
+    Some(
+        problem
+            .detail("Its trigger there is disabled or was dropped, or the table has become a chunk of a hypertable."),
     )
 }
 
-fn unwatched(rollup: &Rollup, leaf: &Leaf) -> SqlError {
-    let table = names::relation(leaf.oid).unwrap_or_default();
+fn refresh_call(rollup: &Rollup) -> String {
+    format!("hll_refresh_rollup({})", names::literal(&rollup.name()))
+}
+
+pub fn uncounted_rows(rollup: &Rollup, table: Oid) -> SqlError {
+    let what = if table == rollup.source.oid { "table" } else { "partition" };
+    let (table, call) = (names::relation(table).unwrap_or_default(), refresh_call(rollup));
     not_ready(
-        format!("the trigger of rollup {} on {table} is disabled or was dropped", rollup.name()),
-        "Enable it with ALTER TABLE … ENABLE ALWAYS TRIGGER, and call hll_refresh_rollup() for the range that was written.",
+        format!("rollup {} may not have counted all rows of {what} {table}", rollup.name()),
+        format!(
+            "If those rows are new, call {call}, which adds them and keeps what has expired. \
+             If they may have been counted before, also give it a range that holds them, and in which nothing has expired."
+        ),
+    )
+    .detail("The table has changed with no trigger firing, or came with rows in it, or the rollup's parts were not restored.")
+}
+
+fn changed_meaning(rollup: &Rollup, review: &Review) -> SqlError {
+    let call = refresh_call(rollup);
+    not_ready(
+        format!("the query of rollup {} no longer means what it did", rollup.name()),
+        format!(
+            "Call {call}. It computes again the groups that the table holds whole, and keeps the others as they are."
+        ),
+    )
+    .detail(review.describe())
+}
+
+pub fn loaded_twice(rollup: &Rollup) -> SqlError {
+    not_ready(
+        format!("a restore has loaded parts into rollup {}, which had some already", rollup.name()),
+        format!("Call {}, which keeps of each group the copy that has counted most rows.", refresh_call(rollup)),
     )
 }

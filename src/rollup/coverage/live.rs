@@ -1,12 +1,15 @@
 //! The coverage of a live rollup. Whatever its parts do not hold is read from the table.
 
 use super::answer::{Coverage, Question, TableCoverage};
+use super::meaning::Review;
 use crate::error::Result;
+use crate::pg::catalog::names;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{transaction, versions};
 use crate::rollup::catalog::{Rollup, triggers};
-use crate::rollup::errors::too_late_to_read;
+use crate::rollup::errors::{not_ready, too_late_to_read};
 use crate::rollup::parts;
+use crate::rollup::query::meaning::Aspect;
 use crate::rollup::source::{Leaf, origin};
 
 /// Where the rows of one table are to be had.
@@ -19,7 +22,18 @@ enum RowsIn {
 }
 
 pub fn coverage(question: &Question<'_>) -> Result<Coverage> {
-    let &Question { rollup, leaves, notes, .. } = question;
+    let &Question { rollup, leaves, notes, meaning, .. } = question;
+    let review = Review::new(rollup, meaning, notes);
+    if review.has_changed_in(Aspect::Results) {
+        let hint = format!("Call hll_vacuum_rollup({}).", names::literal(&rollup.name()));
+        let problem = not_ready(format!("the view of rollup {} no longer fits its query", rollup.name()), hint);
+        return Ok(Coverage { tables: Err(problem.detail(review.describe())), wants_merge: true });
+    }
+    if review.has_changed() || !meaning.is_fixed {
+        let tables = leaves.iter().map(|leaf| TableCoverage { table: leaf.oid, origin: None }).collect();
+        return Ok(Coverage { tables: Ok(tables), wants_merge: review.has_changed() });
+    }
+
     let mut tables = Vec::new();
     for leaf in leaves {
         let origin = match find_rows(question, leaf)? {
@@ -28,13 +42,14 @@ pub fn coverage(question: &Question<'_>) -> Result<Coverage> {
             RowsIn::LostFile => {
                 let name = rollup.name();
                 let message = format!("a table of rollup {name} was truncated or rewritten after the snapshot");
-                return Ok(Coverage::Unreadable(too_late_to_read(message)));
+                return Ok(Coverage::unreadable(too_late_to_read(message)));
             }
         };
         tables.push(TableCoverage { table: leaf.oid, origin });
     }
     let can_be_taken_in = |leaf: &Leaf| leaf.origin.is_some() && !leaf.is_new && !leaf.is_complete(notes);
-    Ok(Coverage::Readable { tables, wants_merge: leaves.iter().any(can_be_taken_in) })
+    let wants_merge = leaves.iter().any(can_be_taken_in) || rollup.can_be_upgraded();
+    Ok(Coverage { tables: Ok(tables), wants_merge })
 }
 
 fn find_rows(question: &Question<'_>, leaf: &Leaf) -> Result<RowsIn> {

@@ -1,10 +1,12 @@
 //! One merge, and the small steps that all its work is made of.
 
 use crate::error::Result;
+use crate::pg::catalog::cache;
 use crate::pg::server::{snapshot, transaction};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
-use crate::rollup::parts::{GroupRows, Kind, Note, Notes, PartWriter, Subject};
+use crate::rollup::coverage::meaning::{self, Review};
+use crate::rollup::parts::{Format, GroupRows, Kind, Loads, Note, Notes, PartWriter};
 use crate::rollup::query::Definition;
 use crate::rollup::source::scan::{self, Tables};
 use crate::rollup::source::{Leaf, origin};
@@ -16,11 +18,55 @@ pub struct MergePass<'p, 'a> {
     pub writer: &'p PartWriter<'p>,
     /// The tables as its snapshot sees them.
     pub leaves: &'p [Leaf],
-    /// The notes of status that it has not deleted. Those that it adds come in with [`Self::see_own_writes`].
+    /// The notes of status, as they were at the last call of [`Self::see_own_writes`].
     pub notes: Notes,
+    /// What restores of data alone have loaded since the last merge.
+    pub loads: Option<Loads>,
 }
 
 impl<'p, 'a> MergePass<'p, 'a> {
+    /// Deletes the notes that are void, and makes the others this database's own.
+    pub fn begin(&mut self) -> Result<()> {
+        let (rollup, notes) = (self.rollup, &self.notes);
+        for kind in [Kind::Complete, Kind::Uncounted] {
+            self.delete_notes(kind, |note| notes.finding(kind, note.origin).is_none());
+        }
+        self.delete_notes(Kind::Gap, |_| true);
+        self.record_meaning()?;
+        replace_control_row(rollup, self.writer, notes);
+        self.see_own_writes();
+        Ok(())
+    }
+
+    /// Adds the facts that hold now to those that the parts were written under.
+    pub fn record_meaning(&self) -> Result<()> {
+        if self.rollup.format == Format::First {
+            return Ok(());
+        }
+        let meaning = self.rollup.meaning()?;
+        let review = Review::new(self.rollup, &meaning, &self.notes);
+        self.writer.replace_notes(self.notes.of_kind(Kind::Fact), review.notes(&meaning));
+        Ok(())
+    }
+
+    /// Declares that the parts mean what the query does now. No writer may be running under an earlier meaning.
+    pub fn accept_meaning(&mut self) -> Result<()> {
+        let facts: Vec<_> = self.rollup.meaning()?.facts.iter().map(meaning::as_note).collect();
+        self.writer.replace_notes(self.notes.of_kind(Kind::Fact), facts);
+        self.tell_writers();
+        self.see_own_writes();
+        Ok(())
+    }
+
+    pub fn review_meaning(&self) -> Result<Review> {
+        Ok(Review::new(self.rollup, &*self.rollup.meaning()?, &self.notes))
+    }
+
+    /// Has each writer read the notes of status again.
+    pub fn tell_writers(&self) {
+        cache::invalidate(self.rollup.parts.oid());
+    }
+
     pub fn group_rows(&self) -> GroupRows<'p, 'a> {
         self.definition.group_rows(&self.rollup.parts)
     }
@@ -33,37 +79,30 @@ impl<'p, 'a> MergePass<'p, 'a> {
     }
 
     /// Deletes all parts and marks, so that the rollup can be populated afresh.
-    pub fn clear(&mut self) -> Result<()> {
+    pub fn clear(&self) -> Result<()> {
         self.writer.delete_all(self.group_rows().all())?;
         self.delete_notes(Kind::Unpopulated, |_| true);
         Ok(())
     }
 
-    /// Notes that the parts hold all of a table's rows.
-    pub fn note_complete(&self, subject: Subject) {
-        self.writer.append_note(Kind::Complete, subject, 0);
-    }
-
-    pub fn delete_notes(&mut self, kind: Kind, is_deleted: impl Fn(&Note) -> bool) {
-        for note in self.notes.remove(|note| note.kind == kind && is_deleted(note)) {
-            self.writer.delete(note.tid);
+    /// It must not be called twice for one note, with no [`Self::see_own_writes`] between.
+    pub fn delete_notes(&self, kind: Kind, is_deleted: impl Fn(Note) -> bool) {
+        for stored in self.notes.of_kind(kind).iter().filter(|stored| is_deleted(stored.note)) {
+            self.writer.delete(stored.tid);
         }
     }
 
     /// Makes what it has written so far visible to its later steps.
-    pub fn see_own_writes(&mut self) -> Result<()> {
+    pub fn see_own_writes(&mut self) {
         snapshot::see_own_writes();
-        self.notes = Notes::of_status(&self.rollup.parts)?;
-        Ok(())
+        self.notes = Notes::read(&self.rollup.parts, Notes::STATUS);
     }
 }
 
 /// Each merge writes a new control row, by which one with an older snapshot finds that it is too late.
 pub fn replace_control_row(rollup: &Rollup, writer: &PartWriter<'_>, notes: &Notes) {
-    for control in notes.of_kind(Kind::Control) {
-        writer.delete(control.tid);
-    }
-    let home = Subject { origin: origin::home(rollup), stamp: None };
-    let token = transaction::random() as i64;
-    writer.append_note(Kind::Control, home, token);
+    let token = (transaction::random() | 1) as i64;
+    let xid = if rollup.format == Format::First { 0 } else { transaction::current_xid().into() };
+    let control = Note { number: token, stamp: xid, ..Note::new(Kind::Control, origin::home(rollup)) };
+    writer.replace_notes(notes.of_kind(Kind::Control), [control]);
 }

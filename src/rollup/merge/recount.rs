@@ -26,5 +26,6 @@ pub fn recount_marked_groups(pass: &mut MergePass<'_, '_>) -> Result<()> {
         }
         groups.close();
     }
-    pass.see_own_writes()
+    pass.see_own_writes();
+    Ok(())
 }

@@ -3,7 +3,7 @@
 use sketch::rollup::pacing::Backlog;
 
 use super::kind::{Kind, is_kind};
-use super::shape::{Shape, key_name};
+use super::shape::{Shape, key_name, skipped_name, value_count_name};
 use super::terms::merged_terms;
 use crate::error::Result;
 use crate::pg::datum::Tid;
@@ -116,6 +116,9 @@ impl<'a> GroupRows<'_, 'a> {
         if self.shape.span.is_some() {
             columns.push("min(low), max(high)".into());
         }
+        // History from the first format has no counts, and neither has a part that takes in some of that.
+        let sum_if_known = |count: String| format!("CASE WHEN count({count}) = count(*) THEN sum({count})::int8 END");
+        columns.extend(self.shape.count_names().into_iter().map(sum_if_known));
         let rows = self.subquery_by_tid(tids);
         let sql = format!("SELECT {} FROM {rows} GROUP BY {unit}", list(columns));
         scoped(|memory| {
@@ -141,7 +144,7 @@ impl<'a> GroupRows<'_, 'a> {
     }
 
     /// For a `FROM`, those that meet a condition on the table's own columns. It hides how a row is stored: it has
-    /// `tid`, `origin`, `is_mark`, `is_fresh`, both ends of the span, the whole keys and the terms.
+    /// `tid`, `writer`, `origin`, `is_mark`, `is_fresh`, and the columns of a partial row.
     pub(super) fn subquery(self, condition: &str) -> String {
         self.decoded(&format!("{} AND {condition}", is_kind(&Kind::OF_GROUPS)))
     }
@@ -154,12 +157,17 @@ impl<'a> GroupRows<'_, 'a> {
     fn decoded(self, condition: &str) -> String {
         let mut columns = vec![
             "ctid AS tid".to_string(),
+            "xmin AS writer".into(),
             "origin".into(),
             format!("{} AS is_mark", is_kind(&[Kind::Mark])),
             format!("{} AS is_fresh", is_kind(&[Kind::Fresh])),
             "low".into(),
             "coalesce(high, low) AS high".into(),
+            "number AS row_count".into(),
         ];
+        let value_count =
+            |sketch| format!("number - coalesce({}, 0) AS {}", skipped_name(sketch), value_count_name(sketch));
+        columns.extend((0..self.shape.value_counts).map(value_count));
         columns.extend(self.shape.whole_keys());
         columns.extend(self.shape.term_names());
         format!("(SELECT {} FROM {} WHERE {condition}) AS parts", list(columns), self.shape.aliased(self.table))

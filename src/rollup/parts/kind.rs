@@ -2,7 +2,7 @@
 
 use crate::rollup::sql::list;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u8)]
 pub enum Kind {
     /// The terms of one group over some rows, as a writer appended them.
@@ -17,8 +17,22 @@ pub enum Kind {
     Unpopulated = b'u',
     /// The parts of this origin hold all of its table's rows.
     Complete = b'a',
-    /// The table of this origin gained this number of rows.
+    /// A writer left out rows of this origin, so it is no longer complete.
+    Gap = b'g',
+    /// A merge has found that history lacks rows of this origin.
+    Uncounted = b'y',
+    /// Something that the meaning of the query rested on when parts were written.
+    Fact = b'd',
+    /// The file of this origin gained these rows, as a writer appended that.
     Tally = b't',
+    /// The same, as a merge added it up.
+    Balance = b'b',
+    /// These rows were counted, and then left their table with no trigger firing.
+    Vanished = b'v',
+    /// These rows were counted before a dump, whose restore has not brought them.
+    Awaited = b'w',
+    /// The tallies of this table do not tell which of its rows were counted.
+    Untraceable = b'x',
 }
 
 /// Where a row of a group has its keys.

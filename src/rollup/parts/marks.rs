@@ -76,10 +76,7 @@ impl<'a> Marks<'_, 'a> {
     pub fn pair_with_partial_rows(self) -> Statement<'a> {
         let shape = self.rows.shape;
         let keys = shape.key_names();
-        let mut others = shape.term_names();
-        if shape.span.is_some() {
-            others.extend(["low".into(), "high".into()]);
-        }
+        let others = shape.names_after_keys();
         let columns = list(keys.iter().chain(&others));
 
         // The partial rows have no `tid`, and the marks have nothing but that and their keys.

@@ -3,8 +3,10 @@
 //! No other module knows a column's name or a kind's letter. Queries here run under the active snapshot, and the
 //! caller has made itself the rollup's owner.
 
+mod comparison;
 mod groups;
 mod kind;
+mod loads;
 mod marks;
 mod notes;
 mod shape;
@@ -13,11 +15,13 @@ mod terms;
 mod view;
 mod writer;
 
+pub use self::comparison::{Comparison, Counted, Side};
 pub use self::groups::{Among, GroupRows, Origins, SizedPart, backlog};
 pub use self::kind::Kind;
+pub use self::loads::Loads;
 pub use self::marks::{Bounded, Bounds, Marks, has_marks};
-pub use self::notes::{Note, Notes, Subject};
-pub use self::shape::{Shape, TermColumn};
+pub use self::notes::{Note, Notes, StoredNote, has_columns_of_notes};
+pub use self::shape::{Format, Shape, TermColumn};
 pub use self::share::{has_index, share};
 pub use self::terms::finished_columns;
 pub use self::view::{View, call_for_result};

@@ -1,90 +1,130 @@
 //! The rows of the parts that belong to no group.
 
-use super::kind::{KeyColumns, Kind, is_kind};
-use crate::error::Result;
-use crate::pg::Value;
-use crate::pg::datum::{Tid, Tuple};
-use crate::pg::ffi::memory::scoped;
-use crate::pg::server::Statement;
+use std::ops::ControlFlow;
+
+use pgrx::pg_sys;
+use sketch::rollup::tally::Tally;
+
+use super::kind::{KeyColumns, Kind};
+use crate::pg::datum::Tid;
+use crate::pg::server::lookup::{self, Found, Visibility};
 use crate::pg::server::relation::Relation;
 
+/// The columns of a note's numbers. The first format lacks the last.
+const NUMBERS: [&str; 4] = ["origin", "number", "stamp", "digest"];
+
+/// What a note says. docs/storage.md has what each number means for each kind.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Note {
-    pub tid: Tid,
     pub kind: Kind,
     pub origin: i64,
-    /// A control row's token, or a tally's count of rows.
     pub number: i64,
     pub stamp: i64,
+    pub digest: i64,
+}
+
+impl Note {
+    /// One whose other numbers are 0.
+    pub fn new(kind: Kind, origin: i64) -> Self {
+        Self { kind, origin, number: 0, stamp: 0, digest: 0 }
+    }
+
+    pub fn with_tally(self, tally: Tally) -> Self {
+        Self { number: tally.rows, digest: tally.digest, ..self }
+    }
+
+    pub fn tally(self) -> Tally {
+        Tally { rows: self.number, digest: self.digest }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct StoredNote {
+    pub note: Note,
+    pub tid: Tid,
     /// The transaction that wrote it.
     pub xmin: u32,
 }
 
-/// What a note is about: an origin, and with history the stamp of its partition.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Subject {
-    pub origin: i64,
-    pub stamp: Option<i64>,
+/// Whether notes can be read from this table.
+pub fn has_columns_of_notes(table: &Relation) -> bool {
+    let kind = table.column_number("kind");
+    let has_kind = kind > 0 && table.types()[kind as usize - 1].oid == pg_sys::CHAROID;
+    has_kind && NUMBERS[..3].iter().all(|name| table.column_number(name) > 0)
 }
 
-/// Some of the notes that the active snapshot sees.
-pub struct Notes(Vec<Note>);
+/// Some of a rollup's notes, in order.
+pub struct Notes(Vec<StoredNote>);
 
 impl Notes {
-    /// Those that tell what the parts cover: all but the tallies.
-    pub fn of_status(table: &Relation) -> Result<Self> {
-        Self::read(table, &[Kind::Control, Kind::Unpopulated, Kind::Complete])
+    /// The kinds that tell what the parts cover.
+    pub const STATUS: &[Kind] =
+        &[Kind::Control, Kind::Unpopulated, Kind::Complete, Kind::Gap, Kind::Uncounted, Kind::Fact];
+
+    /// The kinds by which history checks a table.
+    pub const TALLIES: &[Kind] = &[Kind::Tally, Kind::Balance, Kind::Vanished, Kind::Awaited, Kind::Untraceable];
+
+    /// Those that the active snapshot sees.
+    pub fn read(table: &Relation, kinds: &[Kind]) -> Self {
+        Self::find(table, kinds, Visibility::Snapshot, usize::MAX)
     }
 
-    pub fn read(table: &Relation, kinds: &[Kind]) -> Result<Self> {
-        Self::select(table, kinds, "ALL")
+    /// Those that there are now. A writer's snapshot may be old, and what it reads must bring it into no conflict.
+    pub fn current(table: &Relation, kinds: &[Kind]) -> Self {
+        Self::find(table, kinds, Visibility::Current, usize::MAX)
     }
 
     /// At most so many of one kind.
-    pub fn first(table: &Relation, kind: Kind, most: u64) -> Result<Self> {
-        Self::select(table, &[kind], &most.to_string())
+    pub fn first(table: &Relation, kind: Kind, most: usize) -> Self {
+        Self::find(table, &[kind], Visibility::Snapshot, most)
     }
 
-    fn select(table: &Relation, kinds: &[Kind], limit: &str) -> Result<Self> {
-        // The table's columns have not been checked yet, so the casts see to their types.
-        let sql = format!(
-            "SELECT ctid, kind::\"char\", origin::int8, number::int8, stamp::int8, xmin FROM ONLY {} WHERE {} LIMIT {limit}",
-            table.name(),
-            is_kind(kinds),
-        );
-        let note = |row: Tuple<'_>| {
-            let letter = row.get(1).map_or(0, Value::word) as u8;
-            let kind = kinds.iter().find(|kind| kind.letter(KeyColumns::Indexed) == letter);
-            Note {
-                tid: row.tid(0),
-                kind: *kind.expect("it is one that was asked for"),
-                origin: row.number(2),
-                number: row.number(3),
-                stamp: row.number(4),
-                xmin: row.get(5).map_or(0, Value::word) as u32,
-            }
-        };
-        scoped(|memory| Statement::parse(memory, &sql).rows(note)).map(Self)
+    fn find(table: &Relation, kinds: &[Kind], visibility: Visibility, most: usize) -> Self {
+        let (column, numbers) = (table.column_number("kind"), NUMBERS.map(|name| table.column_number(name)));
+        let mut notes = Vec::new();
+        for &kind in kinds {
+            let letter = kind.letter(KeyColumns::Indexed);
+            lookup::for_each_with_letter(table, (column, letter), numbers, visibility, |found| {
+                let Found { tid, xmin, numbers: [origin, number, stamp, digest] } = found;
+                notes.push(StoredNote { note: Note { kind, origin, number, stamp, digest }, tid, xmin });
+                if notes.len() < most { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            });
+        }
+        notes.sort_unstable_by_key(|stored| stored.note);
+        Self(notes)
     }
 
-    pub fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Note> {
-        self.0.iter().filter(move |note| note.kind == kind)
+    pub fn all(&self) -> &[StoredNote] {
+        &self.0
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    pub fn of_kind(&self, kind: Kind) -> &[StoredNote] {
+        let start = self.0.partition_point(|stored| stored.note.kind < kind);
+        let end = self.0.partition_point(|stored| stored.note.kind <= kind);
+        &self.0[start..end]
+    }
+
+    fn about(&self, kind: Kind, origin: i64) -> Option<Note> {
+        let notes = self.of_kind(kind);
+        notes.binary_search_by_key(&origin, |stored| stored.note.origin).ok().map(|position| notes[position].note)
     }
 
     pub fn is_populated(&self) -> bool {
-        self.of_kind(Kind::Unpopulated).next().is_none()
+        self.of_kind(Kind::Unpopulated).is_empty()
     }
 
-    /// The note that the parts of this origin hold all of its rows.
-    pub fn completion(&self, origin: i64) -> Option<&Note> {
-        self.of_kind(Kind::Complete).find(|note| note.origin == origin)
+    /// Whether a restore has loaded rows into the parts since the last merge. A merge puts its own transaction ID into
+    /// its control row, and a row that is loaded gets another. The first format has no such ID.
+    pub fn are_loaded(&self) -> bool {
+        match self.of_kind(Kind::Control) {
+            [] => false,
+            [control] => control.note.stamp != 0 && control.note.stamp != i64::from(control.xmin),
+            _ => true,
+        }
     }
 
-    /// Takes some out of this list, and gives them. The table keeps them.
-    pub fn remove(&mut self, is_removed: impl Fn(&Note) -> bool) -> Vec<Note> {
-        self.0.extract_if(.., |note| is_removed(note)).collect()
+    /// The note of this kind that a merge has left about an origin, unless a gap or a restore has made it void.
+    pub fn finding(&self, kind: Kind, origin: i64) -> Option<Note> {
+        self.about(kind, origin).filter(|_| self.about(Kind::Gap, origin).is_none() && !self.are_loaded())
     }
 }

@@ -16,12 +16,23 @@ pub struct TermColumn {
     pub merge: Merge,
 }
 
+/// How a rollup is stored. A change to what docs/storage.md says of rollups needs another.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Format {
+    /// That of version 3.1.0. It is served until its next merge, which upgrades it.
+    First = 1,
+    Second = 2,
+}
+
 #[derive(Clone)]
 pub struct Shape {
+    pub format: Format,
     pub keys: Vec<ColumnType>,
     pub terms: Vec<TermColumn>,
     /// The type of the span, if there is one.
     pub span: Option<Oid>,
+    /// For how many sketches a part has the number of values.
+    pub value_counts: usize,
     /// The extension's schema.
     pub schema: String,
 }
@@ -36,6 +47,16 @@ pub(super) fn term_name(position: usize) -> String {
 
 fn long_key_name(position: usize) -> String {
     format!("long{}", position + 1)
+}
+
+/// The column that has how many of a part's rows gave a sketch no value. That is mostly none, and then it is NULL.
+pub(super) fn skipped_name(position: usize) -> String {
+    format!("skipped{}", position + 1)
+}
+
+/// What a partial row calls the number of values in that sketch.
+pub(super) fn value_count_name(position: usize) -> String {
+    format!("values{}", position + 1)
 }
 
 impl Shape {
@@ -83,14 +104,45 @@ impl Shape {
         (0..self.keys.len()).map(whole).collect()
     }
 
-    /// The types of a *partial row*: a group's keys, its terms, and then the two ends of the span if there is one.
+    /// What a partial row calls its number of rows, and its numbers of values.
+    pub(super) fn count_names(&self) -> Vec<String> {
+        ["row_count".into()].into_iter().chain((0..self.value_counts).map(value_count_name)).collect()
+    }
+
+    /// The names of what follows the keys in a partial row.
+    pub(super) fn names_after_keys(&self) -> Vec<String> {
+        let mut names = self.term_names();
+        if self.span.is_some() {
+            names.extend(["low".into(), "high".into()]);
+        }
+        names.extend(self.count_names());
+        names
+    }
+
+    /// The types of a *partial row*: a group's keys, its terms, the two ends of the span if there is one, its number
+    /// of rows, and its numbers of values.
     pub fn partial_types(&self) -> Vec<ColumnType> {
         let mut types = self.keys.clone();
         types.extend(self.terms.iter().map(|term| term.column_type));
         if let Some(span) = self.span {
             types.extend([ColumnType::plain(span); 2]);
         }
+        types.extend(vec![ColumnType::plain(pg_sys::INT8OID); 1 + self.value_counts]);
         types
+    }
+
+    /// The `bigint` columns that the first format lacks.
+    fn added_columns(&self) -> Vec<String> {
+        match self.format {
+            Format::First => Vec::new(),
+            Format::Second => ["digest".into()].into_iter().chain((0..self.value_counts).map(skipped_name)).collect(),
+        }
+    }
+
+    /// The command that gives a table of the first format this shape.
+    pub fn add_columns(&self, name: &str) -> String {
+        let additions = self.added_columns().into_iter().map(|column| format!("ADD {column} bigint"));
+        format!("ALTER TABLE {name} {}", list(additions))
     }
 
     /// The name and type of each column of the table. Those that are mostly NULL come last, where they take no room.
@@ -103,6 +155,7 @@ impl Shape {
         columns.extend(self.term_names().into_iter().zip(self.terms.iter().map(|term| term.column_type)));
         columns.extend([("high".into(), span), ("number".into(), bigint), ("stamp".into(), bigint)]);
         columns.extend(self.long_keys().into_iter().map(|key| (long_key_name(key), self.keys[key])));
+        columns.extend(self.added_columns().into_iter().map(|name| (name, bigint)));
         columns
     }
 

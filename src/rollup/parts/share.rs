@@ -32,7 +32,7 @@ pub fn share(rows: GroupRows<'_, '_>) -> Result<Share> {
 
 /// Whether the parts still have their index. Without it, each lookup of [`share`] would read them all.
 pub fn has_index(rows: GroupRows<'_, '_>) -> bool {
-    rows.table.has_btree_on(&rows.shape.indexed_column_numbers())
+    rows.table.btree_starting_with(&rows.shape.indexed_column_numbers()).is_some()
 }
 
 /// A query of the first rows of a kind in the index: the `ctid` of each, and the size of its terms.

@@ -1,10 +1,11 @@
 //! Writing the table of parts. The rows go straight to its heap, past the guard that stops SQL.
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 
 use super::kind::{KeyColumns, Kind};
-use super::notes::Subject;
-use super::shape::{INDEXED_KEYS, Shape};
+use super::notes::{Note, StoredNote};
+use super::shape::{Format, INDEXED_KEYS, Shape};
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::datum::Tid;
@@ -26,6 +27,8 @@ struct Row<'r, 'v> {
     number: Option<Value<'v>>,
     stamp: Option<Value<'v>>,
     long_keys: &'r [Option<Value<'v>>],
+    digest: Option<Value<'v>>,
+    skipped: &'r [Option<Value<'v>>],
 }
 
 impl<'r, 'v> Row<'r, 'v> {
@@ -36,8 +39,8 @@ impl<'r, 'v> Row<'r, 'v> {
     }
 
     fn values(&self, shape: &Shape) -> Vec<Option<Value<'v>>> {
-        const OTHER_COLUMNS: usize = 6;
-        let width = shape.keys.len() + shape.terms.len() + self.long_keys.len() + OTHER_COLUMNS;
+        const OTHER_COLUMNS: usize = 7;
+        let width = shape.keys.len() + shape.terms.len() + self.long_keys.len() + self.skipped.len() + OTHER_COLUMNS;
         let mut values = Vec::with_capacity(width);
         values.extend([self.origin, self.low]);
         values.extend((0..shape.keys.len()).map(|key| self.keys.get(key).copied().flatten()));
@@ -45,6 +48,11 @@ impl<'r, 'v> Row<'r, 'v> {
         values.extend((0..shape.terms.len()).map(|term| self.terms.get(term).copied().flatten()));
         values.extend([self.high, self.number, self.stamp]);
         values.extend(self.long_keys);
+        if shape.format != Format::First && (self.digest.is_some() || !self.skipped.is_empty()) {
+            values.extend((self.long_keys.len()..shape.long_keys().len()).map(|_| None));
+            values.push(self.digest);
+            values.extend(self.skipped);
+        }
         values
     }
 }
@@ -58,6 +66,7 @@ pub struct PartWriter<'w> {
     heap: &'w HeapWriter<'w>,
     shape: &'w Shape,
     command: Option<u32>,
+    inserted_rows: Cell<u64>,
     deleted_rows: Cell<u64>,
 }
 
@@ -70,20 +79,26 @@ impl PartWriter<'_> {
         command: Option<u32>,
         write: impl FnOnce(&PartWriter<'_>) -> T,
     ) -> T {
-        HeapWriter::with(table, |heap| write(&PartWriter { heap, shape, command, deleted_rows: Cell::new(0) }))
+        let (inserted_rows, deleted_rows) = (Cell::new(0), Cell::new(0));
+        HeapWriter::with(table, |heap| write(&PartWriter { heap, shape, command, inserted_rows, deleted_rows }))
     }
 
     /// Appends a partial row as a part or a mark.
     pub fn append(&self, kind: Kind, origin: i64, partial: &[Option<Value<'_>>]) {
         let shape = self.shape;
         let mut row = Row { origin: Some(origin.into()), ..Row::of_group(shape, partial) };
-        if let [low, high] = partial[shape.keys.len() + shape.terms.len()..] {
+        let rest = &partial[shape.keys.len() + shape.terms.len()..];
+        let (span, counts) = rest.split_at(if shape.span.is_some() { 2 } else { 0 });
+        if let &[low, high] = span {
             let is_one_value = low.zip(high).is_some_and(|(low, high)| low.is_identical(high));
             row.low = low;
             row.high = if is_one_value { None } else { high };
         }
+        let skipped = skipped_rows(counts[0], &counts[1..]);
         if kind == Kind::Mark {
             row.terms = &[];
+        } else {
+            (row.number, row.skipped) = (counts[0], &skipped);
         }
         if !are_too_long(row.keys) {
             row.kind = Some(kind.letter(KeyColumns::Indexed).into());
@@ -95,18 +110,39 @@ impl PartWriter<'_> {
         self.insert(&Row { keys: &keys, long_keys: &long_keys, kind, ..row });
     }
 
-    pub fn append_note(&self, kind: Kind, subject: Subject, number: i64) {
+    /// Its numbers are stored as NULL where they are 0.
+    pub fn append_note(&self, note: Note) {
+        let unless_zero = |number: i64| (number != 0).then(|| number.into());
         self.insert(&Row {
-            origin: Some(subject.origin.into()),
-            kind: Some(kind.letter(KeyColumns::Indexed).into()),
-            number: Some(number.into()),
-            stamp: subject.stamp.map(Value::from),
+            origin: Some(note.origin.into()),
+            kind: Some(note.kind.letter(KeyColumns::Indexed).into()),
+            number: unless_zero(note.number),
+            stamp: unless_zero(note.stamp),
+            digest: unless_zero(note.digest),
             ..Row::default()
         });
     }
 
+    /// Leaves the table with the new notes in place of the old. One that is among both is not written again.
+    pub fn replace_notes(&self, old: &[StoredNote], new: impl IntoIterator<Item = Note>) {
+        let mut missing = BTreeSet::from_iter(new);
+        for stored in old {
+            if !missing.remove(&stored.note) {
+                self.delete(stored.tid);
+            }
+        }
+        for note in missing {
+            self.append_note(note);
+        }
+    }
+
     fn insert(&self, row: &Row<'_, '_>) {
         self.heap.insert(&row.values(self.shape), self.command);
+        self.inserted_rows.update(|rows| rows + 1);
+    }
+
+    pub fn inserted_rows(&self) -> u64 {
+        self.inserted_rows.get()
     }
 
     /// Only a merge may, so that nobody else is deleting the row.
@@ -126,6 +162,15 @@ impl PartWriter<'_> {
             Ok(())
         })
     }
+}
+
+/// For each sketch, how many rows gave it no value. It is empty if all gave one to each.
+fn skipped_rows<'v>(rows: Option<Value<'_>>, value_counts: &[Option<Value<'_>>]) -> Vec<Option<Value<'v>>> {
+    let skipped = |values: &Option<Value<'_>>| Some(rows?.signed(0) - (*values)?.signed(0)).filter(|&rows| rows != 0);
+    if value_counts.iter().all(|values| skipped(values).is_none()) {
+        return Vec::new();
+    }
+    value_counts.iter().map(|values| skipped(values).map(Value::from)).collect()
 }
 
 fn are_too_long(keys: &[Option<Value<'_>>]) -> bool {

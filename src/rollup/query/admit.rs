@@ -115,6 +115,13 @@ fn is_hypertable(table: &Relation) -> Result<bool> {
         ))?)
 }
 
+/// Whether TimescaleDB has made it a chunk, whose rows it moves with no trigger firing. No partition can be one.
+pub fn is_chunk(table: &Relation) -> Result<bool> {
+    let name = names::literal(&table.name());
+    Ok(catalog::has_extension(c"timescaledb")
+        && has_rows(&format!("_timescaledb_catalog.chunk WHERE format('%I.%I', schema_name, table_name) = {name}"))?)
+}
+
 fn is_distributed(table: &Relation) -> Result<bool> {
     let oid = table.oid().to_u32();
     Ok(catalog::has_extension(c"citus") && has_rows(&format!("pg_dist_partition WHERE logicalrelid::oid = {oid}"))?)

@@ -2,15 +2,17 @@
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
+use super::clock;
 use super::dependence::{self, Dependence};
 use crate::error::{Result, SqlError};
-use crate::grouped::{GroupedQuery, Obstacle, Terms, built_in_aggregate};
+use crate::grouped::{GroupedQuery, Obstacle, Sharing, Terms, built_in_aggregate};
 use crate::pg::MemoryContext;
 use crate::pg::catalog::names;
+use crate::pg::datum::ColumnType;
 use crate::pg::server::relation::Relation;
 use crate::pg::tree::{Expr, Select};
 use crate::rollup::errors::refusal;
-use crate::rollup::parts::{GroupRows, Shape, TermColumn};
+use crate::rollup::parts::{Format, GroupRows, Shape, TermColumn};
 
 /// The types of column that a key is likely to be a bucket of, and an index to be on.
 const SPAN_TYPES: [Oid; 6] =
@@ -39,19 +41,27 @@ pub struct Definition<'a> {
     /// The table's columns that the keys, terms and conditions read, each once and in the table's order.
     pub columns: Vec<Expr<'a>>,
     pub span: Option<Span<'a>>,
+    /// The number of a group's rows, and then the number of values in each of its sketches that has a use for that.
+    pub counts: Vec<Expr<'a>>,
     pub shape: Shape,
 }
 
 impl<'a> Definition<'a> {
     /// Reads a query that `admit::source` has passed. The extension is in this schema.
-    pub fn new(memory: MemoryContext<'a>, select: &Select<'a>, schema: &str) -> Result<Self> {
+    pub fn new(
+        memory: MemoryContext<'a>,
+        select: &Select<'a>,
+        schema: &str,
+        format: Format,
+        sharing: Sharing,
+    ) -> Result<Self> {
         let results: Vec<_> = select.results().into_iter().map(|(name, expr)| ResultColumn { name, expr }).collect();
         let result_exprs: Vec<_> = results.iter().map(|result| result.expr).collect();
         let query = GroupedQuery::new(select.keys(), select.condition().into_iter().collect(), &result_exprs);
         if !query.dependent_columns.is_empty() {
             return Err(refusal("a column that is neither a key nor in an aggregate", "Add it to a GROUP BY."));
         }
-        let terms = Terms::of(memory, &query).map_err(explain)?;
+        let terms = Terms::of(memory, &query, sharing).map_err(explain)?;
 
         let stored: Vec<_> = query.keys.iter().copied().chain(terms.all.iter().map(|term| term.expr)).collect();
         if stored.is_empty() {
@@ -73,23 +83,36 @@ impl<'a> Definition<'a> {
         let span = Span::of(memory, &query.keys)?;
         let term_columns =
             terms.all.iter().map(|term| TermColumn { column_type: term.expr.column_type().base(), merge: term.merge });
+        let value_counts = if format == Format::First { Vec::new() } else { terms.value_counts()? };
         let shape = Shape {
+            format,
+            value_counts: value_counts.len(),
             keys: query.keys.iter().map(|key| key.column_type().base()).collect(),
             terms: term_columns.collect(),
             span: span.map(|span| span.column.value_type().oid),
             schema: schema.into(),
         };
-        Ok(Self { memory, query, terms, results, columns, span, shape })
+        let counts = [vec![Expr::count_of_rows(memory)], value_counts].concat();
+        Ok(Self { memory, query, terms, results, columns, span, counts, shape })
+    }
+
+    /// Its results, keys and conditions.
+    pub(super) fn expressions(&self) -> impl Iterator<Item = Expr<'a>> {
+        let results = self.results.iter().map(|result| result.expr);
+        results.chain(self.query.keys.iter().copied()).chain(self.query.conditions.iter().copied())
     }
 
     /// What its expressions depend on, if that is no more than settings.
     pub fn dependence(&self) -> Result<Dependence> {
-        let results = self.results.iter().map(|result| &result.expr);
         let mut most = Dependence::Nothing;
-        for &expr in results.chain(&self.query.keys).chain(&self.query.conditions) {
+        for expr in self.expressions() {
             most = most.max(dependence::of_expression(expr)?);
         }
         Ok(most)
+    }
+
+    pub fn column_types(&self) -> Vec<ColumnType> {
+        self.columns.iter().map(|column| column.column_type()).collect()
     }
 
     /// The numbers of [`Self::columns`] in the table that the query is on.
@@ -103,9 +126,18 @@ impl<'a> Definition<'a> {
         self.column_numbers().map(|number| names::column(source, number)).collect()
     }
 
-    /// One of its expressions, with these in place of [`Self::columns`].
+    /// One of its expressions as it is run, with these in place of [`Self::columns`].
     pub fn bind(&self, expr: Expr<'a>, replacements: &[Expr<'a>]) -> Expr<'a> {
-        replace_columns(self.memory, expr, &self.columns, replacements)
+        replace_columns(self.memory, clock::with_checks(self.memory, expr), &self.columns, replacements)
+    }
+
+    /// A condition on the keys that is evaluated only for rows which the query counts, since a key may fail for others.
+    pub fn where_counted(&self, on_keys: Expr<'a>) -> Expr<'a> {
+        // A bare column cannot fail, and a condition on it may use an index.
+        if self.query.conditions.is_empty() || self.query.keys[0].tag() == NodeTag::T_Var {
+            return on_keys;
+        }
+        on_keys.guarded(self.memory, Expr::all_of(self.memory, self.query.conditions.iter().copied()))
     }
 
     /// The parts and marks in this table, which has the definition's shape.

@@ -2,11 +2,11 @@
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
+use super::clock;
 use crate::error::Result;
 use crate::pg::ValueType;
 use crate::pg::catalog::{self, is_built_in, names};
 use crate::pg::datum::output::OutputFunction;
-use crate::pg::ffi::string;
 use crate::pg::tree::Expr;
 use crate::rollup::errors::refusal;
 
@@ -46,7 +46,7 @@ const READ_OUR_SETTINGS: [&str; 9] = [
 
 const STORE_IT: &str = "Store the value in a column, or use it in the query that reads the rollup.";
 
-fn of_node(expr: Expr<'_>) -> Result<Dependence> {
+pub(super) fn of_node(expr: Expr<'_>) -> Result<Dependence> {
     use NodeTag::*;
     let mut most = match expr.tag() {
         T_Aggref => return Ok(Dependence::Nothing),
@@ -87,9 +87,9 @@ fn of_function(function: Oid, call: Expr<'_>) -> Result<Dependence> {
     }
     if is_immutable {
         let prints = result == pg_sys::CSTRINGOID || name == "quote_ident";
-        // The name of a zone may be an abbreviation, whose meaning is a setting.
-        let names_a_zone = name == "timezone" || name == "date_trunc" && arguments == 3;
-        return Ok(match (prints, names_a_zone) {
+        // `age` goes by the session's calendar. The name of a zone may be an abbreviation, whose meaning is a setting.
+        let reads_a_zone = name == "age" || names_a_zone(&name, arguments as usize);
+        return Ok(match (prints, reads_a_zone) {
             (true, _) => Dependence::Notation,
             (_, true) => Dependence::Zone,
             _ => Dependence::Nothing,
@@ -115,9 +115,15 @@ fn of_function(function: Oid, call: Expr<'_>) -> Result<Dependence> {
     }
 }
 
-const RELATIVE_TIMES: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
+/// Whether PostgreSQL's function of this name and number of arguments is given a time zone.
+pub(super) fn names_a_zone(name: &str, arguments: usize) -> bool {
+    matches!(
+        (name, arguments),
+        ("timezone", 2) | ("date_trunc" | "date_add" | "date_subtract", 3) | ("make_timestamptz", 7)
+    )
+}
 
-/// Whether a constant with such a word can become part of this text. One that is only compared or looked up cannot.
+/// Whether a constant with a word such as `now` can become part of this text. One that is only compared or looked up cannot.
 fn may_give_relative_time(text: Expr<'_>) -> bool {
     let mut unvisited = vec![text];
     while let Some(node) = unvisited.pop() {
@@ -126,9 +132,7 @@ fn may_give_relative_time(text: Expr<'_>) -> bool {
         }
         // A relabelled constant has another type than its value. It is met again among the children.
         let constant = node.constant().filter(|_| node.tag() == NodeTag::T_Const);
-        let print = |value| OutputFunction::of(node.value_type()).with_text(value, string::decode);
-        let text = constant.map(print).unwrap_or_default().to_lowercase();
-        if text.split(|letter: char| !letter.is_alphabetic()).any(|word| RELATIVE_TIMES.contains(&word)) {
+        if constant.is_some_and(|value| OutputFunction::of(node.value_type()).with_text(value, clock::is_relative)) {
             return true;
         }
         let takes_a_key =
@@ -154,6 +158,9 @@ fn cast_through_text(cast: Expr<'_>) -> Result<Dependence> {
                 "a cast of a constant through text",
                 "Write it as a literal, such as date '2026-01-01'.",
             ));
+        }
+        if cast.value_type().components().iter().any(|each| each.oid == pg_sys::TIMETZOID) {
+            return Err(refusal("a cast of a text to timetz, which takes the offset of the present day", STORE_IT));
         }
         if may_give_relative_time(cast.children()[0]) {
             return Err(refusal("a cast of a text such as 'now'", STORE_IT));

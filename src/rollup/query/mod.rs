@@ -1,9 +1,12 @@
-//! A rollup's query: what it may be, what it is made of, and the settings that it runs under.
+//! A rollup's query: what it may be, what it is made of, what it means, and the settings that it runs under.
 
 pub mod admit;
+mod clock;
 mod definition;
 mod dependence;
+pub mod meaning;
 pub mod pinned;
 pub mod results;
+mod user_code;
 
 pub use self::definition::Definition;

@@ -50,6 +50,8 @@ const FIXED: [(&str, &str); 3] =
 /// What a rollup has kept.
 pub struct PinnedSettings {
     pub time_zone: String,
+    /// The most that a query can depend on and still give the same in any session.
+    pub(super) covers: Dependence,
     /// For the extension's own SQL, which names things.
     pub for_own_sql: Settings,
     /// For the user's expressions. A function among them may rely on the search path that its author had.
@@ -74,7 +76,14 @@ impl PinnedSettings {
         }
         let &(_, time_zone) = settings.iter().find(|&&(name, _)| name == "TimeZone")?;
         let with_path = |path| Settings::new(settings.iter().copied().chain(FIXED).chain([path]));
+        let has = |wanted: &str| settings.iter().any(|&(name, _)| name == wanted);
+        let covers = match (has(NOTATION[0]), has(SESSION[0])) {
+            (true, true) => Dependence::Session,
+            (true, false) => Dependence::Notation,
+            (false, _) => Dependence::Zone,
+        };
         Some(Self {
+            covers,
             time_zone: time_zone.into(),
             for_own_sql: with_path(SAFE_PATH),
             for_query: with_path(search_path.unwrap_or(SAFE_PATH)),

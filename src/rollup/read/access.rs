@@ -18,10 +18,10 @@ use crate::rollup::parts::{Kind, Notes};
 /// The rollup with these parts and its notes of status, for a caller who has its token.
 pub fn open(parts: Oid, token: Option<i64>) -> Result<(Rollup, Notes)> {
     let rollup = Rollup::expect(parts, LockMode::AccessShare)?;
-    let notes = rollup.as_owner(|_| Notes::of_status(&rollup.parts))?;
-    if notes.of_kind(Kind::Control).next().is_none() {
+    let notes = Notes::read(&rollup.parts, Notes::STATUS);
+    if notes.of_kind(Kind::Control).is_empty() {
         check_without_token(&rollup)?;
-    } else if !notes.of_kind(Kind::Control).any(|control| Some(control.number) == token) {
+    } else if !notes.of_kind(Kind::Control).iter().any(|control| Some(control.note.number) == token) {
         return Err(permission_denied(&rollup));
     }
     Ok((rollup, notes))

@@ -5,6 +5,7 @@ use pgrx::pg_sys::Oid;
 use super::access;
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::datum::ColumnType;
+use crate::pg::ffi::context::ErrorContext;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::role::{self, Settings};
 use crate::pg::server::{Prepared, Tuplestore};
@@ -28,6 +29,7 @@ struct Column {
     key: ColumnKey,
     owner: Oid,
     settings: Settings,
+    context: ErrorContext,
     input: Vec<ColumnType>,
     plan: Prepared,
 }
@@ -52,19 +54,20 @@ impl Column {
             let message = "that column is computed from other values";
             return Err(SqlError::new(SqlState::ERRCODE_DATATYPE_MISMATCH, message));
         }
-        Ok(Self { key, owner: rollup.parts.owner(), settings, input, plan })
+        Ok(Self { key, owner: rollup.parts.owner(), settings, context: rollup.query_context(), input, plan })
     }
 
     fn compute<'a>(&self, arguments: Arguments<'a>) -> Result<Option<Value<'a>>> {
         let mut row = Tuplestore::in_memory(&self.input);
         scoped(|_| row.push((0..self.input.len()).map(|position| arguments.value(FIRST_VALUE + position))));
         let (memory, mut result) = (arguments.call().memory(), None);
-        role::act_as(self.owner, &self.settings, || {
+        let run = || {
             self.plan.run(Some(&row), |computed| {
                 result = computed.get(0).map(|value| value.copy_to(memory));
                 Ok(())
             })
-        })?;
+        };
+        self.context.around(|| role::act_as(self.owner, &self.settings, run))?;
         Ok(result)
     }
 }

@@ -10,7 +10,7 @@ use crate::pg::server::role;
 use crate::pg::{Call, MemoryContext, Value, sql_function};
 use crate::rollup::catalog::search::{self, Found};
 use crate::rollup::catalog::{Mode, Rollup};
-use crate::rollup::coverage::Coverage;
+use crate::rollup::errors::in_one_line;
 use crate::rollup::parts::{self, Notes};
 use crate::rollup::{retention, upkeep};
 
@@ -63,19 +63,10 @@ fn problem_of(rollup: &Rollup) -> Result<Option<SqlError>> {
         if let Err(problem) = rollup.definition(memory) {
             return Ok(Some(problem));
         }
-        let notes = Notes::of_status(&rollup.parts)?;
+        let notes = Notes::read(&rollup.parts, Notes::STATUS);
         // A read would do this first.
         upkeep::flush_before_use(rollup.parts.oid())?;
         let unwritten = upkeep::unwritten_rows(rollup.parts.oid());
-        Ok(match retention::coverage(rollup, &notes, unwritten)? {
-            Coverage::Readable { .. } => None,
-            Coverage::Unreadable(problem) => Some(problem),
-        })
+        Ok(retention::coverage(rollup, &notes, unwritten)?.tables.err())
     })
-}
-
-fn in_one_line(problem: SqlError) -> String {
-    let report = *problem.0;
-    let sentences = [Some(report.message + "."), report.detail, report.hint];
-    sentences.into_iter().flatten().collect::<Vec<_>>().join(" ")
 }

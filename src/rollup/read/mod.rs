@@ -5,4 +5,5 @@ mod column;
 mod listing;
 mod recount;
 mod tables;
+mod trial;
 mod unite;

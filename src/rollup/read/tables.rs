@@ -6,7 +6,7 @@ use super::access;
 use crate::error::Result;
 use crate::pg::call::rows::RowSet;
 use crate::pg::{Any, Call, CallSite, Value, sql_function};
-use crate::rollup::coverage::{Coverage, TableCoverage};
+use crate::rollup::coverage::TableCoverage;
 use crate::rollup::merge::schedule;
 use crate::rollup::source::scan::{self, Tables};
 use crate::rollup::{parts, retention, upkeep};
@@ -20,13 +20,10 @@ sql_function! {
             let unwritten = upkeep::unwritten_rows(rollup.parts.oid());
             retention::coverage(&rollup, &notes, unwritten)
         })?;
-        let (tables, wants_merge) = match coverage {
-            Coverage::Readable { tables, wants_merge } => (tables, wants_merge),
-            Coverage::Unreadable(problem) => return Err(problem),
-        };
-        if wants_merge {
+        if coverage.wants_merge {
             schedule::ensure_worker(rollup.parts.oid());
         }
+        let tables = coverage.tables?;
         let mut rows = RowSet::begin(call)?;
         for TableCoverage { table, origin } in tables {
             rows.push(&[Some(i64::from(table.to_u32()).into()), origin.map(Value::from)]);

@@ -2,14 +2,14 @@
 
 use pgrx::pg_sys::Oid;
 
-use crate::error::Result;
+use crate::error::{Result, SqlError};
 use crate::pg::server::relation::Relation;
 use crate::pg::server::trigger::Trigger;
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::coverage::{Coverage, Question};
 use crate::rollup::merge::MergePass;
-use crate::rollup::parts::{Origins, View};
+use crate::rollup::parts::{Note, Origins, View};
 
 /// What a statement did to one row of one table.
 #[derive(Clone, Copy, PartialEq)]
@@ -22,14 +22,19 @@ pub enum RowChange {
 }
 
 /// What a change to a row does to the parts.
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy)]
 pub struct Effect {
     /// The group of the old row gets a mark.
     pub marks_old_row: bool,
     /// The new row is added to its group.
     pub counts_new_row: bool,
-    /// What it adds to the tally of its table.
-    pub rows_gained: i64,
+}
+
+/// Whether the transaction of a refresh holds locks that keep all writers out. Only then can it accept a new meaning.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Writers {
+    LockedOut,
+    MayBeRunning,
 }
 
 pub trait Retention {
@@ -43,16 +48,15 @@ pub trait Retention {
 
     fn origin(&self, rollup: &Rollup, table: &Relation, trigger: &Trigger) -> i64;
 
-    /// What the notes on this table have to know it by after a dump.
-    fn stamp(&self, rollup: &Rollup, table: Oid) -> Option<i64>;
-
     // Writing
 
-    /// `is_partition` says that the row's table is a partition of the source.
-    fn effect(&self, change: RowChange, is_partition: bool) -> Effect;
+    /// If the table has a tally, the note that a writer adds to that, with no rows yet.
+    fn tally_note(&self, rollup: &Rollup, table: &Relation, trigger: &Trigger) -> Option<Note>;
 
-    /// Whether these parts already hold the rows that this session writes to a partition.
-    fn has_counted_already(&self, parts: Oid, partition: Oid) -> Result<bool>;
+    fn effect(&self, change: RowChange) -> Effect;
+
+    /// Whether the parts hold what the tables cannot give again.
+    fn has_history(&self) -> bool;
 
     // Reading
 
@@ -63,8 +67,11 @@ pub trait Retention {
 
     // Merging
 
-    /// Whether a merge that no user has asked for must wait.
-    fn defers_routine_merge(&self, rollup: &Rollup) -> Result<bool>;
+    /// Why it must not be merged or upgraded as it is. The worker leaves it alone then.
+    fn obstacle_to_merge(&self, rollup: &Rollup) -> Result<Option<SqlError>>;
+
+    /// The first step of a merge, and the only one that can tell whether the notes came with a restore.
+    fn take_over(&self, pass: &mut MergePass<'_, '_>) -> Result<()>;
 
     /// Whether compaction unites parts that come from different tables.
     fn origins(&self) -> Origins;
@@ -72,9 +79,9 @@ pub trait Retention {
     /// Brings the notes up to date with the tables that have come and gone.
     fn follow_tables(&self, pass: &mut MergePass<'_, '_>) -> Result<()>;
 
-    /// Computes all groups afresh from the tables.
-    fn refill_all(&self, pass: &mut MergePass<'_, '_>) -> Result<()>;
+    /// Computes afresh all groups that the tables can give.
+    fn refill_all(&self, pass: &mut MergePass<'_, '_>, writers: Writers) -> Result<()>;
 
     /// Computes the groups whose rows meet a condition on the first key. Their parts have been deleted.
-    fn refill_range<'a>(&self, pass: &MergePass<'_, 'a>, in_range: Expr<'a>) -> Result<()>;
+    fn refill_range<'a>(&self, pass: &mut MergePass<'_, 'a>, in_range: Expr<'a>, writers: Writers) -> Result<()>;
 }

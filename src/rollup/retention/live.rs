@@ -1,9 +1,11 @@
 //! A live rollup: it equals its query, so the parts of a table count only while that has the rows.
 
+use std::collections::BTreeSet;
+
 use pgrx::pg_sys::{self, Oid};
 
-use super::interface::{Effect, Retention, RowChange};
-use crate::error::Result;
+use super::interface::{Effect, Retention, RowChange, Writers};
+use crate::error::{Result, SqlError};
 use crate::pg::server::relation::Relation;
 use crate::pg::server::transaction;
 use crate::pg::server::trigger::Trigger;
@@ -11,7 +13,7 @@ use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::coverage::{self, Coverage, Question};
 use crate::rollup::merge::{MergePass, schedule};
-use crate::rollup::parts::{Kind, Origins, Subject, View};
+use crate::rollup::parts::{Kind, Note, Origins, View};
 use crate::rollup::source::origin;
 use crate::rollup::source::scan::Tables;
 
@@ -31,21 +33,20 @@ impl Retention for Live {
         origin::of_file(rollup, table.oid(), trigger, table.relfilenode())
     }
 
-    /// After a dump, it reads its tables again.
-    fn stamp(&self, _rollup: &Rollup, _table: Oid) -> Option<i64> {
+    /// After a gap, it reads its tables again.
+    fn tally_note(&self, _rollup: &Rollup, _table: &Relation, _trigger: &Trigger) -> Option<Note> {
         None
     }
 
-    fn effect(&self, change: RowChange, _is_partition: bool) -> Effect {
+    fn effect(&self, change: RowChange) -> Effect {
         Effect {
             marks_old_row: matches!(change, RowChange::Update | RowChange::Delete),
             counts_new_row: change != RowChange::Delete,
-            rows_gained: 0,
         }
     }
 
-    fn has_counted_already(&self, _parts: Oid, _partition: Oid) -> Result<bool> {
-        Ok(false)
+    fn has_history(&self) -> bool {
+        false
     }
 
     fn view_query(&self, view: &View<'_>) -> String {
@@ -56,8 +57,12 @@ impl Retention for Live {
         coverage::live::coverage(question)
     }
 
-    fn defers_routine_merge(&self, _rollup: &Rollup) -> Result<bool> {
-        Ok(false)
+    fn obstacle_to_merge(&self, _rollup: &Rollup) -> Result<Option<SqlError>> {
+        Ok(None)
+    }
+
+    fn take_over(&self, _pass: &mut MergePass<'_, '_>) -> Result<()> {
+        Ok(())
     }
 
     fn origins(&self) -> Origins {
@@ -66,32 +71,34 @@ impl Retention for Live {
 
     /// Forgets the tables that are gone, and takes in those that are new.
     fn follow_tables(&self, pass: &mut MergePass<'_, '_>) -> Result<()> {
-        let complete: Vec<_> = pass.leaves.iter().filter_map(|leaf| leaf.complete_origin(&pass.notes)).collect();
+        let complete: BTreeSet<_> = pass.leaves.iter().filter_map(|leaf| leaf.complete_origin(&pass.notes)).collect();
         pass.delete_notes(Kind::Complete, |note| !complete.contains(&note.origin));
-        pass.writer.delete_all(pass.group_rows().of_other_origins(&complete))?;
-        if pass.notes.is_populated() {
+        pass.writer.delete_all(pass.group_rows().of_other_origins(&Vec::from_iter(complete)))?;
+        if pass.notes.is_populated() && pass.rollup.meaning()?.is_fixed && !pass.review_meaning()?.has_changed() {
             take_in_new_tables(pass)?;
         }
-        pass.see_own_writes()
+        pass.see_own_writes();
+        Ok(())
     }
 
-    fn refill_all(&self, pass: &mut MergePass<'_, '_>) -> Result<()> {
+    fn refill_all(&self, pass: &mut MergePass<'_, '_>, _writers: Writers) -> Result<()> {
         pass.clear()?;
         refill_complete_tables(pass, None)
     }
 
-    fn refill_range<'a>(&self, pass: &MergePass<'_, 'a>, in_range: Expr<'a>) -> Result<()> {
-        refill_complete_tables(pass, Some(in_range))
+    fn refill_range<'a>(&self, pass: &mut MergePass<'_, 'a>, in_range: Expr<'a>, _writers: Writers) -> Result<()> {
+        refill_complete_tables(pass, Some(pass.definition.where_counted(in_range)))
     }
 }
 
 fn take_in_new_tables(pass: &MergePass<'_, '_>) -> Result<()> {
-    for leaf in pass.leaves.iter().filter(|leaf| !leaf.is_complete(&pass.notes)) {
+    for leaf in pass.leaves.iter().filter(|leaf| leaf.fires_always && !leaf.is_complete(&pass.notes)) {
         let Some(origin) = leaf.origin else { continue };
         // A snapshot that is older than the trigger may miss rows which that did not see either.
         if transaction::is_read_committed() && !leaf.is_new {
             pass.fill(Tables::One(leaf.oid), origin, None)?;
-            pass.note_complete(Subject { origin, stamp: None });
+            pass.writer.append_note(Note::new(Kind::Complete, origin));
+            pass.tell_writers();
         } else {
             schedule::ensure_worker_at_commit(pass.rollup.parts.oid());
         }

@@ -1,50 +1,65 @@
 //! All in which live groups and history differ, behind one interface.
 
+mod first_history;
 mod history;
 mod interface;
+mod ledger;
 mod live;
+mod mend;
 
 use pgrx::pg_sys;
 
-pub use self::interface::{Effect, Retention, RowChange};
+pub use self::interface::{Retention, RowChange, Writers};
+pub use self::ledger::declare_counted;
 use crate::error::{Result, SqlError};
 use crate::pg::catalog::names;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::rollup::catalog::{Mode, Rollup, triggers};
-use crate::rollup::coverage::{self, Coverage, Question, UnwrittenRows, outdated};
+use crate::rollup::coverage::{self, Coverage, Question, UnwrittenRows, first_format, meaning};
 use crate::rollup::errors::not_ready;
-use crate::rollup::parts::Notes;
+use crate::rollup::parts::{Format, Notes};
 use crate::rollup::query::admit;
 use crate::rollup::source::Leaf;
 
-pub fn of(mode: Mode) -> &'static dyn Retention {
-    match mode {
-        Mode::Live => &live::Live,
-        Mode::History => &history::History,
+pub fn of(rollup: &Rollup) -> &'static dyn Retention {
+    of_mode(rollup.mode, rollup.format)
+}
+
+pub fn of_mode(mode: Mode, format: Format) -> &'static dyn Retention {
+    match (mode, format) {
+        (Mode::Live, _) => &live::Live,
+        (Mode::History, Format::First) => &first_history::FirstHistory,
+        (Mode::History, Format::Second) => &history::History,
     }
 }
 
 /// A rollup's tables as they are now, each locked for reading. It fails if the source has become one that is refused.
 pub fn leaves(rollup: &Rollup) -> Result<Vec<Leaf>> {
-    let (retention, source) = (of(rollup.mode), rollup.open_source());
+    let (retention, source) = (of(rollup), rollup.open_source());
     let has_changed = |refusal: SqlError| {
         let message = format!("rollup {} can no longer follow its table", rollup.name());
-        not_ready(message, "Undo that change to the table, or drop the rollup with hll_drop_rollup().")
+        not_ready(message, "Undo that change to the table. The rollup keeps its counts meanwhile.")
             .detail(refusal.0.message)
     };
     admit::table(&source, rollup.source.is_only).map_err(has_changed)?;
     let family = if source.is_heap() { vec![source.oid()] } else { source.all_inheritors(LockMode::AccessShare) };
     retention.admit(&source, &family).map_err(has_changed)?;
 
+    let is_chunk = admit::is_chunk(&source)?;
     let mut leaves = Vec::new();
     for table in family.into_iter().filter_map(|oid| Relation::open(oid, LockMode::AccessShare)) {
         if table.relkind() == pg_sys::RELKIND_PARTITIONED_TABLE {
             continue;
         }
-        let trigger = triggers::feeding(&table, rollup.parts.oid());
-        let watching = trigger.filter(|trigger| trigger.is_enabled && retention.can_watch(&table));
-        let origin = watching.map(|trigger| retention.origin(rollup, &table, &trigger));
-        leaves.push(Leaf { oid: table.oid(), origin, is_new: table.has_new_relfilenode() });
+        let can_watch = retention.can_watch(&table) && !is_chunk;
+        let trigger = triggers::feeding(&table, rollup.parts.oid()).filter(|trigger| trigger.is_enabled && can_watch);
+        leaves.push(Leaf {
+            oid: table.oid(),
+            origin: trigger.as_ref().map(|trigger| retention.origin(rollup, &table, trigger)),
+            fires_always: trigger.is_some_and(|trigger| trigger.fires_always),
+            relfilenode: table.relfilenode(),
+            is_new: table.has_new_relfilenode(),
+        });
     }
     Ok(leaves)
 }
@@ -53,15 +68,18 @@ pub fn leaves(rollup: &Rollup) -> Result<Vec<Leaf>> {
 pub fn coverage(rollup: &Rollup, notes: &Notes, unwritten: UnwrittenRows) -> Result<Coverage> {
     if !notes.is_populated() {
         let hint = format!("Call hll_refresh_rollup({}).", names::literal(&rollup.name()));
-        return Ok(Coverage::Unreadable(coverage::unpopulated(rollup, hint)));
+        return Ok(Coverage::unreadable(coverage::unpopulated(rollup, hint)));
     }
-    if outdated::is_outdated(rollup)? {
-        return Ok(Coverage::Unreadable(outdated::error(rollup)));
+    if let Some(problem) = first_format::outdated_view(rollup)? {
+        return Ok(Coverage::unreadable(problem));
     }
-    let leaves = match leaves(rollup) {
-        Ok(leaves) => leaves,
-        Err(problem) => return Ok(Coverage::Unreadable(problem)),
+    let (meaning, leaves) = match (rollup.meaning(), leaves(rollup)) {
+        (Ok(meaning), Ok(leaves)) => (meaning, leaves),
+        (Err(problem), _) | (_, Err(problem)) => return Ok(Coverage::unreadable(problem)),
     };
+    if let Some(missing) = &meaning.missing_setting {
+        return Ok(Coverage::unreadable(meaning::missing_setting(rollup, missing)));
+    }
     let is_behind = unwritten.are_in(&leaves);
-    of(rollup.mode).coverage(&Question { rollup, leaves: &leaves, notes, is_behind })
+    of(rollup).coverage(&Question { rollup, leaves: &leaves, notes, meaning: &meaning, is_behind })
 }

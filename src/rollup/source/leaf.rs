@@ -2,13 +2,16 @@
 
 use pgrx::pg_sys::Oid;
 
-use crate::rollup::parts::Notes;
+use crate::rollup::parts::{Kind, Notes};
 
 #[derive(Clone, Copy)]
 pub struct Leaf {
     pub oid: Oid,
     /// `None` if its rows can change with no trigger firing.
     pub origin: Option<i64>,
+    /// Whether its trigger also fires for a subscription. `ENABLE TRIGGER` ends that.
+    pub fires_always: bool,
+    pub relfilenode: Oid,
     /// Whether this transaction made its file, and so could still empty it and keep its origin.
     pub is_new: bool,
 }
@@ -22,7 +25,7 @@ impl PartialEq for Leaf {
 impl Leaf {
     /// Its origin, if the parts of that hold all of its rows.
     pub fn complete_origin(&self, notes: &Notes) -> Option<i64> {
-        self.origin.filter(|&origin| notes.completion(origin).is_some())
+        self.origin.filter(|&origin| self.fires_always && notes.finding(Kind::Complete, origin).is_some())
     }
 
     pub fn is_complete(&self, notes: &Notes) -> bool {

@@ -4,6 +4,7 @@ mod leaf;
 pub mod origin;
 mod recount;
 pub mod scan;
+pub mod tally;
 
 pub use self::leaf::Leaf;
 pub use self::recount::Recount;

@@ -14,6 +14,7 @@ use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::trigger::Trigger;
 use crate::pg::server::{partition, transaction};
 use crate::rollup::catalog::Rollup;
+use crate::rollup::parts::Format;
 use crate::rollup::query::pinned;
 
 /// A number that changes when the rollup is restored or upgraded, which gives everything new OIDs.
@@ -26,10 +27,25 @@ pub fn of_table(rollup: &Rollup, table: Oid, trigger: &Trigger) -> i64 {
     mix(&identity(rollup, table, trigger))
 }
 
-/// One that also changes with the table's file, as by `TRUNCATE`, and when the trigger is disabled or enabled.
+/// One that lasts while the trigger has fired with no gap. It feeds nothing while the parts have no guard.
+pub fn of_watch(rollup: &Rollup, table: Oid, trigger: &Trigger) -> i64 {
+    let mut numbers = identity(rollup, table, trigger).to_vec();
+    numbers.extend([trigger.xmin(), rollup.guard.oid.to_u32()].map(u64::from));
+    mix(&numbers)
+}
+
+/// A number for what is in one file of a table, whatever its trigger has seen of that.
+pub fn of_contents(rollup: &Rollup, table: Oid, relfilenode: Oid) -> i64 {
+    mix(&[home(rollup) as u64, table.to_u32().into(), relfilenode.to_u32().into()])
+}
+
+/// An origin that changes with the table's file, as by `TRUNCATE`, and after any gap of the trigger.
 pub fn of_file(rollup: &Rollup, table: Oid, trigger: &Trigger, relfilenode: Oid) -> i64 {
     let mut numbers = identity(rollup, table, trigger).to_vec();
     numbers.extend([relfilenode.to_u32(), trigger.xmin()].map(u64::from));
+    if rollup.format != Format::First {
+        numbers.push(rollup.guard.oid.to_u32().into());
+    }
     mix(&numbers)
 }
 

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::catalog::names;
 use crate::pg::server::relation::{self, LockMode, Relation};
-use crate::pg::server::{Statement, role};
+use crate::pg::server::{Statement, Tuplestore, role};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::query::Definition;
@@ -61,11 +61,15 @@ fn from_partition(source: &Relation, leaf: Oid) -> String {
     format!("{} WHERE tableoid = {}::oid AND {bounds}", source.name(), leaf.to_u32())
 }
 
+/// The names of the columns that the rollup reads, as SQL writes them.
+pub fn column_names(rollup: &Rollup, definition: &Definition<'_>) -> Vec<String> {
+    definition.column_names(rollup.source.oid).iter().map(|name| names::quoted(name)).collect()
+}
+
 /// A query of the columns that the rollup reads.
 pub fn source_rows<'a>(rollup: &Rollup, definition: &Definition<'a>, tables: Tables<'_>) -> Statement<'a> {
-    let source = rollup.open_source();
-    let columns = list(definition.column_names(source.oid()).iter().map(|name| names::quoted(name)));
-    Statement::parse(definition.memory, &format!("SELECT {columns} FROM {}", from_clause(&source, tables)))
+    let from = from_clause(&rollup.open_source(), tables);
+    Statement::parse(definition.memory, &format!("SELECT {} FROM {from}", list(column_names(rollup, definition))))
 }
 
 /// Turns a query of the rollup's columns into one of its partial rows.
@@ -77,13 +81,15 @@ pub fn grouped<'a>(definition: &Definition<'a>, rows: Statement<'a>, is_old: Opt
 
     let mut select_list: Vec<_> = is_old.into_iter().chain(definition.query.keys.iter().map(bind)).collect();
     let keys = select_list.len();
-    for term in &definition.terms.all {
-        let term = bind(&term.expr);
-        select_list.push(is_old.map_or(term, |is_old| term.filtered(memory, is_old.negated(memory))));
-    }
+    let of_new_rows = |aggregate| {
+        let aggregate = bind(aggregate);
+        is_old.map_or(aggregate, |is_old| aggregate.filtered(memory, is_old.negated(memory)))
+    };
+    select_list.extend(definition.terms.all.iter().map(|term| of_new_rows(&term.expr)));
     if let Some(span) = &definition.span {
         select_list.extend(span.ends.iter().map(bind));
     }
+    select_list.extend(definition.counts.iter().map(of_new_rows));
     rows.restrict(definition.query.conditions.iter().map(bind)).select(select_list).group_by(keys)
 }
 
@@ -96,14 +102,38 @@ pub fn for_each_partial_row<'a>(
     condition: Option<Expr<'a>>,
     mut each: impl FnMut(&[Option<Value<'_>>]),
 ) -> Result<()> {
-    let rows = source_rows(rollup, definition, tables);
-    let condition = condition.map(|condition| definition.bind(condition, &rows.columns()));
-    let partial_rows = grouped(definition, rows, None).restrict(condition);
-    let run = || {
+    let partial_rows = grouped_where(definition, source_rows(rollup, definition, tables), condition);
+    run_query(rollup, || {
         partial_rows.run_in_parallel(|row| {
             each(&row.values());
             Ok(())
         })
-    };
+    })
+}
+
+/// The same, for rows that have the columns which the rollup reads.
+pub fn for_each_partial_row_of<'a>(
+    rollup: &Rollup,
+    definition: &Definition<'a>,
+    rows: &Tuplestore,
+    condition: Option<Expr<'a>>,
+    mut each: impl FnMut(&[Option<Value<'_>>]),
+) -> Result<()> {
+    let input = Statement::over(definition.memory, rows.types(), "SELECT * FROM input");
+    let partial_rows = grouped_where(definition, input, condition);
+    run_query(rollup, || {
+        partial_rows.run_over(rows, |row| {
+            each(&row.values());
+            Ok(())
+        })
+    })
+}
+
+fn grouped_where<'a>(definition: &Definition<'a>, rows: Statement<'a>, condition: Option<Expr<'a>>) -> Statement<'a> {
+    let condition = condition.map(|condition| definition.bind(condition, &rows.columns()));
+    grouped(definition, rows, None).restrict(condition)
+}
+
+fn run_query(rollup: &Rollup, run: impl FnOnce() -> Result<()>) -> Result<()> {
     rollup.query_context().around(|| rollup.settings.for_query.apply(run))
 }

@@ -1,9 +1,12 @@
 //! What the trigger on one table needs to know of its rollup. It is worked out once, and kept until the catalog changes.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
+use sketch::rollup::tally::Tally;
 
+use super::reload::AbsentRows;
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::catalog::cache::Cache;
@@ -14,9 +17,11 @@ use crate::pg::server::role::Settings;
 use crate::pg::server::trigger_data::{RowVersion, TriggerData};
 use crate::pg::server::{Prepared, Statement};
 use crate::rollup::catalog::{Rollup, triggers};
-use crate::rollup::parts::{Shape, Subject};
+use crate::rollup::coverage::meaning::{Review, missing_setting};
+use crate::rollup::parts::{Format, Kind, Note, Notes, Shape};
 use crate::rollup::retention::{self, Retention};
 use crate::rollup::source::scan;
+use crate::rollup::source::tally::RowHasher;
 
 thread_local! {
     /// By the OID of the parts.
@@ -38,6 +43,14 @@ pub struct BatchPlan {
     pub query: Prepared,
     pub context: ErrorContext,
     pub flush_trigger: Option<Oid>,
+    hasher: RefCell<RowHasher>,
+    /// The rollup's notes of status when the plan was made.
+    notes: Notes,
+    /// The facts that a batch has to record.
+    pub new_facts: Vec<Note>,
+    has_other_meaning: bool,
+    /// False if the server lacks a setting that the query needs.
+    pub can_run: bool,
 }
 
 impl BatchPlan {
@@ -47,9 +60,17 @@ impl BatchPlan {
     }
 
     fn new(rollup: &Rollup) -> Result<Self> {
+        // If a function is replaced after this, the plan is made again before the next batch.
+        let (meaning, notes) = (rollup.meaning()?, Notes::current(&rollup.parts, Notes::STATUS));
+        let review = Review::new(rollup, &meaning, &notes);
+        // The first format has no way to count the rows later.
+        if let Some(missing) = meaning.missing_setting.as_ref().filter(|_| rollup.format == Format::First) {
+            return Err(missing_setting(rollup, missing));
+        }
         rollup.as_owner(|memory| {
             let definition = rollup.definition(memory)?;
-            let mut input: Vec<_> = definition.columns.iter().map(|column| column.column_type()).collect();
+            let mut input = definition.column_types();
+            let hasher = RefCell::new(RowHasher::new(&input)?);
             input.push(ColumnType::plain(pg_sys::BOOLOID));
             let rows = Statement::over(memory, &input, "SELECT * FROM input");
             let is_old = rows.columns().pop();
@@ -63,6 +84,11 @@ impl BatchPlan {
                 input,
                 context: rollup.query_context(),
                 flush_trigger: triggers::flush(&rollup.parts).map(|trigger| trigger.oid),
+                hasher,
+                notes,
+                has_other_meaning: review.has_changed(),
+                new_facts: if rollup.format == Format::First { Vec::new() } else { review.unrecorded },
+                can_run: meaning.missing_setting.is_none(),
             })
         })
     }
@@ -85,7 +111,12 @@ pub struct Feed {
     pub parts: Oid,
     pub plan: Rc<BatchPlan>,
     pub retention: &'static dyn Retention,
-    pub subject: Subject,
+    pub origin: i64,
+    /// If the table has a tally, the note that adds to it.
+    pub tally_note: Option<Note>,
+    /// Whether the query is known to have passed each row of the table.
+    pub has_passed_all_rows: bool,
+    pub absent_rows: AbsentRows,
     /// Whether the table is a partition of the source, and not the source itself.
     pub is_partition: bool,
     attributes: Vec<Attribute>,
@@ -126,20 +157,36 @@ impl Feed {
         let columns = plan.column_names.iter().zip(&plan.input);
         let attributes: Vec<_> =
             columns.map(|(name, of)| Attribute { number: table.column_number(name), layout: of.layout() }).collect();
-        let retention = retention::of(rollup.mode);
-        let subject = Subject {
-            stamp: retention.stamp(&rollup, table.oid()),
-            origin: retention.origin(&rollup, &table, &trigger),
-        };
-        let last_attribute = attributes.iter().map(|attribute| attribute.number).max().unwrap_or(0);
-        Ok(Some(Self { table: table.oid(), parts, plan, retention, subject, is_partition, attributes, last_attribute }))
+        let retention = retention::of(&rollup);
+        let origin = retention.origin(&rollup, &table, &trigger);
+        Ok(Some(Self {
+            table: table.oid(),
+            parts,
+            retention,
+            origin,
+            tally_note: retention.tally_note(&rollup, &table, &trigger),
+            has_passed_all_rows: plan.notes.finding(Kind::Complete, origin).is_some() && !plan.has_other_meaning,
+            absent_rows: AbsentRows::default(),
+            is_partition,
+            last_attribute: attributes.iter().map(|attribute| attribute.number).max().unwrap_or(0),
+            attributes,
+            plan,
+        }))
+    }
+
+    /// The columns of a row that the rollup reads.
+    fn values<'a>(&self, row: RowVersion<'a>) -> impl Iterator<Item = Option<Value<'a>>> {
+        row.prepare(self.last_attribute);
+        self.attributes.iter().map(move |attribute| row.get(attribute.number, attribute.layout))
+    }
+
+    pub fn tally(&self, row: Option<RowVersion<'_>>) -> Result<Tally> {
+        row.map_or(Ok(Tally::NONE), |row| self.plan.hasher.borrow_mut().tally(self.values(row)))
     }
 
     /// A row of the table as a row of a batch.
     pub fn batch_row<'a>(&self, row: RowVersion<'a>, is_old: bool) -> impl Iterator<Item = Option<Value<'a>>> {
-        row.prepare(self.last_attribute);
-        let values = self.attributes.iter().map(move |attribute| row.get(attribute.number, attribute.layout));
-        values.chain([Some(is_old.into())])
+        self.values(row).chain([Some(is_old.into())])
     }
 
     /// Whether an update left all columns that the rollup reads as they were.

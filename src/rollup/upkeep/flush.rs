@@ -3,14 +3,17 @@
 //! Parts are written as by the command that wrote their rows, so no snapshot sees one without the other.
 
 use pgrx::pg_sys::Oid;
+use sketch::rollup::tally::Tally;
 
 use super::countdown;
-use super::feed::Feed;
 use super::pending::{self, Batch};
+use super::reload::Rows;
 use crate::error::{Result, SqlError};
+use crate::pg::catalog::cache;
+use crate::pg::datum::Tuple;
 use crate::pg::server::relation::{LockMode, Relation};
-use crate::pg::server::{role, transaction};
-use crate::rollup::parts::{Kind, PartWriter};
+use crate::pg::server::{Tuplestore, role, transaction};
+use crate::rollup::parts::{Kind, Note, PartWriter};
 
 /// Writes this subtransaction's batches, for the rollup with these parts or for all.
 ///
@@ -19,6 +22,9 @@ pub fn flush(parts: Option<Oid>) -> Result<()> {
     let subxact = transaction::subxact();
     while let Some((key, batch)) = pending::take_batch(subxact, parts) {
         write(&batch, key.command)?;
+        if batch.is_load {
+            batch.rows.close();
+        }
     }
     pending::note_flushed();
     Ok(())
@@ -34,30 +40,75 @@ pub fn flush_before_use(parts: Oid) -> Result<()> {
 }
 
 fn write(batch: &Batch, command: u32) -> Result<()> {
-    let Feed { table, parts, ref plan, retention, subject, is_partition, .. } = *batch.feed;
-    if is_partition && retention.has_counted_already(parts, table)? {
-        return Ok(());
-    }
-    let Some(parts) = Relation::open(parts, LockMode::RowExclusive) else { return Ok(()) };
+    let (feed, plan) = (&batch.feed, &batch.feed.plan);
+    let tally = feed.tally_note.filter(|_| batch.tally != Tally::NONE).map(|note| note.with_tally(batch.tally));
+    let has_rows = batch.has_old_rows || batch.has_new_rows;
+    let rows = match tally {
+        Some(tally) if batch.is_load && batch.has_new_rows => {
+            feed.absent_rows.classify(feed.parts, feed.table, tally)?
+        }
+        _ => Rows::New,
+    };
+    let Some(parts) = Relation::open(feed.parts, LockMode::RowExclusive) else { return Ok(()) };
+    let gap = Note::new(Kind::Gap, feed.origin);
+
     let append_all = |writer: &PartWriter<'_>| {
-        let mut written = 0;
-        if batch.rows_gained != 0 {
-            writer.append_note(Kind::Tally, subject, batch.rows_gained);
-            written += 1;
-        }
-        if batch.has_rows {
-            plan.query.run(Some(&batch.rows), |group| {
-                let is_of_old_rows = group.is_true(0);
-                let kind = if is_of_old_rows { Kind::Mark } else { Kind::Fresh };
-                writer.append(kind, subject.origin, &group.values()[1..]);
-                written += 1;
-                Ok(())
-            })?;
-        }
-        Ok::<_, SqlError>(written)
+        let notes: Vec<_> = match rows {
+            Rows::CountedAndTallied => Vec::new(),
+            Rows::Counted => Vec::from_iter(tally),
+            Rows::Unsure => vec![gap],
+            Rows::New if !has_rows => Vec::from_iter(tally),
+            Rows::New if !plan.can_run => vec![gap],
+            Rows::New => {
+                let has_gap = append_groups(batch, writer)? == OldRows::LeftOut;
+                if !plan.new_facts.is_empty() {
+                    // The next plan will find them, or will not if they are rolled back.
+                    cache::invalidate(feed.parts);
+                }
+                tally.into_iter().chain(has_gap.then_some(gap)).chain(plan.new_facts.iter().copied()).collect()
+            }
+        };
+        notes.into_iter().for_each(|note| writer.append_note(note));
+        Ok::<_, SqlError>(writer.inserted_rows())
     };
     let with_writer = || PartWriter::with(&parts, &plan.shape, Some(command), append_all);
     let written = plan.context.around(|| role::act_as(plan.owner, &plan.settings, with_writer))?;
-    countdown::note_written(&parts, written);
+    countdown::note_written(&parts, written as i64);
     Ok(())
+}
+
+#[derive(PartialEq)]
+enum OldRows {
+    Marked,
+    /// The query fails for one of them.
+    LeftOut,
+}
+
+/// Appends a part for each group of new rows, and a mark for each of old ones.
+///
+/// A row that the query fails for has come into its table unseen. To delete or correct it must not fail too.
+fn append_groups(batch: &Batch, writer: &PartWriter<'_>) -> Result<OldRows> {
+    let (feed, query) = (&batch.feed, &batch.feed.plan.query);
+    let append = |group: Tuple<'_>| {
+        let is_of_old_rows = group.is_true(0);
+        writer.append(if is_of_old_rows { Kind::Mark } else { Kind::Fresh }, feed.origin, &group.values()[1..]);
+        Ok(())
+    };
+    let may_fail = batch.has_old_rows && !feed.has_passed_all_rows;
+    if !may_fail || transaction::in_subtransaction(|| query.run(Some(&batch.rows), |_| Ok(()))).is_ok() {
+        query.run(Some(&batch.rows), append)?;
+        return Ok(OldRows::Marked);
+    }
+
+    let mut new_rows = Tuplestore::in_memory(batch.rows.types());
+    let is_old = batch.rows.types().len() - 1;
+    let mut copy_if_new = |row: Tuple<'_>| {
+        if !row.is_true(is_old) {
+            new_rows.push(row.values());
+        }
+    };
+    batch.rows.rewind();
+    while batch.rows.next(&mut copy_if_new).is_some() {}
+    query.run(Some(&new_rows), append)?;
+    Ok(OldRows::LeftOut)
 }

@@ -8,9 +8,10 @@ use crate::pg::ffi::guard;
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::transaction;
 use crate::rollup::catalog::Rollup;
+use crate::rollup::coverage::meaning;
 use crate::rollup::errors::{in_use, too_late_to_change};
-use crate::rollup::merge::{self, MergePass, schedule};
-use crate::rollup::parts::{Kind, Notes, PartWriter};
+use crate::rollup::merge::{MergePass, schedule};
+use crate::rollup::parts::{Kind, Loads, Notes, PartWriter};
 use crate::rollup::query::Definition;
 use crate::rollup::retention;
 use crate::rollup::source::Leaf;
@@ -23,6 +24,9 @@ enum Attempt<T> {
 
 /// Waits for any other merge, and runs `work` as one. The caller has locked the parts for writing.
 pub fn run<T>(rollup: &Rollup, mut work: impl FnMut(&mut MergePass<'_, '_>) -> Result<T>) -> Result<T> {
+    if let Some(missing) = &rollup.meaning()?.missing_setting {
+        return Err(meaning::missing_setting(rollup, missing));
+    }
     // The tables are locked first, so that no merge waits for a command which is waiting for the merge lock.
     rollup.as_owner(|_| retention::leaves(rollup))?;
     schedule::merge_lock(rollup.parts.oid()).lock();
@@ -56,12 +60,16 @@ fn attempt<T>(
     if retention::leaves(rollup)? != leaves {
         return Ok(Attempt::TablesChanged);
     }
-    let notes = Notes::of_status(&rollup.parts)?;
+    let notes = Notes::read(&rollup.parts, Notes::STATUS);
     check_sees_last_merge(rollup, &notes)?;
     PartWriter::with(&rollup.parts, &definition.shape, None, |writer| {
-        let mut pass = MergePass { rollup, definition, writer, leaves, notes };
+        let mut pass = MergePass { rollup, definition, writer, leaves, loads: Loads::of(&notes), notes };
+        retention::of(rollup).take_over(&mut pass)?;
+        pass.begin()?;
         let result = work(&mut pass)?;
-        merge::replace_control_row(rollup, writer, &pass.notes);
+        // A function may have been replaced while the query ran.
+        pass.see_own_writes();
+        pass.record_meaning()?;
         Ok(Attempt::Done(result))
     })
 }
@@ -71,7 +79,7 @@ fn check_sees_last_merge(rollup: &Rollup, notes: &Notes) -> Result<()> {
     if transaction::is_read_committed() {
         return Ok(());
     }
-    let latest = snapshot::with(Snapshot::Latest, || Notes::read(&rollup.parts, &[Kind::Control]))?;
+    let latest = snapshot::with(Snapshot::Latest, || Notes::read(&rollup.parts, &[Kind::Control]));
     if control_rows(&latest) != control_rows(notes) {
         return Err(too_late_to_change(&rollup.name()));
     }
@@ -79,7 +87,7 @@ fn check_sees_last_merge(rollup: &Rollup, notes: &Notes) -> Result<()> {
 }
 
 fn control_rows(notes: &Notes) -> Vec<Tid> {
-    let mut tids: Vec<_> = notes.of_kind(Kind::Control).map(|note| note.tid).collect();
+    let mut tids: Vec<_> = notes.of_kind(Kind::Control).iter().map(|control| control.tid).collect();
     tids.sort_unstable();
     tids
 }

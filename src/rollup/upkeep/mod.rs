@@ -4,10 +4,15 @@ mod countdown;
 mod feed;
 mod flush;
 pub mod merging;
+mod moves;
 mod pending;
+pub mod rearm;
+mod reload;
 mod routine;
 mod share;
 mod triggers;
+mod truncate;
+pub mod upgrade;
 mod worker;
 
 pub use self::flush::flush_before_use;

@@ -9,11 +9,12 @@ use std::mem::ManuallyDrop;
 use std::rc::Rc;
 
 use pgrx::pg_sys::Oid;
+use sketch::rollup::tally::Tally;
 
 use super::feed::Feed;
 use crate::error::Result;
-use crate::pg::server::Tuplestore;
 use crate::pg::server::transaction::{self, XactEvent};
+use crate::pg::server::{Tuplestore, role};
 use crate::rollup::coverage::UnwrittenRows;
 
 /// When the batches of a backend have taken this much memory, they are written without waiting for the statement's end.
@@ -24,9 +25,34 @@ pub struct Batch {
     pub feed: Rc<Feed>,
     /// They have the types of the plan's `input`.
     pub rows: Tuplestore,
-    pub has_rows: bool,
+    pub has_old_rows: bool,
+    pub has_new_rows: bool,
     /// What it adds to the table's tally.
-    pub rows_gained: i64,
+    pub tally: Tally,
+    /// Whether a dump is loading these rows into a table that has a tally. What becomes of them depends on them all,
+    /// so they wait for the statement's end in a file, which must be closed.
+    pub is_load: bool,
+}
+
+impl Batch {
+    fn new(feed: &Rc<Feed>) -> Box<Self> {
+        let is_load = feed.tally_note.is_some() && role::is_running_a_dump();
+        let rows =
+            if is_load { Tuplestore::spilling(&feed.plan.input) } else { Tuplestore::in_memory(&feed.plan.input) };
+        Box::new(Self {
+            feed: Rc::clone(feed),
+            rows,
+            has_old_rows: false,
+            has_new_rows: false,
+            tally: Tally::NONE,
+            is_load,
+        })
+    }
+
+    /// The memory that it takes, as far as a flush before the statement's end would free that.
+    fn bytes(&self) -> usize {
+        if self.is_load { 0 } else { self.rows.bytes() }
+    }
 }
 
 /// In this order, a subtransaction's batches lie together, and within those a rollup's.
@@ -135,13 +161,10 @@ pub struct Added {
 pub fn add_to_batch(key: BatchKey, feed: &Rc<Feed>, add: impl FnOnce(&mut Batch)) -> Added {
     // It is taken out meanwhile, since adding a row calls into PostgreSQL.
     let known = with_pending(|pending| pending.batches.remove(&key));
-    let bytes_before = known.as_ref().map_or(0, |batch| batch.rows.bytes());
-    let mut batch = known.unwrap_or_else(|| {
-        let rows = Tuplestore::in_memory(&feed.plan.input);
-        Box::new(Batch { feed: Rc::clone(feed), rows, has_rows: false, rows_gained: 0 })
-    });
+    let bytes_before = known.as_ref().map_or(0, |batch| batch.bytes());
+    let mut batch = known.unwrap_or_else(|| Batch::new(feed));
     add(&mut batch);
-    let growth = batch.rows.bytes().saturating_sub(bytes_before);
+    let growth = batch.bytes().saturating_sub(bytes_before);
     with_pending(|pending| {
         pending.batches.insert(key, batch);
         pending.bytes += growth;
@@ -155,12 +178,12 @@ pub fn forget_flush_trigger(subxact: u32, parts: Oid) {
     with_pending(|pending| pending.queued_flushes.remove(&FlushKey { subxact, parts: parts.to_u32() }));
 }
 
-/// Takes out a batch of this subtransaction, for the rollup with these parts or for any.
+/// Takes out a batch of this subtransaction: one of the rollup with these parts, or else any that frees memory.
 pub fn take_batch(subxact: u32, parts: Option<Oid>) -> Option<(BatchKey, Box<Batch>)> {
     let parts = parts.map(Oid::to_u32);
     let first = BatchKey { subxact, parts: parts.unwrap_or(0), trigger: 0, command: 0 };
     with_pending(|pending| {
-        let (&key, _) = pending.batches.range(first..).next()?;
+        let (&key, _) = pending.batches.range(first..).find(|(_, batch)| parts.is_some() || !batch.is_load)?;
         let is_wanted = key.subxact == subxact && parts.is_none_or(|parts| key.parts == parts);
         if is_wanted { pending.batches.remove_entry(&key) } else { None }
     })

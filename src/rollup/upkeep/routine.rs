@@ -3,13 +3,15 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use pgrx::pg_sys::Oid;
 use sketch::rollup::compaction::Compaction;
 
-use super::merging;
+use super::{merging, rearm};
 use crate::error::{Result, SqlError, SqlState};
-use crate::pg::server::Statement;
 use crate::pg::server::relation::{self, LockMode};
+use crate::pg::server::role::Settings;
 use crate::pg::server::snapshot::{self, Snapshot};
+use crate::pg::server::{Statement, transaction};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::merge::{self, schedule};
 use crate::rollup::parts::{self, Among};
@@ -32,8 +34,9 @@ pub enum Outcome {
 }
 
 pub fn merge(rollup: &Rollup, marked_groups: MarkedGroups) -> Result<Outcome> {
-    let retention = retention::of(rollup.mode);
-    if !try_locks(rollup) || retention.defers_routine_merge(rollup)? {
+    let retention = retention::of(rollup);
+    let can_run = !rollup.can_be_upgraded() && rollup.meaning()?.missing_setting.is_none();
+    if !can_run || !try_locks(rollup) || retention.obstacle_to_merge(rollup)?.is_some() {
         return Ok(Outcome::Postponed);
     }
     // The rollup may be unable to follow its table.
@@ -59,6 +62,25 @@ pub fn merge(rollup: &Rollup, marked_groups: MarkedGroups) -> Result<Outcome> {
         merge::compact(pass.group_rows(), pass.writer, Among::All, compaction, retention.origins())?;
         Ok(Outcome::Merged { recount_time, deleted_rows: pass.writer.deleted_rows() })
     })
+}
+
+/// Rearms the rollup with these parts, unless it would have to wait for more than a moment.
+pub fn rearm(parts: Oid) -> Result<rearm::Outcome> {
+    // Writers queue behind a lock that is waited for. But one that is only tried may never be free on a busy table.
+    let briefly = Settings::new([("lock_timeout", "50ms")]);
+    let attempt = || {
+        let Some(rollup) = Rollup::open(parts, LockMode::RowExclusive)? else { return Ok(rearm::Outcome::NothingToDo) };
+        let can_follow = || rollup.as_owner(|_| Ok(retention::leaves(&rollup).is_ok()));
+        let can_run = rollup.meaning()?.missing_setting.is_none();
+        if !can_run || !can_follow()? || retention::of(&rollup).obstacle_to_merge(&rollup)?.is_some() {
+            return Ok(rearm::Outcome::NothingToDo);
+        }
+        rearm::rearm(rollup).map(|(_, outcome)| outcome)
+    };
+    match transaction::in_subtransaction(|| briefly.apply(attempt)) {
+        Err(error) if error.0.state == SqlState::ERRCODE_LOCK_NOT_AVAILABLE => Ok(rearm::Outcome::NothingToDo),
+        outcome => outcome,
+    }
 }
 
 /// Takes all locks that a merge needs, in their order, as far as they are free.

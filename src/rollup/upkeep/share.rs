@@ -12,20 +12,21 @@ use std::collections::BTreeMap;
 use pgrx::pg_sys::Oid;
 use sketch::rollup::compaction::Compaction;
 use sketch::rollup::pacing::{SHARE_INTERVAL, SHARE_ROWS};
+use sketch::rollup::tally::Tally;
 
 use super::countdown;
-use crate::error::Result;
+use crate::error::{Result, SqlState};
 use crate::pg::ffi::guard;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{self, LockMode};
 use crate::pg::server::role::{self, Settings};
 use crate::pg::server::snapshot::{self, Snapshot};
-use crate::pg::server::transaction::{self, Failure, XactEvent};
+use crate::pg::server::transaction::{self, XactEvent};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::coverage::restore;
 use crate::rollup::errors::not_ready;
 use crate::rollup::merge::{self, schedule};
-use crate::rollup::parts::{self, Among, GroupRows, Kind, Notes, PartWriter, Shape, Subject};
+use crate::rollup::parts::{self, Among, GroupRows, Kind, Note, Notes, PartWriter, Shape};
 use crate::rollup::retention;
 
 /// Only lookups and a scan in the order of the index are bounded. With no vacuum, the planner knows little of the parts.
@@ -121,9 +122,9 @@ fn merge_share(rollup: &Rollup, shape: &Shape) -> Outcome {
     };
     match transaction::in_subtransaction(attempt) {
         Ok(outcome) => outcome,
-        Err(Failure::LockNotAvailable) => Outcome::Undone,
-        Err(Failure::Error { message }) => {
-            warn_of_failure(rollup, message);
+        Err(error) if error.0.state == SqlState::ERRCODE_LOCK_NOT_AVAILABLE => Outcome::Undone,
+        Err(error) => {
+            warn_of_failure(rollup, error.0.message);
             Outcome::Undone
         }
     }
@@ -151,28 +152,26 @@ fn try_share(rollup: &Rollup, shape: &Shape) -> Result<Outcome> {
 
 fn merge_first_rows(rollup: &Rollup, rows: GroupRows<'_, '_>) -> Result<Outcome> {
     // The control row of a dump may be replaced only by a merge that also takes in the restored tables.
-    if restore::is_restored(rollup)? || !parts::has_index(rows) {
+    let notes = Notes::read(rows.table, &[Kind::Control]);
+    if restore::is_restored(rollup, &notes) || !parts::has_index(rows) {
         return Ok(Outcome::Settled);
     }
     PartWriter::with(rows.table, rows.shape, None, |writer| {
-        merge::replace_control_row(rollup, writer, &Notes::read(rows.table, &[Kind::Control])?);
+        merge::replace_control_row(rollup, writer, &notes);
         let share = parts::share(rows)?;
-        let origins = retention::of(rollup.mode).origins();
+        let origins = retention::of(rollup).origins();
         merge::compact(rows, writer, Among::These(&share.tids), Compaction::routine(0), origins)?;
-        add_up_tallies(rollup, writer)?;
+        add_up_tallies(rollup, writer);
         Ok(if share.has_all_fresh { Outcome::Settled } else { Outcome::StillBehind })
     })
 }
 
-/// Replaces some tallies by one for each of their subjects.
-fn add_up_tallies(rollup: &Rollup, writer: &PartWriter<'_>) -> Result<()> {
-    let mut sums = BTreeMap::<Subject, i64>::new();
-    for tally in Notes::first(&rollup.parts, Kind::Tally, SHARE_ROWS)?.of_kind(Kind::Tally) {
-        *sums.entry(Subject { origin: tally.origin, stamp: Some(tally.stamp) }).or_default() += tally.number;
-        writer.delete(tally.tid);
+/// Replaces some tallies by one for each of their tables.
+fn add_up_tallies(rollup: &Rollup, writer: &PartWriter<'_>) {
+    let tallies = Notes::first(&rollup.parts, Kind::Tally, SHARE_ROWS as usize);
+    let mut sums = BTreeMap::<Note, Tally>::new();
+    for stored in tallies.all() {
+        *sums.entry(stored.note.with_tally(Tally::NONE)).or_default() += stored.note.tally();
     }
-    for (subject, rows_gained) in sums {
-        writer.append_note(Kind::Tally, subject, rows_gained);
-    }
-    Ok(())
+    writer.replace_notes(tallies.all(), sums.into_iter().map(|(note, tally)| note.with_tally(tally)));
 }

@@ -5,30 +5,31 @@
 
 use pgrx::pg_sys::Oid;
 use sketch::rollup::pacing::SHARE_INTERVAL;
+use sketch::rollup::tally::Tally;
 
 use super::feed::{BatchPlan, Feed};
 use super::flush::flush;
 use super::pending::{self, BatchKey};
-use super::{countdown, share};
+use super::{countdown, moves, share, truncate};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::transaction;
-use crate::pg::server::trigger_data::{self, NoRow, RowVersion, TriggerData};
-use crate::pg::sql_function;
+use crate::pg::server::trigger_data::{self, NoRow, TriggerData};
+use crate::pg::{Call, sql_function};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::merge::schedule;
-use crate::rollup::retention::{Effect, RowChange};
 
 sql_function! {
     /// The `WHEN` of the table's trigger, which is evaluated as each row is written. It also names the relations.
-    fn hll_rollup_expects(_parts: Oid, _view: Oid) -> bool {
+    fn hll_rollup_expects(call: Call<'_>, parts: Oid, _view: Oid) -> Result<bool> {
         pending::expect_row(transaction::subxact());
-        true
+        moves::note_written(call, parts)?;
+        Ok(true)
     }
 
     /// The trigger on the table.
-    fn hll_rollup_row(firing: TriggerData<'_>) -> Result<NoRow> {
-        take_row(firing)?;
+    fn hll_rollup_row(call: Call<'_>, firing: TriggerData<'_>) -> Result<NoRow> {
+        take_row(call, firing)?;
         Ok(NoRow)
     }
 
@@ -39,7 +40,10 @@ sql_function! {
     }
 
     /// Keeps SQL from writing parts. A subscriber makes its own, so it drops the publisher's.
-    fn hll_rollup_guard(_firing: TriggerData<'_>) -> Result<NoRow> {
+    fn hll_rollup_guard(firing: TriggerData<'_>) -> Result<NoRow> {
+        if firing.is_truncate() {
+            return truncate::check(firing.table()).map(|()| NoRow);
+        }
         if transaction::is_subscriber() {
             return Ok(NoRow);
         }
@@ -48,30 +52,30 @@ sql_function! {
     }
 }
 
-fn take_row(firing: TriggerData<'_>) -> Result<()> {
+fn take_row(call: Call<'_>, firing: TriggerData<'_>) -> Result<()> {
     let subxact = transaction::subxact();
     pending::receive_row(subxact);
     let Some(feed) = &Feed::of(firing)? else { return Ok(()) };
 
     let (old, new) = firing.rows();
     let command = firing.command_id();
-    let effect = feed.retention.effect(classify(feed, old, new, command), feed.is_partition);
-    let old = old.filter(|_| effect.marks_old_row);
-    let new = new.filter(|_| effect.counts_new_row);
-    let changes_nothing = old.zip(new).is_some_and(|(old, new)| feed.is_unchanged(old, new));
-    if effect == Effect::default() || changes_nothing {
+    let effect = feed.retention.effect(moves::classify(call, feed, (old, new), command));
+    if old.zip(new).is_some_and(|(old, new)| feed.is_unchanged(old, new)) {
         return Ok(());
     }
+    let tally = if feed.tally_note.is_some() { feed.tally(new)? - feed.tally(old)? } else { Tally::NONE };
 
     let key = BatchKey { subxact, parts: feed.parts.to_u32(), trigger: firing.trigger_oid().to_u32(), command };
     let added = pending::add_to_batch(key, feed, |batch| {
-        for (row, is_old) in [(old, true), (new, false)] {
-            if let Some(row) = row {
-                batch.rows.push(feed.batch_row(row, is_old));
-                batch.has_rows = true;
-            }
+        if let Some(old) = old.filter(|_| effect.marks_old_row) {
+            batch.rows.push(feed.batch_row(old, true));
+            batch.has_old_rows = true;
         }
-        batch.rows_gained += effect.rows_gained;
+        if let Some(new) = new.filter(|_| effect.counts_new_row) {
+            batch.rows.push(feed.batch_row(new, false));
+            batch.has_new_rows = true;
+        }
+        batch.tally += tally;
     });
 
     if added.needs_flush_trigger {
@@ -124,19 +128,6 @@ fn may_be_in_apply_loop(subxact: u32) -> bool {
     /// A row fires one for each rollup of its table, or two if it moves.
     const MOST_FOR_ONE_ROW: usize = 256;
     transaction::is_subscriber() && pending::expected_rows(subxact) < MOST_FOR_ONE_ROW
-}
-
-fn classify(feed: &Feed, old: Option<RowVersion<'_>>, new: Option<RowVersion<'_>>, command: u32) -> RowChange {
-    let follows_a_departure = feed.is_partition && pending::take_departure(feed.parts, command);
-    if feed.is_partition && new.is_none() && old.is_some_and(RowVersion::has_moved) {
-        pending::note_departure(feed.parts, command);
-    }
-    match (old, new) {
-        (Some(_), Some(_)) => RowChange::Update,
-        (_, None) => RowChange::Delete,
-        (None, Some(_)) if follows_a_departure => RowChange::Arrival,
-        (None, Some(_)) => RowChange::Insert,
-    }
 }
 
 /// False if the trigger was dropped or would not fire.

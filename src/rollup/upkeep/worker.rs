@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use pgrx::pg_sys::Oid;
 use sketch::rollup::pacing::{self, Decision, Pacer, Round, SHORTEST_PAUSE};
 
-use super::countdown;
 use super::routine::{self, MarkedGroups, Outcome};
+use super::{countdown, rearm};
 use crate::error::Result;
 use crate::pg::ffi::context::ErrorContext;
 use crate::pg::server::relation::LockMode;
@@ -32,10 +32,14 @@ const SETTINGS: [(&CStr, &CStr); 7] = [
     (c"jit", c"off"),
 ];
 
+/// How often it asks whether a rollup has to be rearmed.
+const REARM_INTERVAL: Duration = Duration::from_secs(1);
+
 /// A rollup that has called, until it has been quiet for a while.
 struct Caller {
     pacer: Pacer,
     next_look: Instant,
+    next_rearm: Instant,
     /// The rows that merges have deleted since the last vacuum.
     dead_rows: u64,
 }
@@ -43,7 +47,7 @@ struct Caller {
 impl Caller {
     fn new() -> Self {
         let now = Instant::now();
-        Self { pacer: Pacer::new(now), next_look: now, dead_rows: 0 }
+        Self { pacer: Pacer::new(now), next_look: now, next_rearm: now, dead_rows: 0 }
     }
 }
 
@@ -115,6 +119,14 @@ fn serve(process: &mut BackgroundWorker, callers: &mut Callers) -> Result<()> {
 
 /// Merges and vacuums a rollup as far as that is due. Gives the caller back, unless it needs no other visit.
 fn visit(process: &mut BackgroundWorker, parts: Oid, mut caller: Caller) -> Result<Option<Caller>> {
+    if Instant::now() >= caller.next_rearm {
+        // It has a transaction of its own, so that writers do not wait for the merge.
+        let rearm = || snapshot::with(Snapshot::Transaction, || routine::rearm(parts));
+        if process.transaction(c"rearming a rollup", rearm)? == rearm::Outcome::Rearmed {
+            caller.pacer = Pacer::new(Instant::now());
+        }
+        caller.next_rearm = Instant::now() + REARM_INTERVAL;
+    }
     let round = caller.pacer.round(Instant::now());
     let pause = match process.transaction(c"merging a rollup", || look(parts, &caller.pacer, round))? {
         Look::RollupIsGone => return Ok(None),

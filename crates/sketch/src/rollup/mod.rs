@@ -1,5 +1,6 @@
-//! The choices that keep a rollup small: when to merge, and which parts.
+//! The logic of rollups that needs no server: when to merge, which parts, and whether all rows were counted.
 
 pub mod calls;
 pub mod compaction;
 pub mod pacing;
+pub mod tally;

@@ -1,5 +1,6 @@
-//! When a rollup is merged, and which of its parts.
+//! When a rollup is merged, which of its parts, and whether it has counted all rows.
 
 mod calls;
 mod compaction;
 mod pacing;
+mod tally;

@@ -1,0 +1,107 @@
+//! Whether a rollup's parts mean what its query does now.
+//!
+//! Whoever writes parts also leaves a note of each fact that the rollup does not have yet. So a change shows even if it
+//! has been undone since.
+
+use std::collections::BTreeSet;
+
+use super::restore;
+use crate::error::SqlError;
+use crate::rollup::catalog::Rollup;
+use crate::rollup::errors::not_ready;
+use crate::rollup::parts::{Kind, Note, Notes, StoredNote};
+use crate::rollup::query::meaning::{Aspect, Fact, Meaning, MissingSetting};
+
+/// In place of the local hash of a fact that came with a restore.
+const NOT_LOCAL: i64 = 0;
+
+pub fn as_note(fact: &Fact) -> Note {
+    Note { number: fact.local, stamp: fact.portable, ..Note::new(Kind::Fact, fact.aspect as i64) }
+}
+
+/// The facts that a rollup's parts were written under, beside those that hold now.
+pub struct Review {
+    /// Those that no longer hold.
+    outdated: BTreeSet<Note>,
+    /// Those that hold, and that the rollup has no note of.
+    pub unrecorded: Vec<Note>,
+}
+
+impl Review {
+    pub fn new(rollup: &Rollup, meaning: &Meaning, notes: &Notes) -> Self {
+        let mut stored: BTreeSet<_> = notes.of_kind(Kind::Fact).iter().map(|stored| stored.note).collect();
+        if restore::is_restored(rollup, notes) {
+            stored = as_restored(notes);
+        }
+        let local = |note: Note| (note.origin, note.number);
+        let portable = |note: Note| (note.origin, note.stamp);
+        let current: Vec<_> = meaning.facts.iter().map(as_note).collect();
+        let holds_here: BTreeSet<_> = current.iter().copied().map(local).collect();
+        let holds_anywhere: BTreeSet<_> = current.iter().copied().map(portable).collect();
+        let holds = |&note: &Note| match note.number {
+            NOT_LOCAL => holds_anywhere.contains(&portable(note)),
+            _ => holds_here.contains(&local(note)),
+        };
+
+        let (from_elsewhere, from_here): (Vec<_>, Vec<_>) = stored.iter().partition(|note| note.number == NOT_LOCAL);
+        let has_here: BTreeSet<_> = from_here.into_iter().map(local).collect();
+        let has_anywhere: BTreeSet<_> = from_elsewhere.into_iter().map(portable).collect();
+        let is_recorded = |&note: &Note| has_here.contains(&local(note)) || has_anywhere.contains(&portable(note));
+        Self {
+            outdated: stored.into_iter().filter(|note| !holds(note)).collect(),
+            unrecorded: current.into_iter().filter(|note| !is_recorded(note)).collect(),
+        }
+    }
+
+    pub fn has_changed(&self) -> bool {
+        !self.outdated.is_empty()
+    }
+
+    pub fn has_changed_in(&self, aspect: Aspect) -> bool {
+        self.outdated.iter().any(|note| note.origin == aspect as i64)
+    }
+
+    /// The notes that a merge leaves. They come to the same review once the rollup is no longer taken for restored.
+    pub fn notes(&self, meaning: &Meaning) -> Vec<Note> {
+        self.outdated.iter().copied().chain(meaning.facts.iter().map(as_note)).collect()
+    }
+
+    /// What has changed, as a sentence.
+    pub fn describe(&self) -> String {
+        let causes = Aspect::ALL.into_iter().filter(|&aspect| self.has_changed_in(aspect)).map(|aspect| match aspect {
+            Aspect::Query | Aspect::Results => "The view of its query was replaced.",
+            Aspect::Surroundings => "A time zone or a locale that it uses has other rules.",
+            Aspect::UserCode => "A function that it calls was replaced, or a type that it uses was altered.",
+        });
+        let mut causes = Vec::from_iter(causes);
+        causes.dedup();
+        causes.join(" ")
+    }
+}
+
+/// The local hashes of another database say nothing here, but for whether the query had two meanings there.
+fn as_restored(notes: &Notes) -> BTreeSet<Note> {
+    let facts = notes.of_kind(Kind::Fact);
+    let mut restored: BTreeSet<_> = facts.iter().map(|stored| Note { number: NOT_LOCAL, ..stored.note }).collect();
+    for aspect in [Aspect::Query, Aspect::Results] {
+        let meanings = || facts.iter().filter(|stored| stored.note.origin == aspect as i64);
+        // A restore of data alone loads the facts of one database beside those of another.
+        let are_of_one_database = |one: &StoredNote, other: &StoredNote| !notes.are_loaded() || one.xmin == other.xmin;
+        let has_a_rival = |one: &StoredNote| {
+            meanings().any(|other| other.note.number != one.note.number && are_of_one_database(one, other))
+        };
+        if meanings().any(has_a_rival) {
+            // This one never holds.
+            restored.insert(Note::new(Kind::Fact, aspect as i64));
+        }
+    }
+    restored
+}
+
+pub fn missing_setting(rollup: &Rollup, MissingSetting { name, value }: &MissingSetting) -> SqlError {
+    let (rollup, name) = (rollup.name(), name.to_string_lossy());
+    not_ready(
+        format!("rollup {rollup} was created with {name} set to \"{value}\", which this server does not have"),
+        "Make that name valid again. Some systems have the older names of time zones in a package such as tzdata-legacy.",
+    )
+}

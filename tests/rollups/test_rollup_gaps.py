@@ -1,0 +1,256 @@
+"""Rows that no trigger saw. A live rollup reads them, and history says so until it is mended."""
+
+import pytest
+
+from runner import Connection, Database, Tree
+from support.backend import wait_until
+from support.plans import rows, value
+from support.rollups import (
+    DAILY,
+    EVER,
+    both_kinds,
+    bounds,
+    check,
+    check_both,
+    create,
+    differences,
+    events,
+    follow_remedy,
+    insert,
+    partitioned_table,
+    plain_table,
+    problem,
+    refused,
+    rows_read,
+)
+
+OFF, ON = "ALTER TABLE events DISABLE TRIGGER ALL", "ALTER TABLE events ENABLE TRIGGER ALL"
+UNCOUNTED = "may not have counted all rows"
+ALWAYS = "SELECT bool_and(tgenabled = 'A') FROM pg_trigger WHERE tgname ~ '^hll_'"
+SHAPES = pytest.mark.parametrize("partitioned", [False, True], ids=["plain", "partitioned"])
+
+
+def late(first: int, last: int, table: str = "events") -> str:
+    """Inserts other rows at the times of these."""
+    return f"""INSERT INTO {table} SELECT id + 1000, at, country, user_id + 1000, revenue
+        FROM ({events(first, last)}) AS new (id, at, country, user_id, revenue)"""
+
+
+def unseen(db: Connection, statement: str, table: str = "events") -> None:
+    """Before PostgreSQL 14.5, the command does not reach the triggers of partitions."""
+    tables = f"SELECT relid::text FROM pg_partition_tree('{table}') UNION SELECT '{table}'"
+    names = [name for (name,) in rows(db, tables)]
+    for name in names:
+        db.execute(f"ALTER TABLE {name} DISABLE TRIGGER ALL")
+    db.execute(statement)
+    for name in names:
+        db.execute(f"ALTER TABLE {name} ENABLE TRIGGER ALL")
+
+
+@SHAPES
+@pytest.mark.parametrize("in_one_transaction", [False, True])
+def test_rows_written_while_the_trigger_was_off_are_added_to_what_has_expired(
+    db: Connection, partitioned: bool, in_one_transaction: bool
+) -> None:
+    db.execute("BEGIN" if in_one_transaction else "")
+    both_kinds(db, partitioned)
+    db.execute(late(490, 494))
+    unseen(db, f"{late(50, 120)}; {late(140, 260)}")
+    db.execute(late(495, 499))
+    db.execute("COMMIT" if in_one_transaction else "")
+    db.execute("INSERT INTO ever SELECT * FROM events WHERE id >= 1000")
+    assert differences(db) == []
+    db.execute("SELECT hll_vacuum_rollup('kept')")
+    # The merge has noted it, so a read fails with no scan.
+    assert rows_read(db, "DO 'BEGIN PERFORM FROM kept; EXCEPTION WHEN OTHERS THEN END'") == 0
+    follow_remedy(db, "kept", UNCOUNTED)
+    check_both(db)
+    assert "discard its history" in str(
+        refused(db, "SELECT hll_refresh_rollup('kept')").message_primary
+    )
+
+
+def test_a_rollup_with_no_key_takes_in_the_rows_that_it_missed(db: Connection) -> None:
+    plain_table(db)
+    create(db, "SELECT count(*) FROM events", keep_history=True)
+    db.execute("DELETE FROM events WHERE id < 400")
+    unseen(db, late(0, 98))
+    follow_remedy(db, "daily", UNCOUNTED)
+    assert value(db, "TABLE daily") == 599
+
+
+def test_a_second_gap_in_the_transaction_of_a_merge_shows(db: Connection) -> None:
+    both_kinds(db)
+    always = "; ".join(
+        f"ALTER TABLE events ENABLE ALWAYS TRIGGER {name}"
+        for (name,) in rows(db, "SELECT tgname FROM pg_trigger WHERE tgrelid = 'events'::regclass")
+    )
+    with db.transaction():
+        db.execute(f"{OFF}; {always}; SELECT hll_vacuum_rollup('daily'), hll_vacuum_rollup('kept')")
+        db.execute(f"{OFF}; {late(300, 320)}; {late(300, 320, 'ever')}; {always}")
+    follow_remedy(db, "kept", UNCOUNTED)
+    check_both(db)
+
+
+@SHAPES
+@pytest.mark.parametrize(
+    "meanwhile", ["SELECT", "TRUNCATE events", "VACUUM FULL events", "UPDATE events SET id = -id"]
+)
+def test_where_nothing_was_missed_it_carries_on_by_itself(
+    db: Connection, partitioned: bool, meanwhile: str
+) -> None:
+    both_kinds(db, partitioned)
+    db.execute("UPDATE events SET user_id = 0, at = at + '1 day' WHERE id BETWEEN 200 AND 220")
+    for table in ("daily_hll_parts", "kept_hll_parts"):
+        unseen(db, "SELECT", table)
+    unseen(db, meanwhile)
+    db.execute(f"{late(300, 320)}; {late(300, 320, 'ever')}")
+    wait_until(
+        lambda: (
+            differences(db) + differences(db, EVER, "kept") == []
+            and rows_read(db) + rows_read(db, "TABLE kept") == 0
+        )
+    )
+    assert value(db, ALWAYS)
+    assert (differences(db), differences(db, EVER, "kept")) == ([], [])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "DELETE FROM events WHERE id < 300",
+        "UPDATE events SET user_id = 0 WHERE id > 400",
+        f"DELETE FROM events WHERE id >= 490; {late(250, 259)}",
+    ],
+    ids=["delete", "update", "as many in as out"],
+)
+def test_other_unseen_changes_lose_no_history(db: Connection, change: str) -> None:
+    both_kinds(db)
+    unseen(db, change)
+    db.execute("INSERT INTO ever SELECT * FROM events WHERE id >= 1000")
+    follow_remedy(db, "kept", UNCOUNTED)
+    check_both(db)
+
+
+def test_a_refresh_of_the_range_that_was_written_mends_it_and_no_other_does(db: Connection) -> None:
+    both_kinds(db)
+    unseen(db, f"{late(250, 350)}; {late(250, 350, 'ever')}")
+    for day in (5, 3):
+        db.execute(f"SELECT hll_refresh_rollup('kept', '2026-01-0{day}', '2026-01-0{day}')")
+        assert UNCOUNTED in str(problem(db, "kept"))
+    with db.transaction(force_rollback=True):
+        db.execute("SELECT hll_refresh_rollup('kept', '2026-01-04', '2026-01-04')")
+        check(db, EVER, "kept")
+    follow_remedy(db, "kept", UNCOUNTED)
+    check_both(db)
+
+
+def test_rows_that_cannot_be_traced_never_replace_a_group_that_has_partly_expired(
+    db: Connection,
+) -> None:
+    both_kinds(db)
+    again = late(150, 199).replace("id + 1000", "id + 2000")
+    unseen(db, f"DELETE FROM events WHERE id = 499; {late(150, 199)}; {again}")
+    error = refused(db, "SELECT hll_refresh_rollup('kept')")
+    assert (error.sqlstate, "partly expired" in str(error.message_primary)) == ("55000", True)
+
+
+@SHAPES
+def test_rows_of_a_replica_session_are_not_missed_after_enable_trigger(
+    database: Database, db: Connection, partitioned: bool
+) -> None:
+    both_kinds(db, partitioned)
+    unseen(db, "SELECT")
+    with database.connect() as replica:
+        replica.execute("SET session_replication_role = replica")
+        # Its transaction keeps the worker from arming the trigger.
+        with replica.transaction():
+            replica.execute(f"{late(50, 260)}; {late(50, 260, 'ever')}")
+            assert (differences(db), differences(db, EVER, "kept")) == ([], [])
+        assert differences(db) == []
+        follow_remedy(db, "kept", UNCOUNTED)
+        check_both(db)
+        replica.execute(f"{late(270, 280)}; {late(270, 280, 'ever')}")
+    check_both(db)
+
+
+def test_rows_of_a_subscription_are_not_missed_after_enable_trigger(tree: Tree) -> None:
+    with tree.server(settings={"wal_level": "logical"}) as primary, tree.server() as server:
+        publisher = primary.create_database()
+        db, replica = publisher.connect(), server.create_database().connect()
+        both_kinds(replica)
+        plain_table(db)
+        db.execute("CREATE PUBLICATION everything FOR TABLE events")
+        replica.execute(
+            f"""CREATE SUBSCRIPTION s CONNECTION '{publisher.conninfo}' PUBLICATION everything
+                WITH (copy_data = false)"""
+        )
+        replica.execute(f"{OFF}; {ON}; {late(0, 98, 'ever')}")
+        db.execute(late(0, 98))
+        wait_until(lambda: value(replica, "SELECT count(*) FROM events") == 449)
+        assert differences(replica) == []
+        follow_remedy(replica, "kept", UNCOUNTED)
+        check_both(replica)
+        replica.execute("DROP SUBSCRIPTION s")
+
+
+def test_a_partition_that_is_attached_again_is_known_by_its_rows(db: Connection) -> None:
+    both_kinds(db, partitioned=True)
+    db.execute("ALTER TABLE events DETACH PARTITION d1; SELECT hll_vacuum_rollup('kept')")
+    db.execute(f"ALTER TABLE events ATTACH PARTITION d1 {bounds(1)}")
+    check_both(db)
+
+
+def test_the_rows_of_a_new_partition_are_added_by_one_call(db: Connection) -> None:
+    both_kinds(db, partitioned=True)
+    db.execute("CREATE TABLE d5 (LIKE events)")
+    insert(db, 500, 550, "d5")
+    db.execute(f"ALTER TABLE events ATTACH PARTITION d5 {bounds(5)}")
+    insert(db, 551, 560)
+    insert(db, 500, 560, "ever")
+    follow_remedy(db, "kept", "partition public.d5")
+    check_both(db)
+
+
+@pytest.mark.parametrize("source", ["events", "early"])
+def test_an_insert_counts_after_a_move_that_never_arrived(db: Connection, source: str) -> None:
+    """A trigger skips the row, or it leaves the rollup's tables."""
+    db.execute(
+        """CREATE TABLE events (id int, n int) PARTITION BY RANGE (n);
+           CREATE TABLE early PARTITION OF events FOR VALUES FROM (0) TO (2) PARTITION BY LIST (n);
+           CREATE TABLE n0 PARTITION OF early FOR VALUES IN (0);
+           CREATE TABLE n1 PARTITION OF early FOR VALUES IN (1);
+           CREATE TABLE n2 PARTITION OF events FOR VALUES FROM (2) TO (3);
+           CREATE FUNCTION skip() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+           INSERT INTO events SELECT generate_series(1, 10), 0"""
+    )
+    if source == "events":
+        db.execute("CREATE TRIGGER skip BEFORE INSERT ON n2 FOR EACH ROW EXECUTE FUNCTION skip()")
+    create(db, f"SELECT count(*) FROM {source}", keep_history=True)
+    db.execute("UPDATE events SET n = 1 + id / 10 WHERE id > 7")
+    assert value(db, "TABLE daily") == 10
+    for chosen in ("id = 1", "id IN (2, 3)"):
+        db.execute(
+            f"""WITH inserted AS (INSERT INTO events VALUES (20, 1), (21, 1))
+                UPDATE events SET n = 1 + id % 2 WHERE {chosen}"""
+        )
+    assert value(db, "TABLE daily") == 14
+
+
+def test_history_cannot_be_truncated_but_with_its_table(db: Connection) -> None:
+    both_kinds(db)
+    for statement in ["", "DELETE FROM events; "]:
+        assert refused(db, f"{statement}TRUNCATE kept_hll_parts").sqlstate == "42809"
+    check_both(db)
+    db.execute("TRUNCATE events, ever, daily_hll_parts, kept_hll_parts")
+    db.execute(f"{late(0, 9)}; {late(0, 9, 'ever')}")
+    check_both(db)
+
+
+def test_history_that_was_truncated_past_its_guard_says_so(db: Connection) -> None:
+    partitioned_table(db)
+    create(db, keep_history=True)
+    unseen(db, "TRUNCATE daily_hll_parts", "daily_hll_parts")
+    db.execute(late(0, 0))
+    follow_remedy(db, "daily", UNCOUNTED)
+    check(db, DAILY)
