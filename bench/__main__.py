@@ -15,6 +15,7 @@ from . import (
     kernels,
     memory,
     others,
+    rollup_changes,
     rollups,
     sets,
     statements,
@@ -33,6 +34,7 @@ SECTIONS = [
     others.sections,
     costs.sections,
     rollups.sections,
+    rollup_changes.sections,
     compact.sections,
     kernels.sections,
 ]

@@ -133,7 +133,8 @@ def test_what_changes_no_meaning_changes_nothing(db: Connection) -> None:
         "ALTER TYPE mood ADD VALUE 'fine' BEFORE 'high'",
         "ALTER FUNCTION bucket RENAME TO pail; ALTER FUNCTION pail RENAME TO bucket",
         "ALTER FUNCTION bucket COST 5",
-        "CREATE SCHEMA other; CREATE FUNCTION other.modulus() RETURNS int LANGUAGE sql AS 'SELECT 1'",
+        "CREATE SCHEMA other",
+        "CREATE FUNCTION other.modulus() RETURNS int LANGUAGE sql AS 'SELECT 1'",
         "DROP SCHEMA other CASCADE",
         f"CREATE OR REPLACE VIEW kept_hll_query AS /* the same */ {QUERY}",
     ]:

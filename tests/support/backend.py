@@ -30,7 +30,7 @@ class Backend:
         self._proc = Path(f"/proc/{self.pid}")
 
     def cpu_seconds(self) -> float:
-        """In user mode. What the kernel takes to supply pages depends on the rest of the machine."""
+        """In user mode. What the kernel takes to supply pages depends on the whole machine."""
         ticks = (self._proc / "stat").read_text().rpartition(")")[2].split()[11]
         return int(ticks) / os.sysconf("SC_CLK_TCK")
 

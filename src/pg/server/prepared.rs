@@ -49,6 +49,11 @@ impl Prepared {
         })
     }
 
+    pub(super) fn cost(&self) -> f64 {
+        // SAFETY: the plan of a `SELECT` has a tree, in the memory that is kept.
+        unsafe { (*(*self.plan).planTree).total_cost }
+    }
+
     /// Runs it under the active snapshot. What `each` allocates is freed before the next row.
     pub fn run(&self, input: Option<&Tuplestore>, mut each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
         assert!(self.input.as_deref() == input.map(Tuplestore::types), "the plan is for other input");

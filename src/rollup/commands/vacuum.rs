@@ -17,6 +17,6 @@ pub fn vacuum(rollup: &Rollup) -> Result<()> {
     merging::run(rollup, |pass| {
         retention.follow_tables(pass)?;
         merge::recount_marked_groups(pass)?;
-        merge::compact(pass.group_rows(), pass.writer, Among::All, Compaction::Thorough, retention.origins())
+        merge::compact(pass.group_rows(), pass.writer, &Among::All, Compaction::Thorough, retention.origins())
     })
 }

@@ -21,7 +21,7 @@ enum Walk {
 pub fn compact(
     rows: GroupRows<'_, '_>,
     writer: &PartWriter<'_>,
-    among: Among<'_>,
+    among: &Among,
     mut compaction: Compaction,
     origins: Origins,
 ) -> Result<()> {
@@ -37,7 +37,7 @@ pub fn compact(
 fn walk(
     rows: GroupRows<'_, '_>,
     writer: &PartWriter<'_>,
-    among: Among<'_>,
+    among: &Among,
     compaction: &mut Compaction,
     origins: Origins,
 ) -> Result<Walk> {

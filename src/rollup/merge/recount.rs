@@ -5,20 +5,33 @@ use crate::error::Result;
 use crate::pg::datum::Tuple;
 use crate::pg::ffi::guard;
 use crate::pg::ffi::memory::scoped;
-use crate::rollup::parts::{Kind, Marks};
+use crate::rollup::parts::{Among, Kind, Marks};
 use crate::rollup::source::Recount;
 use crate::rollup::source::scan::Tables;
 
-pub fn recount_marked_groups(pass: &mut MergePass<'_, '_>) -> Result<()> {
-    for origin in Marks::origins(pass.group_rows())? {
-        let Some(leaf) = pass.leaves.iter().find(|leaf| leaf.complete_origin(&pass.notes) == Some(origin)) else {
-            continue;
-        };
-        let origins = &[origin];
-        let recount = Recount { origins, tables: Tables::One(leaf.oid), are_all_covered: true, only: None };
-        let groups = recount.run(pass.rollup, pass.definition)?;
+/// No query lists more rows than these. A scan of the parts finds them again.
+const MOST_LISTED: usize = 50_000;
 
-        pass.writer.delete_all(Marks { rows: pass.group_rows(), origins }.all_rows_of_groups())?;
+pub fn recount_marked_groups(pass: &mut MergePass<'_, '_>) -> Result<()> {
+    let mut marked = Marks::by_origin(pass.group_rows())?;
+    for leaf in pass.leaves {
+        let Some(origin) = leaf.complete_origin(&pass.notes) else { continue };
+        let Some(tids) = marked.remove(&origin) else { continue };
+        let among = if tids.len() <= MOST_LISTED { Among::These(tids.clone()) } else { Among::All };
+        let recount = Recount {
+            among: &among,
+            origins: &[origin],
+            tables: Tables::One(leaf.oid),
+            are_all_covered: true,
+            only: None,
+        };
+        // What is parsed for one table is freed before the next.
+        let groups = scoped(|memory| recount.run(pass.rollup, &pass.rollup.definition(memory)?))?;
+
+        for tid in tids {
+            guard::check_interrupts();
+            pass.writer.delete(tid);
+        }
         // The first column is the group's mark.
         let append = |group: Tuple<'_>| pass.writer.append(Kind::Merged, origin, &group.values()[1..]);
         while scoped(|_| groups.next(append)).is_some() {

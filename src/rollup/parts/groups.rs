@@ -35,11 +35,10 @@ pub enum Origins {
     Together,
 }
 
-/// The rows that compaction chooses from.
-#[derive(Clone, Copy)]
-pub enum Among<'t> {
+/// The rows that a query looks at.
+pub enum Among {
     All,
-    These(&'t [Tid]),
+    These(Vec<Tid>),
 }
 
 /// A part or a mark, as compaction sees it.
@@ -81,17 +80,14 @@ impl<'a> GroupRows<'_, 'a> {
     /// Lends each in turn, group after group.
     pub fn for_each_by_group(
         self,
-        among: Among<'_>,
+        among: &Among,
         origins: Origins,
         mut each: impl FnMut(SizedPart) -> Result<()>,
     ) -> Result<()> {
         // Sorting numbers the groups by the keys' own equality.
         let (unit, bytes) = (self.unit(origins), term_bytes(self.shape));
         let columns = format!("tid, dense_rank() OVER (ORDER BY {unit}), {bytes}, is_fresh, is_mark");
-        let rows = match among {
-            Among::All => self.subquery("true"),
-            Among::These(tids) => self.subquery_by_tid(tids),
-        };
+        let rows = self.subquery_among(among, "true");
         Statement::parse(self.memory, &format!("SELECT {columns} FROM {rows}")).run(|row| {
             each(SizedPart {
                 tid: row.tid(0),
@@ -119,7 +115,7 @@ impl<'a> GroupRows<'_, 'a> {
         // History from the first format has no counts, and neither has a part that takes in some of that.
         let sum_if_known = |count: String| format!("CASE WHEN count({count}) = count(*) THEN sum({count})::int8 END");
         columns.extend(self.shape.count_names().into_iter().map(sum_if_known));
-        let rows = self.subquery_by_tid(tids);
+        let rows = self.decoded(&has_tid(tids));
         let sql = format!("SELECT {} FROM {rows} GROUP BY {unit}", list(columns));
         scoped(|memory| {
             Statement::parse(memory, &sql).run(|row| {
@@ -149,9 +145,13 @@ impl<'a> GroupRows<'_, 'a> {
         self.decoded(&format!("{} AND {condition}", is_kind(&Kind::OF_GROUPS)))
     }
 
-    /// The same for some that are known. A test of their kind would have the planner read the index for all of those.
-    fn subquery_by_tid(self, tids: &[Tid]) -> String {
-        self.decoded(&has_tid(tids))
+    /// The same for some of them.
+    pub(super) fn subquery_among(self, among: &Among, condition: &str) -> String {
+        match among {
+            Among::All => self.subquery(condition),
+            // A test of their kind would have the planner read the index for all of those.
+            Among::These(tids) => self.decoded(&format!("{} AND {condition}", has_tid(tids))),
+        }
     }
 
     fn decoded(self, condition: &str) -> String {

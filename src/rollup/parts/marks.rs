@@ -1,6 +1,8 @@
 //! Queries of the groups that have a mark.
 
-use super::groups::{GroupRows, has_origin};
+use std::collections::BTreeMap;
+
+use super::groups::{Among, GroupRows, has_origin};
 use super::kind::{Kind, is_kind};
 use super::shape::key_name;
 use crate::error::Result;
@@ -45,30 +47,63 @@ pub struct Bounds<'v> {
     pub may_be_null: bool,
 }
 
+/// How marked groups are dealt into ranges.
+#[derive(Clone, Copy)]
+pub enum Dealing {
+    /// Into a few, which one condition can name.
+    Few,
+    /// Into as many as there can be, if no two may share a value of this. They come in its order.
+    Disjoint(Bounded),
+}
+
+impl Dealing {
+    /// A query of `marked`, with the number of each group's range as `tile`.
+    fn tiles(self, bounded: &[Bounded]) -> String {
+        match self {
+            // Neighbours share a range. If there are too many groups, `tile` is NULL for all.
+            Self::Few => format!(
+                "SELECT *, CASE WHEN count(*) OVER () <= {MOST_DEALT} THEN ntile({RANGES}) OVER (ORDER BY {order}) END AS tile
+                 FROM marked",
+                order = list(bounded.iter().map(|each| each.ends().0)),
+            ),
+            Self::Disjoint(Bounded::Key(position)) => {
+                format!("SELECT *, dense_rank() OVER (ORDER BY {}) AS tile FROM marked", key_name(position))
+            }
+            // A span starts a range if it begins after all those before it have ended.
+            Self::Disjoint(Bounded::Span) => "SELECT *, count(*) FILTER (WHERE low > reach) OVER (ORDER BY low) AS tile
+                 FROM (SELECT *, max(high) OVER (ORDER BY low ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS reach
+                       FROM marked) AS reached"
+                .into(),
+        }
+    }
+}
+
 /// The marks of some origins, and the groups that have those.
 #[derive(Clone, Copy)]
 pub struct Marks<'r, 'a> {
     pub rows: GroupRows<'r, 'a>,
+    /// They include all rows of the groups that are asked about.
+    pub among: &'r Among,
     pub origins: &'r [i64],
+    /// Only the group whose first mark this is.
+    pub only: Option<Tid>,
 }
 
 impl<'a> Marks<'_, 'a> {
-    /// The origins that have a mark.
-    pub fn origins(rows: GroupRows<'_, 'a>) -> Result<Vec<i64>> {
-        let sql =
-            format!("SELECT DISTINCT origin FROM {} WHERE {}", rows.shape.aliased(rows.table), is_kind(&[Kind::Mark]));
-        Statement::parse(rows.memory, &sql).rows(|row| row.number(0))
-    }
-
-    /// The `ctid` of each part and each mark of the marked groups.
-    pub fn all_rows_of_groups(self) -> Statement<'a> {
+    /// For each origin that has marks, those and its parts of their groups.
+    pub fn by_origin(rows: GroupRows<'_, 'a>) -> Result<BTreeMap<i64, Vec<Tid>>> {
         let sql = format!(
-            "SELECT tid FROM (SELECT tid, bool_or(is_mark) OVER ({same_group}) AS is_marked FROM {rows}) AS parts
+            "SELECT origin, tid FROM (SELECT origin, tid, bool_or(is_mark) OVER ({same_group}) AS is_marked FROM {rows}) AS parts
              WHERE is_marked",
-            same_group = partition_by(&self.rows.shape.key_names()),
-            rows = self.subquery(),
+            same_group = partition_by(&[vec!["origin".into()], rows.shape.key_names()].concat()),
+            rows = rows.subquery_among(&rows.around_kinds(&[Kind::Mark])?, "true"),
         );
-        Statement::parse(self.rows.memory, &sql)
+        let mut by_origin = BTreeMap::<i64, Vec<Tid>>::new();
+        Statement::parse(rows.memory, &sql).run(|row| {
+            by_origin.entry(row.number(0)).or_default().push(row.tid(1));
+            Ok(())
+        })?;
+        Ok(by_origin)
     }
 
     /// A query of `input`, which holds partial rows. For each whose group has a mark, it gives the `ctid` of the
@@ -88,18 +123,17 @@ impl<'a> Marks<'_, 'a> {
         );
         // A window pairs them by the keys' own equality, with NULL equal to NULL. A join would not.
         let paired = format!("SELECT min(tid) OVER ({}) AS mark, * FROM ({both}) AS both_kinds", partition_by(&keys));
-        let sql = format!(
-            "SELECT mark, {columns} FROM ({paired}) AS paired WHERE tid IS NULL AND mark IS NOT NULL ORDER BY mark"
-        );
+        let is_wanted = self.only.map_or("mark IS NOT NULL".into(), |only| format!("mark = '{only}'"));
+        let sql =
+            format!("SELECT mark, {columns} FROM ({paired}) AS paired WHERE tid IS NULL AND {is_wanted} ORDER BY mark");
         Statement::over(self.rows.memory, &shape.partial_types(), &sql)
     }
 
-    /// Deals the marked groups into a few ranges, and gives what `read` makes of each: it has the bounds of each of
-    /// `bounded`. With `only`, there is just the group whose first mark that is.
+    /// Deals the marked groups into ranges, and gives what `read` makes of each: it has the bounds of each of `bounded`.
     pub fn ranges<T>(
         self,
         bounded: &[Bounded],
-        only: Option<Tid>,
+        dealing: Dealing,
         mut read: impl FnMut(&[Bounds<'_>]) -> T,
     ) -> Result<Vec<T>> {
         let keys = self.rows.shape.key_names();
@@ -111,16 +145,10 @@ impl<'a> Marks<'_, 'a> {
             columns = list(keys.iter().map(String::as_str).chain(["min(low) AS low", "max(high) AS high"])),
             rows = self.subquery(),
             by_group = group_by(&keys),
-            is_wanted = match only {
+            is_wanted = match self.only {
                 Some(only) => format!("min(tid) FILTER (WHERE is_mark) = '{only}'"),
                 None => "bool_or(is_mark)".into(),
             },
-        );
-        // Neighbours share a range. If there are too many groups, `tile` is NULL for all.
-        let tiled = format!(
-            "SELECT *, CASE WHEN count(*) OVER () <= {MOST_DEALT} THEN ntile({RANGES}) OVER (ORDER BY {order}) END AS tile
-             FROM ({marked}) AS marked",
-            order = list(ends.iter().map(|(low, _)| low)),
         );
         // Many types that have an order have no `min` and `max`, but any has percentiles.
         const COLUMNS_EACH: usize = 3;
@@ -130,7 +158,9 @@ impl<'a> Marks<'_, 'a> {
                  bool_or({low} IS NULL)"
             )
         });
-        let sql = format!("SELECT {} FROM ({tiled}) AS tiled GROUP BY tile", list(bounds));
+        let (bounds, tiled) = (list(bounds), dealing.tiles(bounded));
+        let sql =
+            format!("WITH marked AS ({marked}) SELECT {bounds} FROM ({tiled}) AS tiled GROUP BY tile ORDER BY tile");
 
         Statement::parse(self.rows.memory, &sql).rows(|row| {
             let bounds = |(position, &each): (usize, &Bounded)| {
@@ -144,6 +174,6 @@ impl<'a> Marks<'_, 'a> {
     }
 
     fn subquery(self) -> String {
-        self.rows.subquery(&has_origin(self.origins))
+        self.rows.subquery_among(self.among, &has_origin(self.origins))
     }
 }

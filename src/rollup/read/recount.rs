@@ -15,7 +15,7 @@ use crate::pg::server::Tuplestore;
 use crate::pg::{Any, CallSite, sql_function};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::merge::schedule;
-use crate::rollup::parts::{self, Shape};
+use crate::rollup::parts::{self, Kind, Shape};
 use crate::rollup::source::Recount;
 use crate::rollup::source::scan::Tables;
 
@@ -66,9 +66,15 @@ fn compute(rollup: &Rollup, tables: Array<'_>, origins: Array<'_>, only: Option<
     let leaves: Vec<_> = numbers(tables).map(|table| access::listed_table(rollup, table)).collect::<Result<_>>()?;
     let origins: Vec<_> = numbers(origins).flatten().collect();
     let are_all_covered = origins.len() == leaves.len();
-    let recount = Recount { origins: &origins, tables: Tables::listed(&leaves), are_all_covered, only };
     rollup.as_owner(|memory| {
         let definition = rollup.definition(memory)?;
+        let rows = definition.group_rows(&rollup.parts);
+        let among = match only {
+            Some(mark) => rows.around_row(mark)?,
+            None => rows.around_kinds(&[Kind::Mark])?,
+        };
+        let recount =
+            Recount { among: &among, origins: &origins, tables: Tables::listed(&leaves), are_all_covered, only };
         Ok((recount.run(rollup, &definition)?, definition.shape))
     })
 }

@@ -1,6 +1,7 @@
 //! The tables that hold a rollup's rows: how each is known, and how groups are computed from them.
 
 mod leaf;
+mod lookups;
 pub mod origin;
 mod recount;
 pub mod scan;

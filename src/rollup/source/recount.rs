@@ -2,18 +2,21 @@
 
 use pgrx::pg_sys::{self, NodeTag};
 
+use super::lookups::{BoundedColumn, Lookups};
 use super::scan::{self, Tables};
 use crate::error::Result;
-use crate::pg::MemoryContext;
 use crate::pg::catalog::is_built_in;
 use crate::pg::datum::{ColumnType, Tid};
 use crate::pg::server::Tuplestore;
 use crate::pg::tree::Expr;
+use crate::pg::{MemoryContext, Value};
 use crate::rollup::catalog::Rollup;
-use crate::rollup::parts::{Bounded, Bounds, Marks};
+use crate::rollup::parts::{Among, Bounded, Bounds, Dealing, Marks};
 use crate::rollup::query::Definition;
 
 pub struct Recount<'r> {
+    /// Rows of the parts that include all of the groups that are to be computed.
+    pub among: &'r Among,
     /// The origins whose marks count.
     pub origins: &'r [i64],
     /// The tables to read. A partition may have been attached since the reader listed them.
@@ -28,50 +31,73 @@ impl Recount<'_> {
     /// For each marked group that still has rows, the `ctid` of its first mark and then its partial row, in the order
     /// of those `ctid`s. The result must be closed.
     pub fn run(&self, rollup: &Rollup, definition: &Definition<'_>) -> Result<Tuplestore> {
-        let marks = Marks { rows: definition.group_rows(&rollup.parts), origins: self.origins };
+        let rows = definition.group_rows(&rollup.parts);
+        let marks = Marks { rows, among: self.among, origins: self.origins, only: self.only };
         let partial_types = definition.shape.partial_types();
 
-        // These may include groups that lie between the marked ones.
+        // These may include groups that lie between the marked ones, or some rows of those.
         let mut computed = Tuplestore::spilling(&partial_types);
-        let condition = self.enclosing_condition(definition, marks)?;
-        scan::for_each_partial_row(rollup, definition, self.tables, Some(condition), |partial| {
-            computed.push(partial.iter().copied());
-        })?;
+        self.read_table(rollup, definition, marks, |partial| computed.push(partial.iter().copied()))?;
 
         let mut marked = Tuplestore::spilling(&[vec![ColumnType::plain(pg_sys::TIDOID)], partial_types].concat());
         marks.pair_with_partial_rows().run_over(&computed, |row| {
-            if self.only.is_none_or(|only| only == row.tid(0)) {
-                marked.push(row.values());
-            }
+            marked.push(row.values());
             Ok(())
         })?;
         computed.close();
         Ok(marked)
     }
 
-    /// A condition that an index may serve, and that all the rows of the marked groups meet. It bounds the keys that
-    /// are columns, and the span, so it takes or leaves each of those groups whole.
-    fn enclosing_condition<'a>(&self, definition: &Definition<'a>, marks: Marks<'_, 'a>) -> Result<Expr<'a>> {
-        let memory = definition.memory;
-        let (mut bounded, mut columns) = (Vec::new(), Vec::new());
+    /// Lends partial rows that take each marked group whole.
+    fn read_table<'a>(
+        &self,
+        rollup: &Rollup,
+        definition: &Definition<'a>,
+        marks: Marks<'_, 'a>,
+        each: impl FnMut(&[Option<Value<'_>>]),
+    ) -> Result<()> {
+        let columns = self.bounded_columns(definition);
+        let enclosing = enclosing_condition(definition.memory, &columns, marks)?;
+        // That condition names one group exactly.
+        let lookups = match self.only {
+            Some(_) => None,
+            None => Lookups::if_cheaper(rollup, definition, self.tables, &columns, marks, enclosing)?,
+        };
+        match lookups {
+            Some(lookups) => lookups.for_each_partial_row(rollup, definition, self.tables, each),
+            None => scan::for_each_partial_row(rollup, definition, self.tables, Some(enclosing), each),
+        }
+    }
+
+    /// The span, and the keys that are columns.
+    fn bounded_columns<'a>(&self, definition: &Definition<'a>) -> Vec<BoundedColumn<'a>> {
+        let mut columns = Vec::new();
         if let Some(span) = definition.span.filter(|_| self.are_all_covered) {
-            bounded.push(Bounded::Span);
-            columns.push(span.column);
+            columns.push(BoundedColumn { bounded: Bounded::Span, column: span.column });
         }
         for (position, &key) in definition.query.keys.iter().enumerate() {
             if key.tag() == NodeTag::T_Var && is_built_in(key.value_type().oid) {
-                bounded.push(Bounded::Key(position));
-                columns.push(key);
+                columns.push(BoundedColumn { bounded: Bounded::Key(position), column: key });
             }
         }
-        if bounded.is_empty() {
-            return Ok(Expr::all_of(memory, []));
-        }
-        let ranges = marks.ranges(&bounded, self.only, |range| {
-            Expr::all_of(memory, columns.iter().zip(range).map(|(&column, bounds)| is_within(memory, column, bounds)))
-        })?;
-        Ok(Expr::any_of(memory, ranges))
+        columns
     }
+}
+
+/// A condition that an index may serve, and that all the rows of the marked groups meet.
+fn enclosing_condition<'a>(
+    memory: MemoryContext<'a>,
+    columns: &[BoundedColumn<'a>],
+    marks: Marks<'_, 'a>,
+) -> Result<Expr<'a>> {
+    if columns.is_empty() {
+        return Ok(Expr::all_of(memory, []));
+    }
+    let bounded: Vec<_> = columns.iter().map(|each| each.bounded).collect();
+    let ranges = marks.ranges(&bounded, Dealing::Few, |range| {
+        Expr::all_of(memory, columns.iter().zip(range).map(|(each, bounds)| is_within(memory, each.column, bounds)))
+    })?;
+    Ok(Expr::any_of(memory, ranges))
 }
 
 /// `column BETWEEN low AND high OR column IS NULL`, without what the bounds rule out.

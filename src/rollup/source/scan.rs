@@ -117,12 +117,21 @@ pub fn for_each_partial_row_of<'a>(
     definition: &Definition<'a>,
     rows: &Tuplestore,
     condition: Option<Expr<'a>>,
-    mut each: impl FnMut(&[Option<Value<'_>>]),
+    each: impl FnMut(&[Option<Value<'_>>]),
 ) -> Result<()> {
     let input = Statement::over(definition.memory, rows.types(), "SELECT * FROM input");
-    let partial_rows = grouped_where(definition, input, condition);
+    run_over(rollup, grouped_where(definition, input, condition), rows, each)
+}
+
+/// Lends each row of a query of `input` that [`grouped`] has made.
+pub(super) fn run_over(
+    rollup: &Rollup,
+    partial_rows: Statement<'_>,
+    input: &Tuplestore,
+    mut each: impl FnMut(&[Option<Value<'_>>]),
+) -> Result<()> {
     run_query(rollup, || {
-        partial_rows.run_over(rows, |row| {
+        partial_rows.run_over(input, |row| {
             each(&row.values());
             Ok(())
         })

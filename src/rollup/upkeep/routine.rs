@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::Oid;
 use sketch::rollup::compaction::Compaction;
+use sketch::rollup::pacing::MarkedGroups;
 
 use super::{merging, rearm};
 use crate::error::{Result, SqlError, SqlState};
@@ -14,17 +15,10 @@ use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::{Statement, transaction};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::merge::{self, schedule};
-use crate::rollup::parts::{self, Among};
+use crate::rollup::parts::{self, Kind};
 use crate::rollup::retention;
 use crate::rollup::source::Leaf;
 use crate::rollup::sql::list;
-
-/// What a routine merge does with marked groups, which may take a scan of the table.
-#[derive(Clone, Copy, PartialEq)]
-pub enum MarkedGroups {
-    Recount,
-    Leave,
-}
 
 pub enum Outcome {
     /// It would have had to wait, or the rollup cannot be merged as it is.
@@ -59,7 +53,8 @@ pub fn merge(rollup: &Rollup, marked_groups: MarkedGroups) -> Result<Outcome> {
             return Err(SqlError::new(SqlState::ERRCODE_T_R_SERIALIZATION_FAILURE, message));
         }
         let compaction = Compaction::routine(backlog.fresh as i64);
-        merge::compact(pass.group_rows(), pass.writer, Among::All, compaction, retention.origins())?;
+        let among = pass.group_rows().around_kinds(&[Kind::Fresh, Kind::Mark])?;
+        merge::compact(pass.group_rows(), pass.writer, &among, compaction, retention.origins())?;
         Ok(Outcome::Merged { recount_time, deleted_rows: pass.writer.deleted_rows() })
     })
 }

@@ -153,14 +153,14 @@ fn try_share(rollup: &Rollup, shape: &Shape) -> Result<Outcome> {
 fn merge_first_rows(rollup: &Rollup, rows: GroupRows<'_, '_>) -> Result<Outcome> {
     // The control row of a dump may be replaced only by a merge that also takes in the restored tables.
     let notes = Notes::read(rows.table, &[Kind::Control]);
-    if restore::is_restored(rollup, &notes) || !parts::has_index(rows) {
+    if restore::is_restored(rollup, &notes) || !rows.has_index() {
         return Ok(Outcome::Settled);
     }
     PartWriter::with(rows.table, rows.shape, None, |writer| {
         merge::replace_control_row(rollup, writer, &notes);
         let share = parts::share(rows)?;
         let origins = retention::of(rollup).origins();
-        merge::compact(rows, writer, Among::These(&share.tids), Compaction::routine(0), origins)?;
+        merge::compact(rows, writer, &Among::These(share.tids), Compaction::routine(0), origins)?;
         add_up_tallies(rollup, writer);
         Ok(if share.has_all_fresh { Outcome::Settled } else { Outcome::StillBehind })
     })

@@ -5,9 +5,9 @@ use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::Oid;
-use sketch::rollup::pacing::{self, Decision, Pacer, Round, SHORTEST_PAUSE};
+use sketch::rollup::pacing::{self, Cause, Decision, Pacer, SHORTEST_PAUSE};
 
-use super::routine::{self, MarkedGroups, Outcome};
+use super::routine::{self, Outcome};
 use super::{countdown, rearm};
 use crate::error::Result;
 use crate::pg::ffi::context::ErrorContext;
@@ -56,9 +56,17 @@ type Callers = BTreeMap<u32, Caller>;
 
 /// How one look at a rollup ended.
 enum Look {
-    RollupIsGone,
-    NotMerged { pause: Duration },
-    Merged { recount_time: Duration, deleted_rows: u64, live_rows: u64 },
+    /// The rollup is gone, or needs no other visit.
+    Done,
+    NotMerged {
+        pause: Duration,
+    },
+    Merged {
+        cause: Cause,
+        recount_time: Duration,
+        deleted_rows: u64,
+        live_rows: u64,
+    },
 }
 
 worker_function!(hll_rollup_worker = work);
@@ -98,7 +106,7 @@ fn serve(process: &mut BackgroundWorker, callers: &mut Callers) -> Result<()> {
     let database = transaction::database().to_u32();
     loop {
         for parts in schedule::calls().map_or(Vec::new(), |calls| calls.take(database)) {
-            callers.entry(parts).or_insert_with(Caller::new);
+            callers.entry(parts).or_insert_with(Caller::new).pacer.note_call();
         }
         let Some((next_look, parts)) = callers.iter().map(|(&parts, caller)| (caller.next_look, parts)).min() else {
             WORKER_LOCK.unlock_for_session();
@@ -127,12 +135,11 @@ fn visit(process: &mut BackgroundWorker, parts: Oid, mut caller: Caller) -> Resu
         }
         caller.next_rearm = Instant::now() + REARM_INTERVAL;
     }
-    let round = caller.pacer.round(Instant::now());
-    let pause = match process.transaction(c"merging a rollup", || look(parts, &caller.pacer, round))? {
-        Look::RollupIsGone => return Ok(None),
+    let start = Instant::now();
+    let pause = match process.transaction(c"merging a rollup", || look(parts, &caller.pacer))? {
+        Look::Done => return Ok(None),
         Look::NotMerged { pause } => pause,
-        Look::Merged { recount_time, deleted_rows, live_rows } => {
-            caller.pacer.note_merge(Instant::now(), recount_time);
+        Look::Merged { cause, recount_time, deleted_rows, live_rows } => {
             caller.dead_rows += deleted_rows;
             // Autovacuum comes too seldom for a table whose rows live for a moment. To give space back is left to
             // it, since that takes an exclusive lock, which also stops a standby's replay.
@@ -140,26 +147,30 @@ fn visit(process: &mut BackgroundWorker, parts: Oid, mut caller: Caller) -> Resu
                 process.vacuum(parts, "SKIP_LOCKED, INDEX_CLEANUP on, TRUNCATE off")?;
                 caller.dead_rows = 0;
             }
+            caller.pacer.note_merge(cause, start, Instant::now(), recount_time);
             SHORTEST_PAUSE
         }
     };
     caller.next_look = Instant::now() + pause;
-    Ok((!round.is_last).then_some(caller))
+    Ok(Some(caller))
 }
 
 /// Counts what waits, and merges if that is due. It runs in a transaction of its own.
-fn look(parts: Oid, pacer: &Pacer, round: Round) -> Result<Look> {
-    let Some(rollup) = Rollup::open(parts, LockMode::RowExclusive)? else { return Ok(Look::RollupIsGone) };
+fn look(parts: Oid, pacer: &Pacer) -> Result<Look> {
+    let Some(rollup) = Rollup::open(parts, LockMode::RowExclusive)? else { return Ok(Look::Done) };
     let backlog = snapshot::with(Snapshot::Transaction, || rollup.as_owner(|_| parts::backlog(&rollup.parts)))?;
-    if let Decision::Wait(pause) = pacer.decide(Instant::now(), round, backlog, countdown::threshold(&rollup.parts)) {
-        return Ok(Look::NotMerged { pause });
-    }
-    let marked_groups = if round.may_recount { MarkedGroups::Recount } else { MarkedGroups::Leave };
+    let cause = match pacer.decide(Instant::now(), backlog, countdown::threshold(&rollup.parts)) {
+        Decision::Merge(cause) => cause,
+        Decision::Wait(pause) => return Ok(Look::NotMerged { pause }),
+        Decision::Leave => return Ok(Look::Done),
+    };
     let context = ErrorContext::new(&format!("automatic merge of rollup {}", rollup.name()));
-    Ok(match context.around(|| snapshot::with(Snapshot::Transaction, || routine::merge(&rollup, marked_groups)))? {
+    let merge = || snapshot::with(Snapshot::Transaction, || routine::merge(&rollup, cause.marked_groups()));
+    Ok(match context.around(merge)? {
+        Outcome::Postponed if pacer.gives_up(Instant::now()) => Look::Done,
         Outcome::Postponed => Look::NotMerged { pause: SHORTEST_PAUSE },
         Outcome::Merged { recount_time, deleted_rows } => {
-            Look::Merged { recount_time, deleted_rows, live_rows: rollup.parts.reltuples() }
+            Look::Merged { cause, recount_time, deleted_rows, live_rows: rollup.parts.reltuples() }
         }
     })
 }

@@ -27,8 +27,9 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 /// It leaves a rollup that it has not merged for so long.
 const PATIENCE: Duration = Duration::from_secs(1);
 
-/// Marked groups may take a scan of the table, so a worker spends at most one part in so many of its time on them.
-const RECOUNT_SHARE: u32 = 10;
+/// After work that no backlog of fresh parts has forced on it, it rests so many times as long. With its looks, that
+/// keeps it to a tenth of the time.
+const REST: u32 = 11;
 
 /// How many parts must wait before a merge, in a rollup that has so many parts and so many chunks of large values.
 ///
@@ -50,55 +51,112 @@ pub struct Backlog {
     pub marks: u64,
 }
 
-/// One look that a worker takes at a rollup.
+/// What a merge does with marked groups, which may take a scan of the table.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Round {
-    /// The worker leaves the rollup after it, and so merges however little waits.
-    pub is_last: bool,
-    /// Whether it may compute marked groups again.
-    pub may_recount: bool,
+pub enum MarkedGroups {
+    Recount,
+    Leave,
+}
+
+/// Why a worker merges.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cause {
+    /// So many fresh parts wait that readers would suffer. That cannot wait for a rest to end.
+    FreshParts(MarkedGroups),
+    /// It has been called, or many marks wait.
+    Request,
+    /// It is about to leave the rollup.
+    Departure,
+}
+
+impl Cause {
+    pub fn marked_groups(self) -> MarkedGroups {
+        match self {
+            Self::FreshParts(marked_groups) => marked_groups,
+            Self::Request | Self::Departure => MarkedGroups::Recount,
+        }
+    }
 }
 
 #[derive(Debug, PartialEq)]
 pub enum Decision {
-    Merge,
+    Merge(Cause),
     Wait(Duration),
+    Leave,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    /// Whoever called had a reason, which need not be a backlog.
+    Called,
+    Serving,
+    /// It stays until its rest is over, since the next worker would know nothing of that.
+    Leaving,
 }
 
 /// A worker's clock for one rollup.
 pub struct Pacer {
+    phase: Phase,
     /// The end of its last merge, or its start.
     last_merge: Instant,
-    next_recount: Instant,
-    has_merged: bool,
+    end_of_rest: Instant,
 }
 
 impl Pacer {
     pub fn new(now: Instant) -> Self {
-        Self { last_merge: now, next_recount: now, has_merged: false }
+        Self { phase: Phase::Called, last_merge: now, end_of_rest: now }
     }
 
-    pub fn round(&self, now: Instant) -> Round {
-        Round { is_last: now - self.last_merge > PATIENCE, may_recount: now >= self.next_recount }
-    }
-
-    pub fn decide(&self, now: Instant, round: Round, backlog: Backlog, threshold: u64) -> Decision {
-        let needed = if round.is_last { 1 } else { threshold };
-        let found = backlog.fresh + if round.may_recount { backlog.marks } else { 0 };
-        // Whoever called had a reason, which need not be a backlog.
-        if !self.has_merged || found >= needed {
-            return Decision::Merge;
+    /// The rollup has called again.
+    pub fn note_call(&mut self) {
+        if self.phase == Phase::Leaving {
+            self.phase = Phase::Called;
         }
-        // To look is to count, so the next look comes when the rest should be there.
-        let share_missing = (needed - found) as f64 / found.max(1) as f64;
+    }
+
+    pub fn decide(&self, now: Instant, backlog: Backlog, threshold: u64) -> Decision {
+        let is_rested = now >= self.end_of_rest;
+        if backlog.fresh >= threshold {
+            return Decision::Merge(Cause::FreshParts(if is_rested {
+                MarkedGroups::Recount
+            } else {
+                MarkedGroups::Leave
+            }));
+        }
+        if !is_rested {
+            return self.wait(now, backlog.fresh, threshold);
+        }
+        let waiting = backlog.fresh + backlog.marks;
+        match self.phase {
+            _ if waiting >= threshold => Decision::Merge(Cause::Request),
+            Phase::Called => Decision::Merge(Cause::Request),
+            Phase::Serving if !self.is_out_of_patience(now) => self.wait(now, waiting, threshold),
+            Phase::Serving if waiting > 0 => Decision::Merge(Cause::Departure),
+            Phase::Serving | Phase::Leaving => Decision::Leave,
+        }
+    }
+
+    /// To look is to count, so the next look comes when the others should be there.
+    fn wait(&self, now: Instant, found: u64, threshold: u64) -> Decision {
+        let share_missing = (threshold - found) as f64 / found.max(1) as f64;
         let until_due = (now - self.last_merge).mul_f64(share_missing);
         Decision::Wait(until_due.clamp(SHORTEST_PAUSE, LONGEST_PAUSE))
     }
 
-    /// A merge has ended, of which `recount_time` went into marked groups.
-    pub fn note_merge(&mut self, now: Instant, recount_time: Duration) {
+    /// Whether it leaves a rollup whose merge could not be started.
+    pub fn gives_up(&self, now: Instant) -> bool {
+        now > self.last_merge.max(self.end_of_rest) + PATIENCE
+    }
+
+    fn is_out_of_patience(&self, now: Instant) -> bool {
+        now - self.last_merge > PATIENCE
+    }
+
+    /// A merge has run from `start` until `now`. Of that, `recount_time` went into marked groups.
+    pub fn note_merge(&mut self, cause: Cause, start: Instant, now: Instant, recount_time: Duration) {
+        let unforced = if matches!(cause, Cause::FreshParts(_)) { recount_time } else { now - start };
+        self.end_of_rest = self.end_of_rest.max(now + unforced * REST);
         self.last_merge = now;
-        self.has_merged = true;
-        self.next_recount = self.next_recount.max(now + recount_time * (RECOUNT_SHARE - 1));
+        self.phase = if cause == Cause::Departure { Phase::Leaving } else { Phase::Serving };
     }
 }
