@@ -22,7 +22,7 @@ pub mod worker;
 mod writer;
 
 pub use self::lock::AdvisoryLock;
-pub use self::prepared::Prepared;
+pub use self::prepared::{Estimate, Prepared};
 pub use self::statement::Statement;
 pub use self::tuplestore::Tuplestore;
 pub use self::writer::HeapWriter;

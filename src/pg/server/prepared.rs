@@ -20,6 +20,12 @@ pub(super) enum Workers {
     IfTheyHelp,
 }
 
+/// What the planner expects of a plan.
+pub struct Estimate {
+    pub cost: f64,
+    pub rows: f64,
+}
+
 /// Only one that reads no table may outlast its transaction, and nothing here tells when that one is stale.
 pub struct Prepared {
     plan: *mut pg_sys::PlannedStmt,
@@ -49,9 +55,10 @@ impl Prepared {
         })
     }
 
-    pub(super) fn cost(&self) -> f64 {
+    pub fn estimate(&self) -> Estimate {
         // SAFETY: the plan of a `SELECT` has a tree, in the memory that is kept.
-        unsafe { (*(*self.plan).planTree).total_cost }
+        let top = unsafe { &*(*self.plan).planTree };
+        Estimate { cost: top.total_cost, rows: top.plan_rows }
     }
 
     /// Runs it under the active snapshot. What `each` allocates is freed before the next row.

@@ -144,11 +144,6 @@ impl<'a> Statement<'a> {
         unsafe { Prepared::new(self.query, self.input, workers) }
     }
 
-    /// What the planner expects it to cost.
-    pub fn cost(self) -> f64 {
-        self.prepare().cost()
-    }
-
     /// Runs it under the active snapshot.
     pub fn run(self, each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
         self.prepare().run(None, each)

@@ -25,7 +25,8 @@ pub fn has_marks(table: &Relation) -> Result<bool> {
 /// Something whose least and greatest value in a group the parts know.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Bounded {
-    Span,
+    /// It is NULL only where the key at this position is, if there is such a key.
+    Span { strict_key: Option<usize> },
     /// The key at this position.
     Key(usize),
 }
@@ -34,8 +35,18 @@ impl Bounded {
     /// The columns that have its least and its greatest value.
     fn ends(self) -> (String, String) {
         match self {
-            Self::Span => ("low".into(), "high".into()),
+            Self::Span { .. } => ("low".into(), "high".into()),
             Self::Key(position) => (key_name(position), key_name(position)),
+        }
+    }
+
+    /// A condition for the groups in some row of which it may be NULL. The ends of a span do not tell that.
+    fn may_be_null(self) -> String {
+        match self {
+            Self::Key(position) | Self::Span { strict_key: Some(position) } => {
+                format!("{} IS NULL", key_name(position))
+            }
+            Self::Span { strict_key: None } => "true".into(),
         }
     }
 }
@@ -70,7 +81,7 @@ impl Dealing {
                 format!("SELECT *, dense_rank() OVER (ORDER BY {}) AS tile FROM marked", key_name(position))
             }
             // A span starts a range if it begins after all those before it have ended.
-            Self::Disjoint(Bounded::Span) => "SELECT *, count(*) FILTER (WHERE low > reach) OVER (ORDER BY low) AS tile
+            Self::Disjoint(Bounded::Span { .. }) => "SELECT *, count(*) FILTER (WHERE low > reach) OVER (ORDER BY low) AS tile
                  FROM (SELECT *, max(high) OVER (ORDER BY low ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS reach
                        FROM marked) AS reached"
                 .into(),
@@ -137,7 +148,6 @@ impl<'a> Marks<'_, 'a> {
         mut read: impl FnMut(&[Bounds<'_>]) -> T,
     ) -> Result<Vec<T>> {
         let keys = self.rows.shape.key_names();
-        let ends: Vec<_> = bounded.iter().map(|each| each.ends()).collect();
 
         // One row for each marked group, with the span of all its parts and marks.
         let marked = format!(
@@ -152,10 +162,11 @@ impl<'a> Marks<'_, 'a> {
         );
         // Many types that have an order have no `min` and `max`, but any has percentiles.
         const COLUMNS_EACH: usize = 3;
-        let bounds = ends.iter().map(|(low, high)| {
+        let bounds = bounded.iter().map(|each| {
+            let ((low, high), may_be_null) = (each.ends(), each.may_be_null());
             format!(
                 "percentile_disc(0) WITHIN GROUP (ORDER BY {low}), percentile_disc(1) WITHIN GROUP (ORDER BY {high}),
-                 bool_or({low} IS NULL)"
+                 bool_or({may_be_null})"
             )
         });
         let (bounds, tiled) = (list(bounds), dealing.tiles(bounded));
@@ -163,13 +174,11 @@ impl<'a> Marks<'_, 'a> {
             format!("WITH marked AS ({marked}) SELECT {bounds} FROM ({tiled}) AS tiled GROUP BY tile ORDER BY tile");
 
         Statement::parse(self.rows.memory, &sql).rows(|row| {
-            let bounds = |(position, &each): (usize, &Bounded)| {
+            let bounds = |position: usize| {
                 let first = COLUMNS_EACH * position;
-                // The ends of a span do not tell whether it was ever NULL.
-                let may_be_null = each == Bounded::Span || row.is_true(first + 2);
-                Bounds { ends: row.get(first).zip(row.get(first + 1)), may_be_null }
+                Bounds { ends: row.get(first).zip(row.get(first + 1)), may_be_null: row.is_true(first + 2) }
             };
-            read(&bounded.iter().enumerate().map(bounds).collect::<Vec<_>>())
+            read(&(0..bounded.len()).map(bounds).collect::<Vec<_>>())
         })
     }
 

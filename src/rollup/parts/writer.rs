@@ -110,6 +110,13 @@ impl PartWriter<'_> {
         self.insert(&Row { keys: &keys, long_keys: &long_keys, kind, ..row });
     }
 
+    /// Appends the mark for one row, which is given as its keys and then any value of the span.
+    pub fn append_mark(&self, origin: i64, row: &[Option<Value<'_>>]) {
+        let (keys, span) = row.split_at(self.shape.keys.len());
+        let (terms, counts) = (vec![None; self.shape.terms.len()], vec![None; 1 + self.shape.value_counts]);
+        self.append(Kind::Mark, origin, &[keys, &terms, span, span, &counts].concat());
+    }
+
     /// Its numbers are stored as NULL where they are 0.
     pub fn append_note(&self, note: Note) {
         let unless_zero = |number: i64| (number != 0).then(|| number.into());

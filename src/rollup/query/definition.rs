@@ -7,7 +7,7 @@ use super::dependence::{self, Dependence};
 use crate::error::{Result, SqlError};
 use crate::grouped::{GroupedQuery, Obstacle, Sharing, Terms, built_in_aggregate};
 use crate::pg::MemoryContext;
-use crate::pg::catalog::names;
+use crate::pg::catalog::{self, is_built_in, names};
 use crate::pg::datum::ColumnType;
 use crate::pg::server::relation::Relation;
 use crate::pg::tree::{Expr, Select};
@@ -31,6 +31,8 @@ pub struct Span<'a> {
     pub column: Expr<'a>,
     /// Its `min` and its `max`.
     pub ends: [Expr<'a>; 2],
+    /// The position of a key that is NULL whenever the column is.
+    pub strict_key: Option<usize>,
 }
 
 pub struct Definition<'a> {
@@ -157,8 +159,25 @@ impl<'a> Span<'a> {
             let aggregate = built_in_aggregate(name, column.value_type().oid)?;
             Ok(Expr::aggregate(memory, aggregate, &[column], None))
         };
-        Ok(Some(Self { column, ends: [end(c"min")?, end(c"max")?] }))
+        let strict_key = keys.iter().position(|&key| is_strict_in(key, column));
+        Ok(Some(Self { column, ends: [end(c"min")?, end(c"max")?], strict_key }))
     }
+}
+
+/// Whether a chain of PostgreSQL's own strict calls leads from the column to the expression.
+fn is_strict_in(expr: Expr<'_>, column: Expr<'_>) -> bool {
+    let is_strict = |function| is_built_in(function) && catalog::read_function(function, |row| row.proisstrict);
+    let mut unvisited = vec![expr];
+    while let Some(node) = unvisited.pop() {
+        if node.column_number() == column.column_number() {
+            return true;
+        }
+        let is_call = matches!(node.tag(), NodeTag::T_FuncExpr | NodeTag::T_OpExpr | NodeTag::T_RelabelType);
+        if is_call && node.functions().into_iter().all(is_strict) {
+            unvisited.extend(node.children());
+        }
+    }
+    false
 }
 
 /// The columns that some expressions of one table read, each once and in the table's order.

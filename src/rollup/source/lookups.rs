@@ -51,11 +51,7 @@ impl<'a> Lookups<'a> {
         marks: Marks<'_, 'a>,
         enclosing: Expr<'a>,
     ) -> Result<Option<Self>> {
-        let cost_of = |condition| {
-            let rows = scan::source_rows(rollup, definition, tables);
-            let condition = definition.bind(condition, &rows.columns());
-            rows.restrict([condition]).cost()
-        };
+        let cost_of = |condition| scan::estimate(rollup, definition, tables, condition).cost;
         let (mut best, mut least_cost) = (None, None);
         for first in 0..columns.len() {
             let mut columns = columns.to_vec();

@@ -14,6 +14,9 @@ use crate::rollup::catalog::Rollup;
 use crate::rollup::parts::{Among, Bounded, Bounds, Dealing, Marks};
 use crate::rollup::query::Definition;
 
+/// A condition that so many of a table's rows meet is not worth testing.
+const NEARLY_ALL: f64 = 0.9;
+
 pub struct Recount<'r> {
     /// Rows of the parts that include all of the groups that are to be computed.
     pub among: &'r Among,
@@ -57,7 +60,7 @@ impl Recount<'_> {
         each: impl FnMut(&[Option<Value<'_>>]),
     ) -> Result<()> {
         let columns = self.bounded_columns(definition);
-        let enclosing = enclosing_condition(definition.memory, &columns, marks)?;
+        let enclosing = self.enclosing_condition(rollup, definition, &columns, marks)?;
         // That condition names one group exactly.
         let lookups = match self.only {
             Some(_) => None,
@@ -73,7 +76,7 @@ impl Recount<'_> {
     fn bounded_columns<'a>(&self, definition: &Definition<'a>) -> Vec<BoundedColumn<'a>> {
         let mut columns = Vec::new();
         if let Some(span) = definition.span.filter(|_| self.are_all_covered) {
-            columns.push(BoundedColumn { bounded: Bounded::Span, column: span.column });
+            columns.push(BoundedColumn { bounded: Bounded::Span { strict_key: span.strict_key }, column: span.column });
         }
         for (position, &key) in definition.query.keys.iter().enumerate() {
             if key.tag() == NodeTag::T_Var && is_built_in(key.value_type().oid) {
@@ -82,22 +85,36 @@ impl Recount<'_> {
         }
         columns
     }
-}
 
-/// A condition that an index may serve, and that all the rows of the marked groups meet.
-fn enclosing_condition<'a>(
-    memory: MemoryContext<'a>,
-    columns: &[BoundedColumn<'a>],
-    marks: Marks<'_, 'a>,
-) -> Result<Expr<'a>> {
-    if columns.is_empty() {
-        return Ok(Expr::all_of(memory, []));
+    /// A condition that an index may serve, and that all the rows of the marked groups meet.
+    fn enclosing_condition<'a>(
+        &self,
+        rollup: &Rollup,
+        definition: &Definition<'a>,
+        columns: &[BoundedColumn<'a>],
+        marks: Marks<'_, 'a>,
+    ) -> Result<Expr<'a>> {
+        let memory = definition.memory;
+        if columns.is_empty() {
+            return Ok(Expr::all_of(memory, []));
+        }
+        let bounded: Vec<_> = columns.iter().map(|each| each.bounded).collect();
+        let mut ranges = marks.ranges(&bounded, Dealing::Few, |range| {
+            columns.iter().zip(range).map(|(each, bounds)| is_within(memory, each.column, bounds)).collect::<Vec<_>>()
+        })?;
+        // The one range of many groups may take in a column's every value, and to compare a text costs more than to count
+        // its row. Numbers and times are compared anyway: that is cheap, and statistics know nothing of the latest.
+        if let ([range], None) = (ranges.as_mut_slice(), self.only) {
+            let rows_meeting = |condition| scan::estimate(rollup, definition, self.tables, condition).rows;
+            let is_worth_testing = |(each, condition): &(&BoundedColumn<'a>, Expr<'a>)| {
+                !each.column.column_type().layout().is_varlena()
+                    || rows_meeting(*condition) < NEARLY_ALL * rows_meeting(Expr::all_of(memory, []))
+            };
+            *range =
+                columns.iter().zip(range.clone()).filter(is_worth_testing).map(|(_, condition)| condition).collect();
+        }
+        Ok(Expr::any_of(memory, ranges.into_iter().map(|range| Expr::all_of(memory, range))))
     }
-    let bounded: Vec<_> = columns.iter().map(|each| each.bounded).collect();
-    let ranges = marks.ranges(&bounded, Dealing::Few, |range| {
-        Expr::all_of(memory, columns.iter().zip(range).map(|(each, bounds)| is_within(memory, each.column, bounds)))
-    })?;
-    Ok(Expr::any_of(memory, ranges))
 }
 
 /// `column BETWEEN low AND high OR column IS NULL`, without what the bounds rule out.

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::catalog::names;
 use crate::pg::server::relation::{self, LockMode, Relation};
-use crate::pg::server::{Statement, Tuplestore, role};
+use crate::pg::server::{Estimate, Statement, Tuplestore, role};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::query::Definition;
@@ -72,6 +72,18 @@ pub fn source_rows<'a>(rollup: &Rollup, definition: &Definition<'a>, tables: Tab
     Statement::parse(definition.memory, &format!("SELECT {} FROM {from}", list(column_names(rollup, definition))))
 }
 
+/// What the planner expects of reading the rows that meet a condition in the definition's own columns.
+pub(super) fn estimate<'a>(
+    rollup: &Rollup,
+    definition: &Definition<'a>,
+    tables: Tables<'_>,
+    condition: Expr<'a>,
+) -> Estimate {
+    let rows = source_rows(rollup, definition, tables);
+    let condition = definition.bind(condition, &rows.columns());
+    rows.restrict([condition]).prepare().estimate()
+}
+
 /// Turns a query of the rollup's columns into one of its partial rows.
 ///
 /// With `is_old`, each has that as a first column, and old rows make groups of their own whose terms take no row.
@@ -91,6 +103,15 @@ pub fn grouped<'a>(definition: &Definition<'a>, rows: Statement<'a>, is_old: Opt
     }
     select_list.extend(definition.counts.iter().map(of_new_rows));
     rows.restrict(definition.query.conditions.iter().map(bind)).select(select_list).group_by(keys)
+}
+
+/// Turns it into one of each counted row's keys and its value of the span, which is all that a mark has.
+pub fn ungrouped<'a>(definition: &Definition<'a>, rows: Statement<'a>) -> Statement<'a> {
+    let columns = rows.columns();
+    let bind = |&expr: &Expr<'a>| definition.bind(expr, &columns);
+    let span = definition.span.as_ref().map(|span| &span.column);
+    rows.restrict(definition.query.conditions.iter().map(bind))
+        .select(definition.query.keys.iter().chain(span).map(bind))
 }
 
 /// Lends each partial row of some tables, over the rows that meet a condition in the definition's own columns.

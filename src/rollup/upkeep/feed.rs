@@ -41,6 +41,8 @@ pub struct BatchPlan {
     pub input: Vec<ColumnType>,
     /// It groups a batch. Each of its rows has whether it is of old rows, and then a partial row.
     pub query: Prepared,
+    /// It gives the mark for each row, and starts in a fraction of that one's time.
+    pub marks_query: Prepared,
     pub context: ErrorContext,
     pub flush_trigger: Option<Oid>,
     hasher: RefCell<RowHasher>,
@@ -75,11 +77,13 @@ impl BatchPlan {
             let rows = Statement::over(memory, &input, "SELECT * FROM input");
             let is_old = rows.columns().pop();
             let query = scan::grouped(&definition, rows, is_old);
+            let marks_query = scan::ungrouped(&definition, Statement::over(memory, &input, "SELECT * FROM input"));
             Ok(Self {
                 owner: rollup.parts.owner(),
                 settings: rollup.settings.for_query.clone(),
                 column_names: definition.column_names(rollup.source.oid),
                 query: rollup.settings.for_query.apply(|| query.prepare()),
+                marks_query: rollup.settings.for_query.apply(|| marks_query.prepare()),
                 shape: definition.shape,
                 input,
                 context: rollup.query_context(),

@@ -42,7 +42,7 @@ pub fn flush_before_use(parts: Oid) -> Result<()> {
 fn write(batch: &Batch, command: u32) -> Result<()> {
     let (feed, plan) = (&batch.feed, &batch.feed.plan);
     let tally = feed.tally_note.filter(|_| batch.tally != Tally::NONE).map(|note| note.with_tally(batch.tally));
-    let has_rows = batch.has_old_rows || batch.has_new_rows;
+    let has_rows = batch.old_rows > 0 || batch.has_new_rows;
     let rows = match tally {
         Some(tally) if batch.is_load && batch.has_new_rows => {
             feed.absent_rows.classify(feed.parts, feed.table, tally)?
@@ -94,7 +94,14 @@ fn append_groups(batch: &Batch, writer: &PartWriter<'_>) -> Result<OldRows> {
         writer.append(if is_of_old_rows { Kind::Mark } else { Kind::Fresh }, feed.origin, &group.values()[1..]);
         Ok(())
     };
-    let may_fail = batch.has_old_rows && !feed.has_passed_all_rows;
+    let may_fail = batch.old_rows > 0 && !feed.has_passed_all_rows;
+    if !may_fail && batch.old_rows == 1 && !batch.has_new_rows {
+        feed.plan.marks_query.run(Some(&batch.rows), |row| {
+            writer.append_mark(feed.origin, &row.values());
+            Ok(())
+        })?;
+        return Ok(OldRows::Marked);
+    }
     if !may_fail || transaction::in_subtransaction(|| query.run(Some(&batch.rows), |_| Ok(()))).is_ok() {
         query.run(Some(&batch.rows), append)?;
         return Ok(OldRows::Marked);

@@ -25,7 +25,7 @@ pub struct Batch {
     pub feed: Rc<Feed>,
     /// They have the types of the plan's `input`.
     pub rows: Tuplestore,
-    pub has_old_rows: bool,
+    pub old_rows: usize,
     pub has_new_rows: bool,
     /// What it adds to the table's tally.
     pub tally: Tally,
@@ -39,14 +39,7 @@ impl Batch {
         let is_load = feed.tally_note.is_some() && role::is_running_a_dump();
         let rows =
             if is_load { Tuplestore::spilling(&feed.plan.input) } else { Tuplestore::in_memory(&feed.plan.input) };
-        Box::new(Self {
-            feed: Rc::clone(feed),
-            rows,
-            has_old_rows: false,
-            has_new_rows: false,
-            tally: Tally::NONE,
-            is_load,
-        })
+        Box::new(Self { feed: Rc::clone(feed), rows, old_rows: 0, has_new_rows: false, tally: Tally::NONE, is_load })
     }
 
     /// The memory that it takes, as far as a flush before the statement's end would free that.

@@ -69,7 +69,7 @@ fn take_row(call: Call<'_>, firing: TriggerData<'_>) -> Result<()> {
     let added = pending::add_to_batch(key, feed, |batch| {
         if let Some(old) = old.filter(|_| effect.marks_old_row) {
             batch.rows.push(feed.batch_row(old, true));
-            batch.has_old_rows = true;
+            batch.old_rows += 1;
         }
         if let Some(new) = new.filter(|_| effect.counts_new_row) {
             batch.rows.push(feed.batch_row(new, false));
