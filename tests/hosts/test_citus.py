@@ -397,3 +397,13 @@ def test_a_rollup_refuses_a_citus_table_and_follows_a_plain_one(servers: list[Se
         db.execute("SELECT create_distributed_table('events', 'id')")
         error = rollups.refused(db, "SELECT hll_create_rollup('r', %s)", rollups.DAILY)
         assert (error.sqlstate, "a Citus table" in str(error.message_primary)) == ("0A000", True)
+
+
+def test_a_rollup_follows_a_partition_that_is_made_columnar(servers: list[Server]) -> None:
+    with cluster(servers, "columnar_partition").connect() as db:
+        db.execute("CREATE EXTENSION hll; CREATE EXTENSION IF NOT EXISTS citus_columnar")
+        rollups.both_kinds(db, partitioned=True)
+        db.execute("ALTER TABLE d2 SET ACCESS METHOD columnar")
+        db.execute(f"{rollups.late(250, 350)}; {rollups.late(250, 350, 'ever')}")
+        rollups.check(db)
+        rollups.check(db, rollups.EVER, "kept")

@@ -338,3 +338,32 @@ def test_a_rollup_refuses_a_hypertable_and_follows_a_plain_table(cluster: Server
         assert rollups.refused(db, "TABLE daily").sqlstate == "55000"
         error = rollups.refused(db, "SELECT hll_create_rollup('r', %s)", rollups.DAILY)
         assert (error.sqlstate, error.message_hint) == ("0A000", "Use a continuous aggregate.")
+
+
+def test_a_table_that_becomes_a_compressed_chunk_keeps_its_counts(cluster: Server) -> None:
+    with cluster.create_database().connect() as db:
+        db.execute(f"CREATE EXTENSION timescaledb; CREATE TABLE events {rollups.COLUMNS}")
+        db.execute("ALTER TABLE events ALTER at SET NOT NULL")
+        rollups.insert(db, 0, 499)
+        rollups.create(db)
+        rollups.create(db, name="kept", keep_history=True)
+        db.execute("CREATE TABLE hyper (LIKE events); CREATE TABLE ever AS TABLE events")
+        db.execute("SELECT create_hypertable('hyper', by_range('at'))")
+        db.execute(
+            "ALTER TABLE hyper SET (timescaledb.compress, timescaledb.compress_orderby = 'at')"
+        )
+        slices = """{"at": ["2026-01-01 00:00Z", "2026-01-08 00:00Z"]}"""
+        db.execute(f"CALL attach_chunk('hyper', 'events', '{slices}')")
+        db.execute("SELECT compress_chunk('events')")
+        for table in ("hyper", "ever"):
+            rollups.insert(db, 500, 520, table)
+        rollups.check(db, rollups.EVER)
+        assert "chunk of a hypertable" in str(rollups.refused(db, "TABLE kept").message_detail)
+        assert "chunk of a hypertable" in str(rollups.problem(db, "kept"))
+
+        db.execute("SELECT decompress_chunk('events')")
+        db.execute("CALL detach_chunk('events')")
+        if rollups.problem(db, "kept"):
+            rollups.follow_remedy(db, "kept", "may not have counted all rows")
+        rollups.check(db, rollups.EVER)
+        rollups.check(db, rollups.EVER, "kept")

@@ -25,6 +25,8 @@ QUERY = """
 IN_THEIR_ZONE = "SET timezone = 'Asia/Tokyo'"
 # Each rollup, and the table on which its query gives its rows.
 ORACLES = {"live": "events", "kept": "ledger", "appended": "ledger"}
+FORMATS = """SELECT DISTINCT left(encode(tgargs, 'escape'), 1) FROM pg_trigger
+    WHERE tgname = 'hll_rollup_guard'"""
 
 
 def each_schema(database: Database) -> Iterator[tuple[str, Connection]]:
@@ -126,6 +128,24 @@ def test_rollups_keep_their_rows_and_follow_writes_at_each_step(release: str) ->
             restored = upgrade.restore(dump)
             assert shown(restored) == rows
             write_and_check(restored)
+            restored.psql("SELECT hll_vacuum_rollup(rollup) FROM hll_rollups")
+            assert restored.psql(FORMATS) == database.psql(FORMATS) == "2"
+            write_and_check(restored)
+
+
+def test_a_session_that_has_the_old_library_loses_no_row_after_the_update() -> None:
+    with upgrade_from("3.1.0") as upgrade, upgrade.database.connect() as old:
+        rollups.both_kinds(old)
+        upgrade.database.server.tree.install_ours()
+        with upgrade.database.connect() as new:
+            for db, first in [(old, 500), (new, 550)]:
+                for table in ("events", "ever"):
+                    rollups.insert(db, first, first + 49, table)
+            rollups.check_both(new)
+            upgrade.update()
+            error = rollups.refused(old, f"INSERT INTO events {rollups.events(600, 609)}")
+            assert error.sqlstate == "55000"
+            rollups.check_both(new)
 
 
 @pytest.mark.parametrize("keep_history", [False, True])

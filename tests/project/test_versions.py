@@ -132,6 +132,39 @@ def test_pg_upgrade_from_15_to_18_keeps_rollups() -> None:
             assert value(db, "SELECT sum(events) FROM kept") == 600
 
 
+@pytest.mark.parametrize("release", [None, "3.1.0"], ids=["current", "3.1.0"])
+def test_a_sum_beside_its_average_comes_from_13_to_18(release: str | None) -> None:
+    """PostgreSQL 13 finds the sum in the average equal to the other, and later versions do not."""
+    query = """SELECT at::date AS day, sum(user_id), avg(user_id), count(user_id),
+        approx_count_distinct(user_id) FROM {} GROUP BY 1"""
+    on_13 = Tree(Postgres.of_version(13))
+    if release:
+        on_13.install_release(release)
+    else:
+        on_13.install_ours()
+    with on_13.server() as old, Tree.ours(Postgres.of_version(18)).server(start=False) as new:
+        before = old.create_database("rollups")
+        with before.connect() as db:
+            rollups.plain_table(db)
+            db.execute("CREATE TABLE ever AS TABLE events")
+            rollups.create(db, query.format("events"))
+            rollups.create(db, query.format("events"), "kept", keep_history=True)
+            db.execute("DELETE FROM events WHERE id < 150")
+        dump = before.run("pg_dump").stdout
+
+        upgraded = upgrade(old, new)
+        restored = new.create_database(extension=False)
+        restored.psql(dump)
+        for database in (upgraded, restored):
+            with database.connect() as db:
+                for first in (500, 600):
+                    for table in ("events", "ever"):
+                        rollups.insert(db, first, first + 50, table)
+                    rollups.check(db, query.format("events"))
+                    rollups.check(db, query.format("ever"), "kept")
+                    db.execute("ALTER EXTENSION hll UPDATE")
+
+
 def test_pg_upgrade_carries_postgresql_hll_over_to_this_extension(peer_tree: Tree) -> None:
     read = "SELECT *, #hashed FROM sketches ORDER BY n"
     with peer_tree.server() as old, Tree.ours(Postgres.of_version(18)).server(start=False) as new:

@@ -17,34 +17,19 @@ from support.rollups import (
     events,
     follow_remedy,
     insert,
+    late,
     partitioned_table,
     plain_table,
     problem,
     refused,
     rows_read,
+    unseen,
 )
 
 OFF, ON = "ALTER TABLE events DISABLE TRIGGER ALL", "ALTER TABLE events ENABLE TRIGGER ALL"
 UNCOUNTED = "may not have counted all rows"
 ALWAYS = "SELECT bool_and(tgenabled = 'A') FROM pg_trigger WHERE tgname ~ '^hll_'"
 SHAPES = pytest.mark.parametrize("partitioned", [False, True], ids=["plain", "partitioned"])
-
-
-def late(first: int, last: int, table: str = "events") -> str:
-    """Inserts other rows at the times of these."""
-    return f"""INSERT INTO {table} SELECT id + 1000, at, country, user_id + 1000, revenue
-        FROM ({events(first, last)}) AS new (id, at, country, user_id, revenue)"""
-
-
-def unseen(db: Connection, statement: str, table: str = "events") -> None:
-    """Before PostgreSQL 14.5, the command does not reach the triggers of partitions."""
-    tables = f"SELECT relid::text FROM pg_partition_tree('{table}') UNION SELECT '{table}'"
-    names = [name for (name,) in rows(db, tables)]
-    for name in names:
-        db.execute(f"ALTER TABLE {name} DISABLE TRIGGER ALL")
-    db.execute(statement)
-    for name in names:
-        db.execute(f"ALTER TABLE {name} ENABLE TRIGGER ALL")
 
 
 @SHAPES
@@ -198,6 +183,34 @@ def test_a_partition_that_is_attached_again_is_known_by_its_rows(db: Connection)
     both_kinds(db, partitioned=True)
     db.execute("ALTER TABLE events DETACH PARTITION d1; SELECT hll_vacuum_rollup('kept')")
     db.execute(f"ALTER TABLE events ATTACH PARTITION d1 {bounds(1)}")
+    check_both(db)
+
+
+@pytest.mark.parametrize("is_merged", [False, True])
+@pytest.mark.parametrize(
+    "meanwhile",
+    ["SELECT", "DROP TABLE d3; CREATE TABLE d3 (LIKE events)", "VACUUM FULL d3"],
+    ids=["the same", "another", "rewritten"],
+)
+def test_only_the_new_rows_of_a_partition_that_was_away_are_added(
+    db: Connection, meanwhile: str, is_merged: bool
+) -> None:
+    both_kinds(db, partitioned=True)
+    db.execute("ALTER TABLE events DETACH PARTITION d3")
+    db.execute("SELECT hll_vacuum_rollup('kept')" if is_merged else "")
+    db.execute(meanwhile)
+    db.execute(f"{late(310, 330, 'd3')}; {late(310, 330, 'ever')}")
+    db.execute(f"ALTER TABLE events ATTACH PARTITION d3 {bounds(3)}")
+    follow_remedy(db, "kept", UNCOUNTED)
+    check_both(db)
+
+
+def test_later_rows_that_come_unseen_into_a_truncated_table_are_added(db: Connection) -> None:
+    both_kinds(db)
+    for table in ("events", "ever"):
+        insert(db, 500, 549, table)
+    unseen(db, f"TRUNCATE events; {late(550, 560)}; {late(550, 560, 'ever')}")
+    follow_remedy(db, "kept", UNCOUNTED)
     check_both(db)
 
 

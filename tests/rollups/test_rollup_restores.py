@@ -19,6 +19,8 @@ from support.rollups import (
     events,
     follow_remedy,
     insert,
+    late,
+    problem,
     refused,
 )
 
@@ -56,6 +58,24 @@ def test_events_that_are_truncated_and_restored_count_once(
         db.execute("SELECT hll_vacuum_rollup('kept')")
     database.psql(script)
     assert value(db, "SELECT count(*) FROM events") == 350
+    check_both(db)
+
+
+@SHAPES
+@pytest.mark.parametrize("options", [[], ["--inserts"]], ids=["copy", "inserts"])
+def test_a_dump_from_before_the_last_events_is_not_counted_again(
+    database: Database, db: Connection, partitioned: bool, options: list[str]
+) -> None:
+    both_kinds(db, partitioned)
+    script = dump(database, *EVENTS_ALONE, *options)
+    db.execute(f"{late(450, 460)}; TRUNCATE events")
+    database.psql(script)
+    assert "also give it a range" in str(refused(db, "TABLE kept").message_hint)
+    db.execute("SELECT hll_refresh_rollup('kept', '2026-01-03', '2026-01-05')")
+    if problem(db, "kept"):
+        # Rows of the day that has partly expired are in doubt too.
+        db.execute("SELECT hll_refresh_rollup('kept', '2026-01-02', '2026-01-02')")
+        db.execute("DELETE FROM ever WHERE id BETWEEN 100 AND 149")
     check_both(db)
 
 

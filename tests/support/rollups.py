@@ -8,7 +8,7 @@ import pytest
 
 from runner import Connection
 
-from .plans import value
+from .plans import rows, value
 
 COLUMNS = "(id bigint, at timestamptz, country text, user_id bigint, revenue numeric(10, 2))"
 DAILY = """SELECT at::date AS day, country, hll_add_agg(user_id) AS users, count(*) AS events,
@@ -123,3 +123,20 @@ def check_both(db: Connection) -> None:
     check(db)
     check(db, EVER, "kept")
     assert (rows_read(db), rows_read(db, "TABLE kept")) == (0, 0)
+
+
+def late(first: int, last: int, table: str = "events") -> str:
+    """Inserts other rows at the times of these."""
+    return f"""INSERT INTO {table} SELECT id + 1000, at, country, user_id + 1000, revenue
+        FROM ({events(first, last)}) AS new (id, at, country, user_id, revenue)"""
+
+
+def unseen(db: Connection, statement: str, table: str = "events") -> None:
+    """Before PostgreSQL 14.5, the command does not reach the triggers of partitions."""
+    tables = f"SELECT relid::text FROM pg_partition_tree('{table}') UNION SELECT '{table}'"
+    names = [name for (name,) in rows(db, tables)]
+    for name in names:
+        db.execute(f"ALTER TABLE {name} DISABLE TRIGGER ALL")
+    db.execute(statement)
+    for name in names:
+        db.execute(f"ALTER TABLE {name} ENABLE TRIGGER ALL")

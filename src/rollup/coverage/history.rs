@@ -9,16 +9,16 @@ use sketch::rollup::tally::Tally;
 use super::answer::{Coverage, Question};
 use super::meaning::Review;
 use super::restore;
-use super::tallies::{Subject, Tallies};
+use super::tallies::{Subject, Surplus, Tallies};
 use crate::error::{Result, SqlError};
 use crate::pg::catalog::names;
 use crate::pg::ffi::memory::scoped;
-use crate::pg::server::versions;
+use crate::pg::server::{Tuplestore, versions};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::errors::{in_use, not_ready, too_late_to_read};
 use crate::rollup::parts::{Kind, Loads, Notes};
 use crate::rollup::query::Definition;
-use crate::rollup::source::{Leaf, origin, tally};
+use crate::rollup::source::{Leaf, origin, scan, tally};
 
 /// What the notes say of one table.
 #[derive(Clone, Copy, PartialEq)]
@@ -89,8 +89,8 @@ pub fn coverage(question: &Question<'_>) -> Result<Coverage> {
 /// A table that has rows which no trigger saw, or has lost some.
 pub struct Failure<'l> {
     pub leaf: &'l Leaf,
-    /// The tally of the rows that were not counted, if they are all that it differs by.
-    pub surplus: Option<Tally>,
+    /// What the rows that were not counted may be, if they are all that it differs by.
+    pub surpluses: Vec<Surplus>,
 }
 
 /// Reads each of some tables, and compares it with its tallies. `leaves` are all of the rollup's.
@@ -103,10 +103,10 @@ pub fn check<'l>(
     let tallies = Tallies::new(&Notes::read(&rollup.parts, Notes::TALLIES));
     let mut failures = Vec::new();
     for &leaf in checked {
-        let (account, actual) =
-            (tallies.account(Subject::of(rollup, leaf)), tally::of_table(rollup, definition, leaf.oid)?);
+        let subject = Subject::of(rollup, leaf);
+        let (account, actual) = (tallies.account(subject), tally::of_table(rollup, definition, leaf.oid)?);
         if account.explain(actual).is_none() && !had_other_bounds(rollup, &tallies, leaves, actual - account.own) {
-            failures.push(Failure { leaf, surplus: account.surplus(actual) });
+            failures.push(Failure { leaf, surpluses: account.surpluses(subject, actual) });
         }
     }
     Ok(failures)
@@ -117,6 +117,20 @@ pub fn had_other_bounds(rollup: &Rollup, tallies: &Tallies, leaves: &[Leaf], row
     let subjects: Vec<_> = leaves.iter().map(|leaf| Subject::of(rollup, leaf)).collect();
     rows.digest != 0
         && tallies.of_no_table(&subjects).iter().any(|note| note.kind != Kind::Vanished && note.tally() == rows)
+}
+
+/// Whether any of these rows belongs to a group that history has, and is not later than all of that.
+pub fn may_have_counted(rollup: &Rollup, definition: &Definition<'_>, rows: &Tuplestore) -> Result<bool> {
+    let mut grouped = Tuplestore::spilling(&definition.shape.partial_types());
+    scan::for_each_partial_row_of(rollup, definition, rows, None, |partial| grouped.push(partial.iter().copied()))?;
+    let all_keys: Vec<_> = (0..definition.query.keys.len()).collect();
+    let mut is_found = false;
+    definition.group_rows(&rollup.parts).compare(&grouped, &all_keys, |comparison, _| {
+        is_found |= comparison.in_table > 0 && comparison.may_overlap;
+        Ok(())
+    })?;
+    grouped.close();
+    Ok(is_found)
 }
 
 /// Whether a restore of data alone has put parts beside others, which may be of the same rows.

@@ -14,6 +14,9 @@ use crate::rollup::catalog::Rollup;
 use crate::rollup::parts::{Kind, Note, Notes};
 use crate::rollup::source::{Leaf, origin};
 
+/// So many of the newest earlier tallies are tried both as held and as gone.
+const MOST_GUESSED: usize = 3;
+
 /// What the tallies of a table go by.
 #[derive(Clone, Copy)]
 pub struct Subject {
@@ -48,11 +51,43 @@ impl Account {
         tally::explain(actual - self.own, &self.earlier.iter().map(|note| note.tally()).collect::<Vec<_>>())
     }
 
-    /// The tally of the rows that were not counted, if the table has lost none unseen.
-    pub fn surplus(&self, actual: Tally) -> Option<Tally> {
-        let may_be_there = self.earlier.iter().filter(|note| note.kind != Kind::Vanished).map(|note| note.tally());
-        (!self.is_untraceable).then(|| actual - self.own - may_be_there.sum())
+    /// What the tally of the rows that were not counted may be, if the table has lost none unseen. The least is first.
+    ///
+    /// There is one for each choice of the earlier tallies that the table holds.
+    pub fn surpluses(&self, subject: Subject, actual: Tally) -> Vec<Surplus> {
+        if self.is_untraceable {
+            return Vec::new();
+        }
+        let is_likely_held = |note: &Note| match note.kind {
+            Kind::Awaited => true,
+            Kind::Vanished => note.origin == subject.contents,
+            _ => origin::are_of_one_table(note.origin, subject.contents),
+        };
+        // With no digest, a wrong guess could match by its number of rows alone.
+        let guessed = if actual.digest == 0 { 0 } else { self.earlier.len().min(MOST_GUESSED) };
+        let surplus = |guess: usize| {
+            let mut surplus = Surplus { tally: actual - self.own, may_repeat: false };
+            for (position, note) in self.earlier.iter().enumerate() {
+                let is_held = if position < guessed { guess >> position & 1 == 1 } else { is_likely_held(note) };
+                if is_held {
+                    surplus.tally = surplus.tally - note.tally();
+                }
+                surplus.may_repeat |= !is_held && is_likely_held(note);
+            }
+            surplus
+        };
+        let mut surpluses: Vec<_> = (0..1 << guessed).map(surplus).filter(|each| each.tally.rows > 0).collect();
+        surpluses.sort_by_key(|each| each.tally.rows);
+        surpluses
     }
+}
+
+/// A guess at the rows that were not counted.
+#[derive(Clone, Copy)]
+pub struct Surplus {
+    pub tally: Tally,
+    /// Whether it takes rows to be gone that the table may still hold in part, as after a rewrite. It would include those.
+    pub may_repeat: bool,
 }
 
 /// The sum of some notes, and the last transaction that wrote one.

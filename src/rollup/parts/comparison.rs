@@ -23,6 +23,8 @@ pub struct Comparison {
     pub counted: Counted,
     /// Whether history has a row from before the table's first, by the span. It has none if there is no span.
     pub starts_earlier: bool,
+    /// Whether history may have counted some of the table's rows: it has some, and they do not all come before those.
+    pub may_overlap: bool,
 }
 
 pub enum Side<'r, 'v> {
@@ -55,8 +57,13 @@ impl GroupRows<'_, '_> {
             Some(_) => format!("{} < {}", of_parts("min(low)"), of_table("min(low)")),
             None => "false".into(),
         };
+        let ends_earlier = match self.shape.span {
+            Some(_) => format!("{} < {}", of_parts("max(high)"), of_table("min(low)")),
+            None => "false".into(),
+        };
+        let may_overlap = format!("{} > 0 AND ({ends_earlier}) IS NOT TRUE", of_parts("count(*)"));
         let sql = format!(
-            "SELECT tid, ({in_table})::int8, ({counted})::int8, {is_unknown}, {starts_earlier}, {columns}
+            "SELECT tid, ({in_table})::int8, ({counted})::int8, {is_unknown}, {starts_earlier}, {may_overlap}, {columns}
              FROM ({both}) AS both_sides WINDOW shared AS ({shared})",
             in_table = of_table("sum(row_count)"),
             counted = of_parts("sum(row_count)"),
@@ -65,10 +72,15 @@ impl GroupRows<'_, '_> {
         );
         Statement::over(self.memory, &self.shape.partial_types(), &sql).run_over(computed, |row| {
             let counted = if row.is_true(3) { Counted::Unknown } else { Counted::Rows(row.number(2)) };
-            let comparison = Comparison { in_table: row.number(1), counted, starts_earlier: row.is_true(4) };
+            let comparison = Comparison {
+                in_table: row.number(1),
+                counted,
+                starts_earlier: row.is_true(4),
+                may_overlap: row.is_true(5),
+            };
             match row.get(0) {
                 Some(tid) => each(comparison, Side::Part(Tid::of(tid))),
-                None => each(comparison, Side::Table(&row.values()[5..])),
+                None => each(comparison, Side::Table(&row.values()[6..])),
             }
         })
     }

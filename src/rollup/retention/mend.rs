@@ -146,8 +146,15 @@ fn failures<'p>(pass: &MergePass<'p, '_>) -> Result<Vec<Failure<'p>>> {
 
 /// They must be closed.
 fn find_missed_rows(pass: &MergePass<'_, '_>, failure: &Failure<'_>) -> Result<Option<Tuplestore>> {
-    let Some(surplus) = failure.surplus else { return Ok(None) };
-    tally::find_rows(pass.rollup, pass.definition, failure.leaf.oid, surplus)
+    let wanted: Vec<_> = failure.surpluses.iter().map(|surplus| surplus.tally).collect();
+    let Some((position, rows)) = tally::find_rows(pass.rollup, pass.definition, failure.leaf.oid, &wanted)? else {
+        return Ok(None);
+    };
+    if failure.surpluses[position].may_repeat && history::may_have_counted(pass.rollup, pass.definition, &rows)? {
+        rows.close();
+        return Ok(None);
+    }
+    Ok(Some(rows))
 }
 
 /// Notes that all rows of these tables are counted. The snapshot has been found to see them all.
@@ -184,7 +191,7 @@ fn take_on_meaning(pass: &mut MergePass<'_, '_>, review: &Review, writers: Write
         return Err(too_late_to_change(&pass.rollup.name()));
     }
     let keys = comparable_keys(pass, review)?;
-    let is_whole = |Comparison { in_table, counted, starts_earlier }| match counted {
+    let is_whole = |Comparison { in_table, counted, starts_earlier, .. }| match counted {
         Counted::Unknown => false,
         // Under another condition, more rows may be new to it and hide some that have expired.
         Counted::Rows(counted) if keys.is_none() => in_table == counted && !starts_earlier,

@@ -34,9 +34,14 @@ pub fn of_watch(rollup: &Rollup, table: Oid, trigger: &Trigger) -> i64 {
     mix(&numbers)
 }
 
-/// A number for what is in one file of a table, whatever its trigger has seen of that.
+/// A number for what is in one file of a table, whatever its trigger has seen of that. Its upper half is the table's.
 pub fn of_contents(rollup: &Rollup, table: Oid, relfilenode: Oid) -> i64 {
-    mix(&[home(rollup) as u64, table.to_u32().into(), relfilenode.to_u32().into()])
+    mix(&[home(rollup) as u64, table.to_u32().into()]) << 32 | i64::from(relfilenode.to_u32())
+}
+
+/// Whether two of those are of one table.
+pub fn are_of_one_table(one: i64, other: i64) -> bool {
+    one >> 32 == other >> 32
 }
 
 /// An origin that changes with the table's file, as by `TRUNCATE`, and after any gap of the trigger.

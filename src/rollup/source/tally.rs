@@ -59,30 +59,32 @@ pub fn of_table(rollup: &Rollup, definition: &Definition<'_>, table: Oid) -> Res
 /// The place of a row's command in the order in which they ran, as far as transaction IDs tell.
 const POSITION: &str = "age(xmin)::int8 * -4294967296 + cmin::text::int8";
 
-/// The rows of a table that have this tally, if consecutive commands wrote them. They have the columns that the rollup
-/// reads, and must be closed.
+/// The position of the first of these tallies whose rows consecutive commands wrote to a table, and those rows. They have
+/// the columns that the rollup reads, and must be closed.
 pub fn find_rows(
     rollup: &Rollup,
     definition: &Definition<'_>,
     table: Oid,
-    wanted: Tally,
-) -> Result<Option<Tuplestore>> {
-    if wanted.rows <= 0 {
+    wanted: &[Tally],
+) -> Result<Option<(usize, Tuplestore)>> {
+    if wanted.is_empty() {
         return Ok(None);
     }
     let mut hasher = RowHasher::new(&definition.column_types())?;
     let columns = list([format!("{POSITION} AS position")].into_iter().chain(scan::column_names(rollup, definition)));
     let rows = format!("SELECT {columns} FROM {}", scan::from_clause(&rollup.open_source(), Tables::One(table)));
 
-    let mut finder = RunFinder::new(wanted);
+    let mut finders: Vec<_> = wanted.iter().copied().map(RunFinder::new).collect();
     Statement::parse(definition.memory, &format!("{rows} ORDER BY 1")).run(|row| {
-        finder.add(row.number(0), hasher.tally(row.values().into_iter().skip(1))?);
+        let tally = hasher.tally(row.values().into_iter().skip(1))?;
+        finders.iter_mut().for_each(|finder| finder.add(row.number(0), tally));
         Ok(())
     })?;
-    let positions = match finder.finish() {
-        Runs::One(first, last) => first..=last,
-        Runs::Several(first, last) if hasher.sees_each_column() => first..=last,
-        Runs::None | Runs::Several(..) => return Ok(None),
+    let mut results = finders.into_iter().map(RunFinder::finish).enumerate();
+    let (choice, positions) = match results.find(|&(_, runs)| runs != Runs::None) {
+        Some((choice, Runs::One(first, last))) => (choice, first..=last),
+        Some((choice, Runs::Several(first, last))) if hasher.sees_each_column() => (choice, first..=last),
+        _ => return Ok(None),
     };
 
     let (mut found, mut tally) = (Tuplestore::spilling(&definition.column_types()), Tally::NONE);
@@ -95,9 +97,9 @@ pub fn find_rows(
         Ok(())
     })?;
     // A transaction that deletes a row overwrites its `cmin`, and may have done so between the two scans.
-    if tally != wanted {
+    if tally != wanted[choice] {
         found.close();
         return Ok(None);
     }
-    Ok(Some(found))
+    Ok(Some((choice, found)))
 }

@@ -44,8 +44,8 @@ fn write(batch: &Batch, command: u32) -> Result<()> {
     let tally = feed.tally_note.filter(|_| batch.tally != Tally::NONE).map(|note| note.with_tally(batch.tally));
     let has_rows = batch.old_rows > 0 || batch.has_new_rows;
     let rows = match tally {
-        Some(tally) if batch.is_load && batch.has_new_rows => {
-            feed.absent_rows.classify(feed.parts, feed.table, tally)?
+        Some(tally) if batch.is_load && batch.has_new_rows && plan.can_run => {
+            feed.absent_rows.classify(feed.parts, feed.table, tally, &batch.rows)?
         }
         _ => Rows::New,
     };

@@ -2,7 +2,8 @@
 //!
 //! A partitioned table has no data of its own, so a parallel `pg_restore` may create its trigger while partitions are
 //! still to load. And a table that was truncated may be given its rows back. In both cases the rollup has a tally of
-//! rows that the table lacks, and knows them again by that.
+//! rows that the table lacks, and knows them again by that. A dump that is older than the truncation has another
+//! tally. If its rows fall among those that were counted, only the user can tell whether they are new.
 //!
 //! A materialized view would show when a whole restore ends. But it would never do so after one of data alone, of the
 //! schema alone or from an edited list, and it could not tell one dump's rows from another's.
@@ -13,13 +14,14 @@ use pgrx::pg_sys::Oid;
 use sketch::rollup::tally::{self, Tally};
 
 use crate::error::Result;
+use crate::pg::MemoryContext;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::snapshot::{self, Snapshot};
-use crate::pg::server::{Statement, role};
+use crate::pg::server::{Statement, Tuplestore, role};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::coverage::tallies::{Subject, Tallies};
-use crate::rollup::coverage::{first_format, restore};
+use crate::rollup::coverage::{first_format, history, restore};
 use crate::rollup::parts::{Format, Kind, Note, Notes};
 use crate::rollup::query::pinned;
 
@@ -29,7 +31,7 @@ pub enum Rows {
     New,
     /// They are exactly those of an earlier tally.
     Counted,
-    /// They may be some of those that a restore is yet to bring. The next check of the table will show.
+    /// They may be some of those that the table lacks. They are left out, and its next check will show.
     Unsure,
     /// The first format has counted them, and has a note of their table that stands for their tally.
     CountedAndTallied,
@@ -41,11 +43,14 @@ pub struct AbsentRows {
     tallies: OnceCell<Vec<Note>>,
     /// How many of those that are awaited are still to come.
     still_to_come: Cell<Option<i64>>,
+    /// Whether the first that it loaded may be some that were truncated away.
+    may_be_returning: Cell<Option<bool>>,
 }
 
 impl AbsentRows {
     /// `own` is the note of the table's own tally, with the rows that a session which runs a dump has just written.
-    pub fn classify(&self, parts: Oid, table: Oid, own: Note) -> Result<Rows> {
+    /// `batch` has those rows.
+    pub fn classify(&self, parts: Oid, table: Oid, own: Note, batch: &Tuplestore) -> Result<Rows> {
         // This opens no other partition, since those may be locked by the sessions that load them.
         let Some(rollup) = Rollup::open(parts, LockMode::RowExclusive)? else { return Ok(Rows::New) };
         let table = Relation::open(table, LockMode::NoLock).expect("it is being written");
@@ -75,8 +80,22 @@ impl AbsentRows {
             None => 0,
         };
         self.still_to_come.set(Some(still_to_come - loaded.rows));
-        Ok(if still_to_come > 0 { Rows::Unsure } else { Rows::New })
+        if still_to_come > 0 {
+            return Ok(Rows::Unsure);
+        }
+
+        if self.may_be_returning.get().is_none() {
+            let truncated = absent.iter().filter(|note| note.kind != Kind::Awaited).map(|note| note.tally().rows).sum();
+            let lacks_some = truncated > 0 && rows_before(truncated)? < truncated;
+            self.may_be_returning.set(Some(lacks_some && may_have_counted(&rollup, batch)?));
+        }
+        Ok(if self.may_be_returning.get() == Some(true) { Rows::Unsure } else { Rows::New })
     }
+}
+
+fn may_have_counted(rollup: &Rollup, batch: &Tuplestore) -> Result<bool> {
+    let compare = |memory: MemoryContext<'_>| history::may_have_counted(rollup, &rollup.definition(memory)?, batch);
+    snapshot::with(Snapshot::Transaction, || rollup.as_owner(compare))
 }
 
 fn earlier_tallies(rollup: &Rollup, subject: Subject) -> Vec<Note> {
