@@ -224,6 +224,11 @@ COMMENT ON FUNCTION cms_info(cms) IS 'The shape, total, error bounds and size of
 -- Rollups
 -- ---------------------------------------------------------------------------------------------------------------------
 
+CREATE FUNCTION hll_refresh_rollup(rollup regclass, keep_counts boolean) RETURNS void
+    AS 'MODULE_PATHNAME', 'hll_refresh_rollup_keeping' LANGUAGE c;
+COMMENT ON FUNCTION hll_refresh_rollup(regclass, boolean)
+    IS 'Makes history that is in doubt readable again, with keep_counts as it was counted';
+
 CREATE FUNCTION hll_rollup_fixed_time(text) RETURNS text AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
 COMMENT ON FUNCTION hll_rollup_fixed_time(text) IS 'Refuses a text such as ''today'' before a rollup casts it to a time';
 

@@ -179,6 +179,13 @@ impl<'a> Terms<'a> {
         sketches.map(|sketch| count_of_values(self.memory, &sketch.call)).collect()
     }
 
+    /// The position of a `count(*)` that has no `FILTER`.
+    pub fn row_count(&self) -> Option<usize> {
+        let counts_rows = |call: AggregateCall<'a>| call.arguments.is_empty() && call.filter.is_none();
+        let is_it = |term: &Term<'a>| Aggregate::of(term.expr).is_some_and(|aggregate| counts_rows(aggregate.call));
+        self.all.iter().position(|term| term.merge == Merge::Count && is_it(term))
+    }
+
     fn average(&mut self, call: &AggregateCall<'a>) -> Result<Finish> {
         let mut value = call.arguments[0];
         // `avg(float4)` adds up in `float8`, and `sum(float4)` does not.

@@ -399,6 +399,7 @@ def test_a_rollup_refuses_a_citus_table_and_follows_a_plain_one(servers: list[Se
         assert (error.sqlstate, "a Citus table" in str(error.message_primary)) == ("0A000", True)
 
 
+@pytest.mark.server_warning('"view .*" has dependency to "table .*" that is not in Citus. metadata')
 def test_a_rollup_follows_a_partition_that_is_made_columnar(servers: list[Server]) -> None:
     with cluster(servers, "columnar_partition").connect() as db:
         db.execute("CREATE EXTENSION hll; CREATE EXTENSION IF NOT EXISTS citus_columnar")

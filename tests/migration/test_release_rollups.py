@@ -177,3 +177,24 @@ def test_an_intersection_from_3_1_0_is_refused_until_a_vacuum_and_then_has_its_r
                 db.execute(add.format(True, 51))
                 rollups.check(db, query)
                 assert value(db, "SELECT sum(theta_count(theta_intersect_agg)) FROM daily") == 100
+
+
+@pytest.mark.parametrize("results", ["count(*)", "hll_add_agg(user_id)"])
+def test_upgraded_history_does_not_give_way_to_an_older_copy_of_itself(results: str) -> None:
+    query = f"SELECT at::date AS day, {results} FROM {{}} GROUP BY 1"
+    with upgrade_from("3.1.0") as upgrade:
+        with upgrade.database.connect() as db:
+            db.execute(f"CREATE TABLE events {rollups.COLUMNS}")
+            rollups.insert(db, 0, 9)
+            rollups.create(db, query.format("events"), keep_history=True)
+        upgrade.swap_files()
+        upgrade.update()
+        with upgrade.database.connect() as db:
+            rollups.insert(db, 10, 10)
+            older = upgrade.database.run("pg_dump", "--data-only", "--disable-triggers").stdout
+            rollups.insert(db, 11, 99)
+            db.execute("SELECT hll_vacuum_rollup('daily'); CREATE TABLE ever AS TABLE events")
+            db.execute("TRUNCATE events")
+            upgrade.database.psql(older)
+            rollups.follow_remedy(db, "daily", "had some already")
+            rollups.check(db, query.format("ever"))

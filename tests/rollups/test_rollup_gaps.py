@@ -17,6 +17,7 @@ from support.rollups import (
     events,
     follow_remedy,
     insert,
+    keep_counts,
     late,
     partitioned_table,
     plain_table,
@@ -101,13 +102,7 @@ def test_where_nothing_was_missed_it_carries_on_by_itself(
 
 
 @pytest.mark.parametrize(
-    "change",
-    [
-        "DELETE FROM events WHERE id < 300",
-        "UPDATE events SET user_id = 0 WHERE id > 400",
-        f"DELETE FROM events WHERE id >= 490; {late(250, 259)}",
-    ],
-    ids=["delete", "update", "as many in as out"],
+    "change", ["DELETE FROM events WHERE id < 300", "UPDATE events SET user_id = 0 WHERE id > 400"]
 )
 def test_other_unseen_changes_lose_no_history(db: Connection, change: str) -> None:
     both_kinds(db)
@@ -123,21 +118,86 @@ def test_a_refresh_of_the_range_that_was_written_mends_it_and_no_other_does(db: 
     for day in (5, 3):
         db.execute(f"SELECT hll_refresh_rollup('kept', '2026-01-0{day}', '2026-01-0{day}')")
         assert UNCOUNTED in str(problem(db, "kept"))
-    with db.transaction(force_rollback=True):
-        db.execute("SELECT hll_refresh_rollup('kept', '2026-01-04', '2026-01-04')")
-        check(db, EVER, "kept")
+    db.execute("SELECT hll_refresh_rollup('kept', '2026-01-04', '2026-01-04')")
+    check_both(db)
+
+
+@SHAPES
+def test_two_gaps_in_groups_that_are_whole_are_mended_by_one_call(
+    db: Connection, partitioned: bool
+) -> None:
+    both_kinds(db, partitioned)
+    unseen(db, late(250, 260))
+    db.execute(late(261, 262))
+    unseen(db, late(263, 350))
+    db.execute("INSERT INTO ever SELECT * FROM events WHERE id >= 1000")
     follow_remedy(db, "kept", UNCOUNTED)
     check_both(db)
 
 
-def test_rows_that_cannot_be_traced_never_replace_a_group_that_has_partly_expired(
-    db: Connection,
+@pytest.mark.parametrize("keys", ["at::date, country", "country"])
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [f"!{late(150, 159)}", late(160, 160), f"!{late(161, 170)}"],
+        [f"!{late(150, 199)}; {late(100, 149)}; {late(150, 199).replace('1000', '2000')}",
+         "DELETE FROM events WHERE id = 1150"],
+        ["DELETE FROM events", f"!{late(0, 249)}", late(250, 250), f"!{late(251, 700)}"],
+        ["!UPDATE events SET at = at + '1 day', country = 'FR' WHERE id BETWEEN 390 AND 399"],
+    ],
+    ids=["two gaps", "one has gone", "more than have expired", "moved"],
+)  # fmt: skip
+def test_rows_that_cannot_be_traced_never_replace_history_or_pass_unsaid(
+    db: Connection, keys: str, steps: list[str]
 ) -> None:
-    both_kinds(db)
-    again = late(150, 199).replace("id + 1000", "id + 2000")
-    unseen(db, f"DELETE FROM events WHERE id = 499; {late(150, 199)}; {again}")
+    """A step with a `!` is unseen."""
+    query = f"SELECT {keys}, hll_add_agg(user_id), count(*) FROM {{}} GROUP BY {keys}"
+    partitioned_table(db)
+    db.execute(f"CREATE TABLE later PARTITION OF events DEFAULT; {late(0, 0)}")
+    db.execute("CREATE TABLE ever AS TABLE events")
+    create(db, query.format("events"), "kept", keep_history=True)
+    db.execute("DELETE FROM events WHERE id < 150 OR id = 1000")
+    for step in steps:
+        if step.startswith("!"):
+            unseen(db, step[1:])
+        else:
+            db.execute(f"{step}; {step.replace('INTO events', 'INTO ever') * ('INSERT' in step)}")
     error = refused(db, "SELECT hll_refresh_rollup('kept')")
-    assert (error.sqlstate, "partly expired" in str(error.message_primary)) == ("55000", True)
+    assert (error.sqlstate, "cannot tell" in str(error.message_primary)) == ("55000", True)
+    db.execute("SELECT hll_refresh_rollup('kept', '1999-01-01', '1999-01-02')")
+    assert UNCOUNTED in str(problem(db, "kept"))
+    keep_counts(db, error.message_hint)
+    check(db, query.format("ever"), "kept")
+
+
+@pytest.mark.parametrize("is_merged", [False, True])
+@pytest.mark.parametrize("query", ["country, count(*) FROM {} GROUP BY 1", "count(*) FROM {}"])
+@pytest.mark.parametrize("count", [99, 500, 700])
+def test_rows_that_come_unseen_after_a_truncation_are_added(
+    db: Connection, query: str, count: int, is_merged: bool
+) -> None:
+    plain_table(db)
+    db.execute("CREATE TABLE ever AS TABLE events")
+    create(db, f"SELECT {query.format('events')}", keep_history=True)
+    db.execute("TRUNCATE events")
+    db.execute("SELECT hll_vacuum_rollup('daily')" if is_merged or count >= 500 else "")
+    unseen(db, f"{late(1, count)}; {late(1, count, 'ever')}")
+    follow_remedy(db, "daily", UNCOUNTED)
+    check(db, f"SELECT {query.format('ever')}")
+
+
+def test_an_owner_who_may_read_only_some_columns_mends_a_gap(db: Connection) -> None:
+    plain_table(db)
+    db.execute(
+        """CREATE ROLE narrow; GRANT CREATE ON SCHEMA public TO narrow;
+           GRANT SELECT (at, country, user_id, revenue), TRIGGER ON events TO narrow"""
+    )
+    db.execute("SET ROLE narrow")
+    create(db, keep_history=True)
+    db.execute("RESET ROLE")
+    unseen(db, late(0, 98))
+    follow_remedy(db, "daily", UNCOUNTED)
+    check(db)
 
 
 @SHAPES
@@ -202,6 +262,15 @@ def test_only_the_new_rows_of_a_partition_that_was_away_are_added(
     db.execute(f"{late(310, 330, 'd3')}; {late(310, 330, 'ever')}")
     db.execute(f"ALTER TABLE events ATTACH PARTITION d3 {bounds(3)}")
     follow_remedy(db, "kept", UNCOUNTED)
+    check_both(db)
+
+
+def test_a_partition_is_known_under_wider_bounds(db: Connection) -> None:
+    both_kinds(db, partitioned=True)
+    db.execute("ALTER TABLE events DETACH PARTITION d4; SELECT hll_vacuum_rollup('kept')")
+    db.execute(
+        "ALTER TABLE events ATTACH PARTITION d4 FOR VALUES FROM ('2026-01-05') TO (MAXVALUE)"
+    )
     check_both(db)
 
 

@@ -269,7 +269,14 @@ def own_zones() -> Iterator[tuple[Tree, Path]]:
 
 
 @pytest.mark.parametrize(
-    "key", ["at::date", "(at AT TIME ZONE 'Own')::date", "(at AT TIME ZONE zone)::date"]
+    "key",
+    [
+        "at::date",
+        "(at AT TIME ZONE 'Own')::date",
+        "(at AT TIME ZONE zone)::date",
+        "own_day(at)",
+        "day_of(id)",
+    ],
 )
 def test_new_rules_for_a_time_zone(own_zones: tuple[Tree, Path], key: str) -> None:
     (tree, zones), query = own_zones, f"SELECT {key} AS day, count(*) FROM events GROUP BY 1"
@@ -279,7 +286,13 @@ def test_new_rules_for_a_time_zone(own_zones: tuple[Tree, Path], key: str) -> No
         database = server.create_database()
         with database.connect(options="-c TimeZone=Own") as db:
             plain_table(db)
-            db.execute("ALTER TABLE events ADD zone text DEFAULT 'Own'")
+            db.execute(
+                """ALTER TABLE events ADD zone text DEFAULT 'Own';
+                   CREATE FUNCTION own_day(t timestamptz) RETURNS date IMMUTABLE LANGUAGE sql
+                       SET timezone = 'UTC' AS $$SELECT (t AT TIME ZONE 'Own')::date$$;
+                   CREATE FUNCTION day_of(hour bigint) RETURNS date IMMUTABLE LANGUAGE sql
+                       AS 'SELECT to_timestamp(3600 * hour)::date'"""
+            )
             create(db, query)
             create(db, query, "kept", keep_history=True)
             create(db, unzoned, "unzoned", keep_history=True)

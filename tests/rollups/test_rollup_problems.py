@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import pytest
 
-from runner import ROOT, Connection, Server, Tree
+from runner import ROOT, Connection, Database, Server, Tree
 from support.backend import wait_until
 from support.plans import rows, value
 from support.rollups import (
@@ -16,6 +16,7 @@ from support.rollups import (
     check,
     check_both,
     create,
+    differences,
     insert,
     partitioned_table,
     plain_table,
@@ -176,3 +177,49 @@ def test_a_subscriber_to_all_tables_needs_the_table_of_parts(tree: Tree) -> None
         wait_until(lambda: rows(replica, "TABLE daily") == rows(db, "TABLE daily"))
         assert value(replica, "SELECT sum(events) FROM daily") == 500
         replica.execute("DROP SUBSCRIPTION s")
+
+
+@pytest.mark.usefixtures("of_app")
+def test_listing_the_problems_runs_no_owners_code_as_whoever_asks(db: Connection) -> None:
+    db.execute(
+        """SET ROLE app;
+           CREATE FUNCTION who() RETURNS boolean LANGUAGE plpgsql
+               AS $$ BEGIN RAISE 'run by %', current_user; END $$;
+           CREATE DOMAIN label AS text;
+           CREATE TABLE labels AS SELECT 'a'::label AS label"""
+    )
+    create(db, "SELECT label, count(*) FROM labels GROUP BY 1", "spy")
+    db.execute("ALTER DOMAIN label ADD CHECK (public.who()) NOT VALID; RESET ROLE")
+    assert "run by app" in str(problem(db, "spy"))
+
+
+@pytest.mark.usefixtures("of_app")
+def test_one_rollups_missing_right_is_its_problem_alone(db: Connection) -> None:
+    db.execute("CREATE SCHEMA reports")
+    create(db, name="reports.hidden")
+    for suffix in ("", "_hll_parts", "_hll_query"):
+        db.execute(f"ALTER TABLE reports.hidden{suffix} OWNER TO heir")
+    db.execute("GRANT SELECT ON events TO heir")
+    assert problem(db) is None
+    assert "USAGE on their schemas" in str(problem(db, "reports.hidden"))
+    db.execute("GRANT USAGE ON SCHEMA reports TO heir")
+    check(db, name="reports.hidden")
+
+
+@pytest.mark.usefixtures("of_app")
+def test_the_hinted_grant_covers_the_functions_that_no_view_names(db: Connection) -> None:
+    query = "SELECT day::date, approx_count_distinct(user_id) FROM texts GROUP BY 1"
+    db.execute("SET ROLE app; CREATE TABLE texts AS SELECT at::text AS day, user_id FROM events")
+    create(db, query, "parsed")
+    db.execute("RESET ROLE; REVOKE EXECUTE ON ALL FUNCTIONS IN SCHEMA public FROM PUBLIC")
+    db.execute(str(problem(db, "parsed")).partition("Run ")[2])
+    db.execute("SET ROLE app; INSERT INTO texts VALUES ('2026-01-01', -1)")
+    assert (problem(db, "parsed"), differences(db, query, "parsed")) == (None, [])
+
+
+@pytest.mark.usefixtures("daily")
+def test_a_wait_for_a_lock_is_no_problem_of_the_rollups(database: Database, db: Connection) -> None:
+    with database.connect() as other, other.transaction():
+        other.execute("ALTER VIEW daily SET (security_barrier)")
+        db.execute("SET lock_timeout = '10ms'")
+        assert refused(db, "SELECT problem FROM hll_rollups").sqlstate == "55P03"

@@ -9,6 +9,7 @@ from runner import Connection, Database, Server, Tree, scratch_directory
 from runner.process import run
 from support.plans import rows, value
 from support.rollups import (
+    COLUMNS,
     DAILY,
     both_kinds,
     bounds,
@@ -19,8 +20,8 @@ from support.rollups import (
     events,
     follow_remedy,
     insert,
+    keep_counts,
     late,
-    problem,
     refused,
 )
 
@@ -68,14 +69,38 @@ def test_a_dump_from_before_the_last_events_is_not_counted_again(
 ) -> None:
     both_kinds(db, partitioned)
     script = dump(database, *EVENTS_ALONE, *options)
-    db.execute(f"{late(450, 460)}; TRUNCATE events")
+    db.execute(f"{late(450, 460)}; {late(450, 460, 'ever')}; TRUNCATE events")
     database.psql(script)
-    assert "also give it a range" in str(refused(db, "TABLE kept").message_hint)
-    db.execute("SELECT hll_refresh_rollup('kept', '2026-01-03', '2026-01-05')")
-    if problem(db, "kept"):
-        # Rows of the day that has partly expired are in doubt too.
-        db.execute("SELECT hll_refresh_rollup('kept', '2026-01-02', '2026-01-02')")
-        db.execute("DELETE FROM ever WHERE id BETWEEN 100 AND 149")
+    keep_counts(db, refused(db, "TABLE kept").message_hint)
+    check_both(db)
+
+
+def test_history_is_restored_into_a_rollup_that_was_never_populated(
+    server: Server, database: Database, db: Connection
+) -> None:
+    both_kinds(db)
+    copy = server.create_database()
+    with copy.connect() as target:
+        target.execute(f"CREATE TABLE events {COLUMNS}; CREATE TABLE ever (LIKE events)")
+        create(target, populate=False)
+        create(target, name="kept", keep_history=True, populate=False)
+        copy.psql(dump(database, "--data-only", "--disable-triggers"))
+        check_both(target)
+
+
+def test_the_history_of_two_shards_is_put_together(
+    server: Server, database: Database, db: Connection
+) -> None:
+    both_kinds(db)
+    shard = server.create_database()
+    with shard.connect() as other:
+        other.execute(f"CREATE TABLE events {COLUMNS}; {late(100, 300)}")
+        other.execute("CREATE TABLE ever AS TABLE events")
+        create(other)
+        create(other, name="kept", keep_history=True)
+        other.execute("DELETE FROM events WHERE id < 1200")
+    database.psql(dump(shard, "--data-only", "--disable-triggers"))
+    follow_remedy(db, "kept", "had some already")
     check_both(db)
 
 

@@ -110,6 +110,11 @@ def follow_remedy(db: Connection, name: str, cause: str) -> None:
     assert problem(db, name) is None
 
 
+def keep_counts(db: Connection, hint: str | None) -> None:
+    [call] = re.findall(r"hll_refresh_rollup\('[^']+', keep_counts => true\)", str(hint))
+    db.execute(f"SELECT {call}")
+
+
 def both_kinds(db: Connection, partitioned: bool = False) -> None:
     """The live rollup `daily` and the history `kept`, whose first day and a half have expired."""
     (partitioned_table if partitioned else plain_table)(db)

@@ -54,31 +54,44 @@ impl<T> Cache<T> {
     }
 }
 
+thread_local! {
+    /// That of each cache which has been used. They share their callbacks, since a backend has room for only ten on
+    /// relations, and Citus takes five.
+    static WATCHERS: ManuallyDrop<RefCell<Vec<&'static Changes>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
+}
+
 #[cold]
 fn watch() -> &'static Changes {
-    unsafe extern "C-unwind" fn relation(changes: Datum, oid: Oid) {
-        // SAFETY: it is the list below, which is never freed.
-        let mut changes = unsafe { &*changes.cast_mut_ptr::<Changes>() }.borrow_mut();
-        if changes.len() == MOST_CHANGES {
-            changes[0] = pg_sys::InvalidOid;
-        } else {
-            changes.push(oid);
-        }
+    unsafe extern "C-unwind" fn relation(_: Datum, oid: Oid) {
+        note_change(oid);
     }
-    unsafe extern "C-unwind" fn other(changes: Datum, _: c_int, _: u32) {
-        // SAFETY: as above.
-        unsafe { relation(changes, pg_sys::InvalidOid) }
+    unsafe extern "C-unwind" fn other(_: Datum, _: c_int, _: u32) {
+        note_change(pg_sys::InvalidOid);
+    }
+    if WATCHERS.with(|watchers| watchers.borrow().is_empty()) {
+        // SAFETY: the library is never unloaded, so the callbacks stay valid.
+        unsafe {
+            pg!(CacheRegisterRelcacheCallback(Some(relation), Datum::null()));
+            for catalog in [PROCOID, TYPEOID, ENUMOID, NAMESPACEOID, TSCONFIGOID] {
+                pg!(CacheRegisterSyscacheCallback(catalog as c_int, Some(other), Datum::null()));
+            }
+        }
     }
     let changes: &'static Changes = Box::leak(Box::default());
-    let argument = Datum::from(std::ptr::from_ref(changes));
-    // SAFETY: the library is never unloaded, so the callbacks stay valid.
-    unsafe {
-        pg!(CacheRegisterRelcacheCallback(Some(relation), argument));
-        for catalog in [PROCOID, TYPEOID, ENUMOID, NAMESPACEOID, TSCONFIGOID] {
-            pg!(CacheRegisterSyscacheCallback(catalog as c_int, Some(other), argument));
-        }
-    }
+    WATCHERS.with(|watchers| watchers.borrow_mut().push(changes));
     changes
+}
+
+fn note_change(oid: Oid) {
+    WATCHERS.with(|watchers| {
+        for mut changes in watchers.borrow().iter().map(|changes| changes.borrow_mut()) {
+            if changes.len() == MOST_CHANGES {
+                changes[0] = pg_sys::InvalidOid;
+            } else {
+                changes.push(oid);
+            }
+        }
+    });
 }
 
 /// Takes in what other transactions have changed in the catalog. PostgreSQL itself does so only for a new lock.

@@ -41,8 +41,10 @@ pub fn library_symbol(function: Oid) -> Option<String> {
 pub struct FunctionBody {
     /// Its source text, or its symbol.
     pub source: String,
-    /// The text of its parsed body, if it has one in place of source text.
+    /// The text of the trees of its parsed body and of its arguments' defaults, as far as it has those.
     pub tree: String,
+    /// The same as SQL, which depends on the settings and on the version of PostgreSQL.
+    pub printed: String,
     /// The text of the array of its `SET` clauses.
     pub settings: String,
     pub is_strict: bool,
@@ -51,6 +53,7 @@ pub struct FunctionBody {
 impl FunctionBody {
     pub fn of(function: Oid) -> Self {
         const CACHE: SysCacheIdentifier::Type = SysCacheIdentifier::PROCOID;
+        const GET_ARGUMENTS: Oid = Oid::from_u32(2162);
         // SAFETY: it is a row of `pg_proc`, whose columns have these types. To read a tree drops its places in a text.
         with_row(CACHE, function, |row| unsafe {
             let read = |column: u32| {
@@ -58,15 +61,24 @@ impl FunctionBody {
                 Some(pg!(SysCacheGetAttr(CACHE as c_int, row, column as i16, &mut is_null))).filter(|_| !is_null)
             };
             let text = |column| read(column).map(|text| pg!(text_to_cstring(text.cast_mut_ptr())));
-            #[cfg(feature = "pg13")]
-            let tree = None;
-            #[cfg(not(feature = "pg13"))]
-            let tree = text(pg_sys::Anum_pg_proc_prosqlbody).map(|tree| pg!(nodeToString(pg!(stringToNode(tree)))));
+            let parsed = [
+                (pg_sys::Anum_pg_proc_proargdefaults, GET_ARGUMENTS),
+                #[cfg(not(feature = "pg13"))]
+                (pg_sys::Anum_pg_proc_prosqlbody, pg_sys::F_PG_GET_FUNCTION_SQLBODY.into()),
+            ];
+            let (mut tree, mut printed) = (String::new(), String::new());
+            for (column, printer) in parsed {
+                let Some(stored) = text(column) else { continue };
+                tree += &string::read(pg!(nodeToString(pg!(stringToNode(stored)))));
+                let sql = pg!(OidFunctionCall1Coll(printer, pg_sys::InvalidOid, function.into()));
+                printed += &string::read(pg!(text_to_cstring(sql.cast_mut_ptr())));
+                printed.push(' ');
+            }
             let print = |array| pg!(OidOutputFunctionCall(pg_sys::F_ARRAY_OUT.into(), array));
             let settings = read(pg_sys::Anum_pg_proc_proconfig).map(print);
-            let [source, tree, settings] = [text(pg_sys::Anum_pg_proc_prosrc), tree, settings]
+            let [source, settings] = [text(pg_sys::Anum_pg_proc_prosrc), settings]
                 .map(|text| text.map_or(String::new(), |text| string::read(text)));
-            Self { source, tree, settings, is_strict: read_function(function, |row| row.proisstrict) }
+            Self { source, tree, printed, settings, is_strict: read_function(function, |row| row.proisstrict) }
         })
     }
 }
@@ -110,6 +122,17 @@ pub fn functions_named(name: &str) -> Vec<Oid> {
         let oid = |row| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).oid;
         read_rows(SysCacheIdentifier::PROCNAMEARGSNSP, name.as_ptr().into(), oid)
     }
+}
+
+/// The function of each operator of this name, in any schema.
+pub fn functions_of_operators(name: &str) -> Vec<Oid> {
+    // SAFETY: the cache holds rows of `pg_operator`, by their name first.
+    let functions = unsafe {
+        let name = string::write(name);
+        let function = |row| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_operator>(row)).oprcode;
+        read_rows(SysCacheIdentifier::OPERNAMENSP, name.as_ptr().into(), function)
+    };
+    functions.into_iter().filter(|&function| function != pg_sys::InvalidOid).collect()
 }
 
 /// A function or aggregate of this name and number of arguments, in any schema, that `is_it` accepts and that the

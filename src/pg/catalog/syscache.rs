@@ -52,6 +52,19 @@ pub fn is_ours(catalog: Oid, object: Oid) -> bool {
         }
 }
 
+/// Whether it belongs to any.
+pub fn is_of_an_extension(catalog: Oid, object: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg!(getExtensionOfObject(catalog, object)) != pg_sys::InvalidOid }
+}
+
+/// How many columns a relation has ever had. It takes no lock.
+pub fn column_count(relation: Oid) -> usize {
+    // SAFETY: it is a row of `pg_class`.
+    let count = |row| unsafe { (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relnatts };
+    with_row(SysCacheIdentifier::RELOID, relation, count) as usize
+}
+
 /// Whether this database has the extension.
 pub fn has_extension(name: &CStr) -> bool {
     // SAFETY: a catalog lookup.

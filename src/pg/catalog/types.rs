@@ -99,6 +99,21 @@ impl ValueType {
     }
 }
 
+/// Each enum of this name, with its schema.
+pub fn enums_named(name: &str) -> Vec<(ValueType, Oid)> {
+    // SAFETY: the cache holds rows of `pg_type`, by their name first.
+    let types = unsafe {
+        let name = string::write(name);
+        let read = |row| {
+            let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_type>(row);
+            let of_type = ValueType { oid: row.oid, collation: pg_sys::InvalidOid };
+            (row.typtype as u8 == pg_sys::TYPTYPE_ENUM).then_some((of_type, row.typnamespace))
+        };
+        read_rows(SysCacheIdentifier::TYPENAMENSP, name.as_ptr().into(), read)
+    };
+    types.into_iter().flatten().collect()
+}
+
 /// Lends the label of an enum's value, in the database's encoding.
 pub fn enum_label<T>(value: u32, read: impl FnOnce(&[u8]) -> T) -> T {
     with_row(SysCacheIdentifier::ENUMOID, value.into(), |row| {

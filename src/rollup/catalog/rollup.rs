@@ -116,7 +116,8 @@ impl Rollup {
     /// Its definition as it is, or as it would be in a later format.
     pub fn definition_in<'a>(&self, memory: MemoryContext<'a>, format: Format) -> Result<Definition<'a>> {
         let select = self.query.query(memory).expect("it is a view");
-        let define = |format, sharing| Definition::new(memory, &select, &self.schema, format, sharing);
+        let width = catalog::column_count(self.view);
+        let define = |format, sharing| Definition::new(memory, &select, width, &self.schema, format, sharing);
         // The one with more columns comes first.
         for sharing in [Sharing::Apart, Sharing::Shared] {
             let definition = define(self.format, sharing)?;
@@ -130,9 +131,12 @@ impl Rollup {
     /// What its query means now. Whatever the active snapshot sees was written under this or an earlier meaning.
     pub fn meaning(&self) -> Result<Rc<Meaning>> {
         cache::catch_up();
-        let find = || self.as_owner(|memory| Ok(Meaning::of(&self.definition(memory)?, &self.settings)));
-        let depends_on = vec![self.parts.oid(), self.query.oid()];
-        MEANINGS.with(|meanings| meanings.get(self.parts.oid(), || Ok((find()?, depends_on))))
+        let find = || {
+            let meaning = self.as_owner(|memory| Ok(Meaning::of(&self.definition(memory)?, &self.settings)))?;
+            let depends_on = [[self.parts.oid(), self.query.oid()].as_slice(), &meaning.row_types].concat();
+            Ok((meaning, depends_on))
+        };
+        MEANINGS.with(|meanings| meanings.get(self.parts.oid(), find))
     }
 
     /// The name and then the value of each pinned setting.

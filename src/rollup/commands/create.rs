@@ -17,7 +17,7 @@ use crate::rollup::catalog::{Mode, Rollup, search, ties};
 use crate::rollup::errors::refusal;
 use crate::rollup::parts::{Format, Kind, Note, View};
 use crate::rollup::query::{Definition, admit, pinned, results};
-use crate::rollup::retention;
+use crate::rollup::retention::{self, Mending};
 use crate::rollup::source::scan::{self, Tables};
 use crate::rollup::upkeep::{merging, rearm};
 
@@ -45,7 +45,8 @@ pub fn create(name: &str, query: &str, mode: Mode) -> Result<Rollup> {
     merging::run(&rollup, |pass| {
         // This reads no row, but fails for an owner who may not read the table.
         let never = Expr::any_of(pass.definition.memory, []);
-        scan::source_rows(&rollup, pass.definition, Tables::All).restrict([never]).run(|_| Ok(()))?;
+        let no_rows = scan::source_rows(&rollup, pass.definition, Tables::All).restrict([never]);
+        scan::run_query(&rollup, || no_rows.run(|_| Ok(())))?;
         pass.writer.append_note(Note::new(Kind::Unpopulated, 0));
         Ok(())
     })?;
@@ -64,7 +65,7 @@ fn tell_of_publication(rollup: &Rollup) -> Result<()> {
 }
 
 pub fn populate(rollup: &Rollup) -> Result<()> {
-    refresh::all(rollup)?;
+    refresh::all(rollup, Mending::FromTable)?;
     pinned::neutral().apply(|| utility::execute(&format!("ANALYZE {}", rollup.parts.name())));
     Ok(())
 }
@@ -84,7 +85,7 @@ fn admit_query<'a>(memory: MemoryContext<'a>, query: &str, mode: Mode) -> Result
     let schema = pinned::neutral().apply(extension_schema)?;
     let format = search::newest_format();
     let sharing = if format == Format::First && !cfg!(feature = "pg13") { Sharing::Apart } else { Sharing::Shared };
-    let definition = Definition::new(memory, &select, &schema, format, sharing)?;
+    let definition = Definition::new(memory, &select, usize::MAX, &schema, format, sharing)?;
     if definition.column_numbers().any(|number| source.is_virtual(number)) {
         return Err(refusal("a virtual generated column", "Write its expression, or make the column STORED."));
     }

@@ -14,6 +14,7 @@ use crate::pg::ffi::string;
 use crate::pg::server::utility;
 use crate::pg::{Any, CallSite, sql_function};
 use crate::rollup::catalog::{Mode, Rollup};
+use crate::rollup::retention::Mending;
 use crate::rollup::upkeep::rearm;
 
 fn required<T>(argument: Option<T>, name: &str) -> Result<T> {
@@ -55,10 +56,16 @@ sql_function! {
         let ((), arguments) = site.open(|_| Ok(()))?;
         let open = || open_to_merge(required(rollup, "rollup")?, c"hll_refresh_rollup()");
         if arguments.arity() == 1 {
-            return refresh::all(&open()?);
+            return refresh::all(&open()?, Mending::FromTable);
         }
         let bounds = [required(lowest, "lowest")?, required(highest, "highest")?].map(|bound| arguments.read(bound));
         refresh::range(&open()?, bounds)
+    }
+
+    /// `hll_refresh_rollup(rollup, keep_counts)`.
+    fn hll_refresh_rollup_keeping(rollup: Option<Oid>, keep_counts: Option<bool>) -> Result<()> {
+        let mending = if required(keep_counts, "keep_counts")? { Mending::KeepCounts } else { Mending::FromTable };
+        refresh::all(&open_to_merge(required(rollup, "rollup")?, c"hll_refresh_rollup()")?, mending)
     }
 
     /// `hll_vacuum_rollup(rollup)`.

@@ -9,14 +9,15 @@ use crate::pg::tree::{Expr, Inequality};
 use crate::pg::{MemoryContext, Value};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::query::Definition;
+use crate::rollup::retention::Mending;
 use crate::rollup::upkeep::{merging, rearm};
 use crate::rollup::{coverage, retention};
 
-pub fn all(rollup: &Rollup) -> Result<()> {
+pub fn all(rollup: &Rollup, mending: Mending) -> Result<()> {
     let retention = retention::of(rollup);
     let writers = rearm::prepare_refresh(rollup)?;
     merging::run(rollup, |pass| {
-        retention.refill_all(pass, writers)?;
+        retention.refill_all(pass, writers, mending)?;
         pass.see_own_writes();
         retention.follow_tables(pass)
     })

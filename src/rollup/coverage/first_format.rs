@@ -73,7 +73,7 @@ pub fn uncounted(rollup: &Rollup, leaves: &[Leaf], notes: &Notes) -> Result<Vec<
         let is_about_it = |note: &Note| Some(note.origin) == leaf.origin || Some(note.stamp) == restored_stamp;
         let was_complete = notes.of_kind(Kind::Complete).iter().any(|stored| is_about_it(&stored.note));
         let gained = rows_gained(leaf, tallies.all().iter().map(|stored| stored.note).filter(is_about_it));
-        if leaf.origin.is_none() || !was_complete && has_more_rows_than(&source, leaf, gained)? {
+        if leaf.origin.is_none() || !was_complete && has_more_rows_than(rollup, leaf, gained)? {
             uncounted.push(leaf.oid);
         }
     }
@@ -91,8 +91,8 @@ fn rows_gained(leaf: &Leaf, tallies: impl Iterator<Item = Note>) -> i64 {
     by_origin.values().sum()
 }
 
-fn has_more_rows_than(source: &Relation, leaf: &Leaf, rows: i64) -> Result<bool> {
-    let partition = scan::from_clause(source, Tables::One(leaf.oid));
+fn has_more_rows_than(rollup: &Rollup, leaf: &Leaf, rows: i64) -> Result<bool> {
+    let partition = scan::from_clause(rollup, Tables::One(leaf.oid));
     let sql = format!("SELECT FROM {partition} OFFSET {} LIMIT 1", rows.max(0));
     scoped(|memory| Statement::parse(memory, &sql).has_rows())
 }

@@ -14,9 +14,9 @@ use crate::error::{Result, SqlError};
 use crate::pg::catalog::names;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::{Tuplestore, versions};
-use crate::rollup::catalog::Rollup;
+use crate::rollup::catalog::{Rollup, search};
 use crate::rollup::errors::{in_use, not_ready, too_late_to_read};
-use crate::rollup::parts::{Kind, Loads, Notes};
+use crate::rollup::parts::{Format, Kind, Loads, Notes};
 use crate::rollup::query::Definition;
 use crate::rollup::source::{Leaf, origin, scan, tally};
 
@@ -89,7 +89,7 @@ pub fn coverage(question: &Question<'_>) -> Result<Coverage> {
 /// A table that has rows which no trigger saw, or has lost some.
 pub struct Failure<'l> {
     pub leaf: &'l Leaf,
-    /// What the rows that were not counted may be, if they are all that it differs by.
+    /// By how much it may differ from its tallies, the least first. It is empty if those tell nothing.
     pub surpluses: Vec<Surplus>,
 }
 
@@ -164,17 +164,26 @@ fn refresh_call(rollup: &Rollup) -> String {
     format!("hll_refresh_rollup({})", names::literal(&rollup.name()))
 }
 
+/// The call that keeps history as it was counted.
+pub fn keeping_call(rollup: &Rollup) -> String {
+    format!("hll_refresh_rollup({}, keep_counts => true)", names::literal(&rollup.name()))
+}
+
 pub fn uncounted_rows(rollup: &Rollup, table: Oid) -> SqlError {
     let what = if table == rollup.source.oid { "table" } else { "partition" };
-    let (table, call) = (names::relation(table).unwrap_or_default(), refresh_call(rollup));
-    not_ready(
-        format!("rollup {} may not have counted all rows of {what} {table}", rollup.name()),
-        format!(
-            "If those rows are new, call {call}, which adds them and keeps what has expired. \
-             If they may have been counted before, also give it a range that holds them, and in which nothing has expired."
+    let table = names::relation(table).unwrap_or_default();
+    let by_range = "a range that holds them, and in which nothing has expired.";
+    let hint = match search::newest_format() {
+        Format::First => format!("Call hll_refresh_rollup() with {by_range}"),
+        Format::Second => format!(
+            "If those rows are new, call {}, which adds them and keeps what has expired. \
+             If they were counted before, call {}. If only some were, give it {by_range}",
+            refresh_call(rollup),
+            keeping_call(rollup),
         ),
-    )
-    .detail("The table has changed with no trigger firing, or came with rows in it, or the rollup's parts were not restored.")
+    };
+    not_ready(format!("rollup {} may not have counted all rows of {what} {table}", rollup.name()), hint)
+        .detail("The table has changed with no trigger firing, or came with rows in it, or the rollup's parts were not restored.")
 }
 
 fn changed_meaning(rollup: &Rollup, review: &Review) -> SqlError {

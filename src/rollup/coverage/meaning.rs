@@ -1,7 +1,7 @@
 //! Whether a rollup's parts mean what its query does now.
 //!
 //! Whoever writes parts also leaves a note of each fact that the rollup does not have yet. So a change shows even if it
-//! has been undone since.
+//! has been undone since. After a change it also leaves one that never holds, since a dump may not tell the two apart.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +9,7 @@ use super::restore;
 use crate::error::SqlError;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::errors::not_ready;
-use crate::rollup::parts::{Kind, Note, Notes, StoredNote};
+use crate::rollup::parts::{Kind, Note, Notes};
 use crate::rollup::query::meaning::{Aspect, Fact, Meaning, MissingSetting};
 
 /// In place of the local hash of a fact that came with a restore.
@@ -23,7 +23,7 @@ pub fn as_note(fact: &Fact) -> Note {
 pub struct Review {
     /// Those that no longer hold.
     outdated: BTreeSet<Note>,
-    /// Those that hold, and that the rollup has no note of.
+    /// Those that parts which are written now must come with, and that the rollup has no note of.
     pub unrecorded: Vec<Note>,
 }
 
@@ -31,7 +31,8 @@ impl Review {
     pub fn new(rollup: &Rollup, meaning: &Meaning, notes: &Notes) -> Self {
         let mut stored: BTreeSet<_> = notes.of_kind(Kind::Fact).iter().map(|stored| stored.note).collect();
         if restore::is_restored(rollup, notes) {
-            stored = as_restored(notes);
+            // The local hashes of another database say nothing here.
+            stored = stored.into_iter().map(|note| Note { number: NOT_LOCAL, ..note }).collect();
         }
         let local = |note: Note| (note.origin, note.number);
         let portable = |note: Note| (note.origin, note.stamp);
@@ -47,10 +48,11 @@ impl Review {
         let has_here: BTreeSet<_> = from_here.into_iter().map(local).collect();
         let has_anywhere: BTreeSet<_> = from_elsewhere.into_iter().map(portable).collect();
         let is_recorded = |&note: &Note| has_here.contains(&local(note)) || has_anywhere.contains(&portable(note));
-        Self {
-            outdated: stored.into_iter().filter(|note| !holds(note)).collect(),
-            unrecorded: current.into_iter().filter(|note| !is_recorded(note)).collect(),
-        }
+        let mut unrecorded: Vec<_> = current.into_iter().filter(|note| !is_recorded(note)).collect();
+        let outdated: BTreeSet<_> = stored.iter().copied().filter(|note| !holds(note)).collect();
+        let never_holding: BTreeSet<_> = outdated.iter().map(|note| Note::new(Kind::Fact, note.origin)).collect();
+        unrecorded.extend(never_holding.difference(&stored));
+        Self { outdated, unrecorded }
     }
 
     pub fn has_changed(&self) -> bool {
@@ -63,7 +65,7 @@ impl Review {
 
     /// The notes that a merge leaves. They come to the same review once the rollup is no longer taken for restored.
     pub fn notes(&self, meaning: &Meaning) -> Vec<Note> {
-        self.outdated.iter().copied().chain(meaning.facts.iter().map(as_note)).collect()
+        self.outdated.iter().chain(&self.unrecorded).copied().chain(meaning.facts.iter().map(as_note)).collect()
     }
 
     /// What has changed, as a sentence.
@@ -77,25 +79,6 @@ impl Review {
         causes.dedup();
         causes.join(" ")
     }
-}
-
-/// The local hashes of another database say nothing here, but for whether the query had two meanings there.
-fn as_restored(notes: &Notes) -> BTreeSet<Note> {
-    let facts = notes.of_kind(Kind::Fact);
-    let mut restored: BTreeSet<_> = facts.iter().map(|stored| Note { number: NOT_LOCAL, ..stored.note }).collect();
-    for aspect in [Aspect::Query, Aspect::Results] {
-        let meanings = || facts.iter().filter(|stored| stored.note.origin == aspect as i64);
-        // A restore of data alone loads the facts of one database beside those of another.
-        let are_of_one_database = |one: &StoredNote, other: &StoredNote| !notes.are_loaded() || one.xmin == other.xmin;
-        let has_a_rival = |one: &StoredNote| {
-            meanings().any(|other| other.note.number != one.note.number && are_of_one_database(one, other))
-        };
-        if meanings().any(has_a_rival) {
-            // This one never holds.
-            restored.insert(Note::new(Kind::Fact, aspect as i64));
-        }
-    }
-    restored
 }
 
 pub fn missing_setting(rollup: &Rollup, MissingSetting { name, value }: &MissingSetting) -> SqlError {

@@ -48,7 +48,11 @@ pub struct Account {
 impl Account {
     /// If a table that has these rows has none that was not counted, the positions of the earlier tallies that it holds.
     pub fn explain(&self, actual: Tally) -> Option<Vec<usize>> {
-        tally::explain(actual - self.own, &self.earlier.iter().map(|note| note.tally()).collect::<Vec<_>>())
+        let held =
+            tally::explain(actual - self.own, &self.earlier.iter().map(|note| note.tally()).collect::<Vec<_>>())?;
+        // With no digest, any rows of that number would pass for some that are known to have gone.
+        let is_a_guess = |&position: &usize| self.earlier[position].kind == Kind::Vanished && actual.digest == 0;
+        (!held.iter().any(is_a_guess)).then_some(held)
     }
 
     /// What the tally of the rows that were not counted may be, if the table has lost none unseen. The least is first.
@@ -76,8 +80,10 @@ impl Account {
             }
             surplus
         };
-        let mut surpluses: Vec<_> = (0..1 << guessed).map(surplus).filter(|each| each.tally.rows > 0).collect();
+        let holds_none = Surplus { tally: actual - self.own, may_repeat: self.earlier.iter().any(is_likely_held) };
+        let mut surpluses: Vec<_> = (0..1 << guessed).map(surplus).chain([holds_none]).collect();
         surpluses.sort_by_key(|each| each.tally.rows);
+        surpluses.dedup_by_key(|each| each.tally);
         surpluses
     }
 }
@@ -101,6 +107,8 @@ struct Entry {
 pub struct Tallies {
     /// Those of the kind `Tally`, by their origin.
     by_origin: BTreeMap<i64, Tally>,
+    /// Those of the kind `Vanished`, by their origin. A partition may be attached again with other bounds.
+    vanished: BTreeMap<i64, Entry>,
     by_stamp: BTreeMap<i64, Vec<Entry>>,
     /// Any transaction that wrote one, by which the others are put in order.
     some_xid: u32,
@@ -122,11 +130,13 @@ impl Tallies {
                 *by_origin.entry(key.origin).or_default() += stored.note.tally();
             }
         }
+        let vanished = sums.values().filter(|entry| entry.note.kind == Kind::Vanished);
+        let vanished = vanished.map(|&entry| (entry.note.origin, entry)).collect();
         let mut by_stamp = BTreeMap::<i64, Vec<Entry>>::new();
         for entry in sums.into_values() {
             by_stamp.entry(entry.note.stamp).or_default().push(entry);
         }
-        Self { by_origin, by_stamp, some_xid: notes.all().first().map_or(0, |stored| stored.xmin) }
+        Self { by_origin, vanished, by_stamp, some_xid: notes.all().first().map_or(0, |stored| stored.xmin) }
     }
 
     pub fn account(&self, subject: Subject) -> Account {
@@ -134,7 +144,8 @@ impl Tallies {
         let with_stamp = self.by_stamp.get(&subject.stamp).into_iter().flatten();
         let is_untraceable = with_stamp.clone().any(|entry| entry.note.kind == Kind::Untraceable);
         let is_own = |note: Note| note.kind == Kind::Tally && note.origin == subject.contents;
-        let earlier = self.newest_first(with_stamp.filter(|entry| !is_own(entry.note)));
+        let from_other_bounds = self.vanished.get(&subject.contents).filter(|entry| entry.note.stamp != subject.stamp);
+        let earlier = self.newest_first(with_stamp.filter(|entry| !is_own(entry.note)).chain(from_other_bounds));
         Account { own: own.unwrap_or_default(), earlier, is_untraceable }
     }
 

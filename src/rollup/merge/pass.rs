@@ -32,6 +32,8 @@ impl<'p, 'a> MergePass<'p, 'a> {
             self.delete_notes(kind, |note| notes.finding(kind, note.origin).is_none());
         }
         self.delete_notes(Kind::Gap, |_| true);
+        let unpopulated = (!notes.is_populated()).then(|| Note::new(Kind::Unpopulated, 0));
+        self.writer.replace_notes(notes.of_kind(Kind::Unpopulated), unpopulated);
         self.record_meaning()?;
         replace_control_row(rollup, self.writer, notes);
         self.see_own_writes();
@@ -46,6 +48,10 @@ impl<'p, 'a> MergePass<'p, 'a> {
         let meaning = self.rollup.meaning()?;
         let review = Review::new(self.rollup, &meaning, &self.notes);
         self.writer.replace_notes(self.notes.of_kind(Kind::Fact), review.notes(&meaning));
+        if !review.unrecorded.is_empty() {
+            // If this is rolled back, a writer that has seen the new facts must forget them.
+            self.tell_writers();
+        }
         Ok(())
     }
 

@@ -12,7 +12,7 @@ use crate::rollup::sql::{list, partition_by};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Counted {
     Rows(i64),
-    /// Some were counted in the first format.
+    /// Some were counted in the first format, by a query with no `count(*)`.
     Unknown,
 }
 
@@ -44,8 +44,8 @@ impl GroupRows<'_, '_> {
         let (keys, others) = (self.shape.key_names(), self.shape.names_after_keys());
         let columns = list(keys.iter().chain(&others));
         // The terms of the parts are not needed, and may be large.
-        let terms = self.shape.term_names();
-        let without_terms = others.iter().map(|name| if terms.contains(name) { "NULL" } else { name });
+        let (terms, rows) = (self.shape.term_names(), self.shape.known_rows());
+        let without_terms = others.iter().map(|name| if terms.contains(name) && *name != rows { "NULL" } else { name });
         let both = format!(
             "SELECT NULL::tid AS tid, * FROM input AS computed ({columns}) UNION ALL SELECT tid, {} FROM {}",
             list(keys.iter().map(String::as_str).chain(without_terms)),
@@ -66,8 +66,8 @@ impl GroupRows<'_, '_> {
             "SELECT tid, ({in_table})::int8, ({counted})::int8, {is_unknown}, {starts_earlier}, {may_overlap}, {columns}
              FROM ({both}) AS both_sides WINDOW shared AS ({shared})",
             in_table = of_table("sum(row_count)"),
-            counted = of_parts("sum(row_count)"),
-            is_unknown = of_parts("bool_or(row_count IS NULL)"),
+            counted = of_parts(&format!("sum({rows})")),
+            is_unknown = of_parts(&format!("bool_or({rows} IS NULL)")),
             shared = partition_by(&shared_keys.iter().copied().map(key_name).collect::<Vec<_>>()),
         );
         Statement::over(self.memory, &self.shape.partial_types(), &sql).run_over(computed, |row| {

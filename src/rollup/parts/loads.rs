@@ -51,12 +51,17 @@ impl Loads {
             parts = rows.subquery("true"),
         );
         let sized = format!(
-            "SELECT {columns}, sum(row_count) OVER ({same_copy}) AS size FROM ({copies}) AS copies WHERE copy IS NOT NULL",
+            "SELECT {columns}, bool_or({rows} IS NULL) OVER same_copy AS is_old, sum({rows}) OVER same_copy AS size,
+                 max(high) OVER same_copy AS latest
+             FROM ({copies}) AS copies WHERE copy IS NOT NULL WINDOW same_copy AS ({same_copy})",
             columns = list(keys.iter().map(String::as_str).chain(["tid", "copy"])),
+            rows = rows.shape.known_rows(),
             same_copy = partition_by(&[keys.as_slice(), &["copy".into()]].concat()),
         );
+        // A copy that goes back to the first format may have any size. Of two such, the later one has more.
+        let greatest_first = "is_old DESC, CASE WHEN NOT is_old THEN size END DESC, latest DESC NULLS LAST, copy";
         let ranked = format!(
-            "SELECT tid, copy, first_value(copy) OVER ({same_group} ORDER BY size DESC NULLS LAST, copy) AS greatest
+            "SELECT tid, copy, first_value(copy) OVER ({same_group} ORDER BY {greatest_first}) AS greatest
              FROM ({sized}) AS sized",
             same_group = partition_by(&keys),
         );

@@ -109,8 +109,9 @@ impl Notes {
         notes.binary_search_by_key(&origin, |stored| stored.note.origin).ok().map(|position| notes[position].note)
     }
 
+    /// It is also if a restore has loaded the parts of one that was, which bring a control row and no such note.
     pub fn is_populated(&self) -> bool {
-        self.of_kind(Kind::Unpopulated).is_empty()
+        self.of_kind(Kind::Unpopulated).len() < self.of_kind(Kind::Control).len().max(1)
     }
 
     /// Whether a restore has loaded rows into the parts since the last merge. A merge puts its own transaction ID into

@@ -33,6 +33,8 @@ pub struct Shape {
     pub span: Option<Oid>,
     /// For how many sketches a part has the number of values.
     pub value_counts: usize,
+    /// The position of a term that is `count(*)`.
+    pub count_term: Option<usize>,
     /// The extension's schema.
     pub schema: String,
 }
@@ -107,6 +109,11 @@ impl Shape {
     /// What a partial row calls its number of rows, and its numbers of values.
     pub(super) fn count_names(&self) -> Vec<String> {
         ["row_count".into()].into_iter().chain((0..self.value_counts).map(value_count_name)).collect()
+    }
+
+    /// The number of a partial row's rows. One from the first format has it only if the query asked for it.
+    pub(super) fn known_rows(&self) -> String {
+        self.count_term.map_or("row_count".into(), term_name)
     }
 
     /// The names of what follows the keys in a partial row.

@@ -61,10 +61,10 @@ pub fn table(table: &Relation, only: bool) -> Result<()> {
             "Its readers would see the rows that the policies hide. Group by the policy's column in a rollup table that has policies of its own.",
         );
     }
-    if is_hypertable(table)? {
+    if is_hypertable(table) {
         return refuse("a TimescaleDB hypertable", "Use a continuous aggregate.");
     }
-    if is_distributed(table)? {
+    if is_distributed(table) {
         return refuse("a Citus table", by_hand);
     }
     if table.relkind() == pg_sys::RELKIND_RELATION && !only && table.all_inheritors(LockMode::AccessShare).len() > 1 {
@@ -107,26 +107,26 @@ pub fn refusal_of(table: &Relation, what: &str, hint: &str) -> SqlError {
     refusal(format!("{what} ({})", table.name()), hint)
 }
 
-fn is_hypertable(table: &Relation) -> Result<bool> {
-    let name = names::literal(&table.name());
-    Ok(catalog::has_extension(c"timescaledb")
-        && has_rows(&format!(
-            "_timescaledb_catalog.hypertable WHERE format('%I.%I', schema_name, table_name) = {name}"
-        ))?)
+fn is_hypertable(table: &Relation) -> bool {
+    is_in_timescaledb("hypertable", table)
 }
 
 /// Whether TimescaleDB has made it a chunk, whose rows it moves with no trigger firing. No partition can be one.
-pub fn is_chunk(table: &Relation) -> Result<bool> {
-    let name = names::literal(&table.name());
-    Ok(catalog::has_extension(c"timescaledb")
-        && has_rows(&format!("_timescaledb_catalog.chunk WHERE format('%I.%I', schema_name, table_name) = {name}"))?)
+pub fn is_chunk(table: &Relation) -> bool {
+    is_in_timescaledb("chunk", table)
 }
 
-fn is_distributed(table: &Relation) -> Result<bool> {
+fn is_in_timescaledb(list: &str, table: &Relation) -> bool {
+    let is_it = || format!("format('%I.%I', schema_name, table_name) = {}", names::literal(&table.name()));
+    catalog::has_extension(c"timescaledb") && has_rows(&format!("_timescaledb_catalog.{list} WHERE {}", is_it()))
+}
+
+fn is_distributed(table: &Relation) -> bool {
     let oid = table.oid().to_u32();
-    Ok(catalog::has_extension(c"citus") && has_rows(&format!("pg_dist_partition WHERE logicalrelid::oid = {oid}"))?)
+    catalog::has_extension(c"citus") && has_rows(&format!("pg_dist_partition WHERE logicalrelid::oid = {oid}"))
 }
 
-fn has_rows(from: &str) -> Result<bool> {
-    scoped(|memory| Statement::parse(memory, &format!("SELECT FROM {from}")).has_rows())
+fn has_rows(from: &str) -> bool {
+    let found = scoped(|memory| Statement::parse(memory, &format!("SELECT FROM {from}")).has_rows());
+    found.expect("PostgreSQL raises its own errors")
 }

@@ -50,14 +50,18 @@ pub struct Definition<'a> {
 
 impl<'a> Definition<'a> {
     /// Reads a query that `admit::source` has passed. The extension is in this schema.
+    ///
+    /// The rollup has the first `width` of its columns. A view can be given more, and they cannot be dropped again.
     pub fn new(
         memory: MemoryContext<'a>,
         select: &Select<'a>,
+        width: usize,
         schema: &str,
         format: Format,
         sharing: Sharing,
     ) -> Result<Self> {
-        let results: Vec<_> = select.results().into_iter().map(|(name, expr)| ResultColumn { name, expr }).collect();
+        let results: Vec<_> =
+            select.results().into_iter().take(width).map(|(name, expr)| ResultColumn { name, expr }).collect();
         let result_exprs: Vec<_> = results.iter().map(|result| result.expr).collect();
         let query = GroupedQuery::new(select.keys(), select.condition().into_iter().collect(), &result_exprs);
         if !query.dependent_columns.is_empty() {
@@ -89,6 +93,7 @@ impl<'a> Definition<'a> {
         let shape = Shape {
             format,
             value_counts: value_counts.len(),
+            count_term: terms.row_count(),
             keys: query.keys.iter().map(|key| key.column_type().base()).collect(),
             terms: term_columns.collect(),
             span: span.map(|span| span.column.value_type().oid),

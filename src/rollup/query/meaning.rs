@@ -8,18 +8,19 @@ use std::ffi::CStr;
 use std::ops::Range;
 use std::sync::OnceLock;
 
-use pgrx::pg_sys::{self, NodeTag};
+use pgrx::pg_sys::{self, NodeTag, Oid};
 use sketch::hash::xxh3;
 
 use super::definition::Definition;
 use super::dependence::{self, Dependence};
 use super::pinned::{self, PinnedSettings};
-use super::user_code::UserCode;
-use crate::pg::catalog::{self, MONEYOID, is_built_in};
+use super::user_code::{self, Function, UserCode};
+use crate::pg::ValueType;
+use crate::pg::catalog::{self, MONEYOID, is_built_in, names};
 use crate::pg::datum::output::OutputFunction;
 use crate::pg::datum::time::{DAY, Zone};
 use crate::pg::ffi::string;
-use crate::pg::server::role;
+use crate::pg::server::{relation, role};
 use crate::pg::tree::Expr;
 
 /// From 1970 to 2050. Builds of one release of the zones' rules differ in what they say of earlier times.
@@ -69,6 +70,8 @@ pub struct MissingSetting {
 
 pub struct Meaning {
     pub facts: BTreeSet<Fact>,
+    /// The relations that have the fields of the rows which some facts are about.
+    pub row_types: Vec<Oid>,
     pub missing_setting: Option<MissingSetting>,
     /// Whether a row's group depends on nothing else. It does when a rollup is made, but a function can be altered.
     pub is_fixed: bool,
@@ -79,18 +82,28 @@ pub struct Meaning {
 impl Meaning {
     pub fn of(definition: &Definition<'_>, settings: &PinnedSettings) -> Self {
         let nodes: Vec<_> = definition.expressions().flat_map(Expr::nodes).collect();
-        let reads_session_zone = nodes.iter().copied().any(reads_session_zone);
         let mut facts = BTreeSet::from(query_facts(definition, &nodes));
         settings.for_query.apply(|| {
             let code = UserCode::of(definition.expressions());
             facts.extend(user_code_facts(&code));
+            // The fields of a key decide which keys are equal.
+            let of_keys = definition.query.keys.iter().flat_map(|key| key.value_type().components());
+            let rows: Vec<_> =
+                of_keys.chain(code.types.iter().copied()).filter(|each| !each.fields().is_empty()).collect();
+            facts.extend(rows.iter().map(|&row| fields_fact(row, !code.functions.is_empty())));
+
             facts.extend(nodes.iter().copied().filter_map(named_zone_fact));
             if nodes.iter().copied().any(reads_locale) {
                 let locales = ["lc_monetary", "lc_numeric", "lc_time"].map(role::setting);
                 facts.insert(Fact::anywhere(Aspect::Surroundings, &locales.join(" ")));
             }
 
-            let searches_text = code.mentions(&["tsvector", "tsquery", "ts_", "@@"]);
+            let has_times = code.mentions(&["timestamptz", "time zone", "timezone", "to_timestamp"]);
+            if has_times {
+                facts.extend(code.strings().iter().filter_map(|name| Zone::load(name.as_bytes())).map(zone_fact));
+            }
+            let reads_session_zone = has_times || nodes.iter().copied().any(reads_session_zone);
+            let searches_text = code.mentions(&["tsvector", "tsquery", "ts_headline", "ts_debug", "@@"]);
             let needed = [(c"TimeZone", reads_session_zone), (c"default_text_search_config", searches_text)];
             let missing = |(name, _)| Some(MissingSetting { name, value: settings.for_query.lacks(name)? });
             let missing_setting = needed.into_iter().filter(|&(_, is_needed)| is_needed).find_map(missing);
@@ -102,6 +115,7 @@ impl Meaning {
             let plain_keys = (0..keys.len()).filter(|&position| is_plain(&keys[position])).collect();
             Self {
                 facts,
+                row_types: rows.iter().map(|row| relation::of_row_type(row.oid)).collect(),
                 missing_setting,
                 is_fixed: definition.dependence().is_ok_and(|dependence| dependence <= settings.covers),
                 plain_keys: definition.query.conditions.iter().all(is_plain).then_some(plain_keys),
@@ -110,7 +124,7 @@ impl Meaning {
     }
 }
 
-/// A dump prints the query and parses it again, which keeps its constants but not always its tree.
+/// A dump prints the query and parses it again, which keeps its constants and aggregates but not always its tree.
 fn query_facts(definition: &Definition<'_>, nodes: &[Expr<'_>]) -> [Fact; 2] {
     let print = |node: &Expr<'_>| {
         let (of_type, value) = (node.value_type(), node.constant()?);
@@ -119,9 +133,10 @@ fn query_facts(definition: &Definition<'_>, nodes: &[Expr<'_>]) -> [Fact; 2] {
     };
     let constants = nodes.iter().filter(|node| node.tag() == NodeTag::T_Const).filter_map(print);
     let constants = pinned::canonical().apply(|| BTreeSet::from_iter(constants));
-    let portable = Vec::from_iter(constants).join("\0");
-
     let Definition { query, terms, .. } = definition;
+    let aggregates = query.aggregates.iter().map(|aggregate| names::function(aggregate.call.function));
+    let portable = constants.into_iter().chain(aggregates).collect::<Vec<_>>().join("\0");
+
     let stored = query.keys.iter().copied().chain(terms.all.iter().map(|term| term.expr));
     let stored: String = stored.chain(query.conditions.iter().copied()).map(Expr::tree).collect();
 
@@ -141,19 +156,34 @@ fn user_code_facts(code: &UserCode) -> Vec<Fact> {
     let mut add = |local: String, portable: String| {
         facts.push(Fact::new(Aspect::UserCode, &format!("{local} {portable}"), &portable));
     };
-    for (function, body) in &code.functions {
-        add(format!("{function} {}", body.tree), format!("{} {} {}", body.is_strict, body.settings, body.source));
+    for (oid, Function { body, own_callees }) in &code.functions {
+        let literals = user_code::literals(&body.printed).into_iter().collect::<Vec<_>>().join(" ");
+        // A new function may take a call away from an old one, which stays as it is.
+        let callees: String = own_callees.iter().map(|callee| format!(" {callee}")).collect();
+        add(
+            format!("{oid} {}{callees}", body.tree),
+            format!("{} {} {} {literals}", body.is_strict, body.settings, body.source),
+        );
     }
-    for each in &code.types {
-        for value in each.enum_values() {
-            add(value.to_string(), catalog::enum_label(value, string::decode));
-        }
-        let fields: Vec<_> = each.fields().iter().map(|field| field.oid.to_u32().to_string()).collect();
-        if !fields.is_empty() {
-            add(format!("{} {}", each.oid.to_u32(), fields.join(" ")), format!("{} fields", fields.len()));
-        }
+    for value in code.types.iter().flat_map(|each| each.enum_values()) {
+        add(value.to_string(), catalog::enum_label(value, string::decode));
     }
     facts
+}
+
+/// Only a function can see the names of a row's fields.
+fn fields_fact(row: ValueType, has_names: bool) -> Fact {
+    let relation = relation::of_row_type(row.oid);
+    // A field that is dropped keeps its place.
+    let places = 1..=catalog::column_count(relation) as i16;
+    let names = places.clone().map(|place| names::column(relation, place)).filter(|name| !name.starts_with("........"));
+    let portable: String = names.map(|name| if has_names { name + " " } else { "field ".into() }).collect();
+    let types: String = row.fields().iter().map(|field| format!("{} ", field.oid.to_u32())).collect();
+    Fact::new(Aspect::UserCode, &format!("{} {} {types} {portable}", row.oid.to_u32(), places.end()), &portable)
+}
+
+fn has_a_zone(expr: Expr<'_>) -> bool {
+    expr.value_type().components().iter().any(|each| each.oid == pg_sys::TIMESTAMPTZOID)
 }
 
 /// The text, if this node is a call that is given a time zone as one.
@@ -165,8 +195,6 @@ fn zone_argument(node: Expr<'_>) -> Option<Expr<'_>> {
 }
 
 fn reads_session_zone(node: Expr<'_>) -> bool {
-    let has_a_zone =
-        |expr: Expr<'_>| expr.value_type().components().iter().any(|each| each.oid == pg_sys::TIMESTAMPTZOID);
     let is_given_a_zone =
         || node.built_in_call().is_some_and(|(name, arguments)| dependence::names_a_zone(&name, arguments.len()));
     node.tag() != NodeTag::T_CoerceToDomain

@@ -1,18 +1,29 @@
 //! The functions and types of a user's own that an expression reaches.
+//!
+//! PostgreSQL records nothing for a body that is a string. So this goes by the names in it, and may find too many.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::pinned;
 use crate::pg::ValueType;
 use crate::pg::catalog::{self, FunctionBody, is_built_in, names};
 use crate::pg::tree::{Expr, Syntax};
 
+const OPERATOR_CHARACTERS: &str = "+-*/<>=~!@#%^&|`?";
+
+pub(super) struct Function {
+    pub body: FunctionBody,
+    /// The OIDs of those that it may call, but for any that came with PostgreSQL or with an extension.
+    pub own_callees: BTreeSet<u32>,
+}
+
 #[derive(Default)]
 pub(super) struct UserCode {
     /// By their OIDs, with those that they call.
-    pub functions: BTreeMap<u32, FunctionBody>,
-    /// The types whose values are hashed or are given to such a function, which may look at labels and fields.
+    pub functions: BTreeMap<u32, Function>,
+    /// The types whose values are hashed, or that such a function is given or names. It may look at labels and fields.
     pub types: Vec<ValueType>,
 }
 
@@ -31,12 +42,28 @@ impl UserCode {
         while let Some(function) = waiting.pop() {
             let is_users = !is_built_in(function) && !catalog::is_ours(pg_sys::ProcedureRelationId, function);
             if is_users && !code.functions.contains_key(&function.to_u32()) {
-                let body = FunctionBody::of(function);
-                waiting.extend(callees(&body));
-                code.functions.insert(function.to_u32(), body);
+                waiting.extend(code.add_function(function));
             }
         }
         code
+    }
+
+    /// Gives those that it may call.
+    fn add_function(&mut self, function: Oid) -> Vec<Oid> {
+        let body = pinned::canonical().apply(|| FunctionBody::of(function));
+        let reach = Reach::of(&body);
+        let callees = callees(&body, &reach);
+        // A name in quotes keeps its case.
+        let names: BTreeSet<_> =
+            [&reach.text, &body.source, &body.printed].into_iter().flat_map(|text| words(text)).collect();
+        let enums = names.into_iter().filter(|name| is_a_name(name)).flat_map(catalog::enums_named);
+        self.types.extend(enums.filter(|&(_, schema)| reach.includes(schema)).map(|(of_type, _)| of_type));
+
+        let is_own =
+            |&&callee: &&Oid| !is_built_in(callee) && !catalog::is_of_an_extension(pg_sys::ProcedureRelationId, callee);
+        let own_callees = callees.iter().filter(is_own).map(|callee| callee.to_u32()).collect();
+        self.functions.insert(function.to_u32(), Function { body, own_callees });
+        callees
     }
 
     fn add_types_of_arguments(&mut self, call: Expr<'_>) {
@@ -55,26 +82,81 @@ impl UserCode {
             && self.types.iter().all(|each| each.enum_values().is_empty() && each.fields().is_empty())
     }
 
-    /// Whether the source of some function has one of these, which are in lower case.
-    pub fn mentions(&self, words: &[&str]) -> bool {
-        let mut sources = self.functions.values().map(|body| body.source.to_lowercase());
-        sources.any(|source| words.iter().any(|word| source.contains(word)))
+    fn texts(&self) -> impl Iterator<Item = String> {
+        self.functions
+            .values()
+            .map(|Function { body, .. }| format!("{} {} {}", body.source, body.printed, body.settings))
+    }
+
+    /// Whether the text of some function has one of these, which are in lower case.
+    pub fn mentions(&self, pieces: &[&str]) -> bool {
+        self.texts().map(|text| text.to_lowercase()).any(|text| pieces.iter().any(|piece| text.contains(piece)))
+    }
+
+    /// What stands in quotes in those texts, and the values of their `SET` clauses.
+    pub fn strings(&self) -> BTreeSet<String> {
+        let mut strings = BTreeSet::new();
+        for Function { body, .. } in self.functions.values() {
+            strings
+                .extend([&body.source, &body.printed].into_iter().flat_map(|text| text.split('\'')).map(String::from));
+            strings.extend(body.settings.split(['=', ',', '}', '"']).map(String::from));
+        }
+        strings
     }
 }
 
-/// What a function may call. PostgreSQL records nothing for a body that is a string, so this goes by the names in it.
-fn callees(body: &FunctionBody) -> Vec<Oid> {
+/// The strings and numbers in some SQL. Each version of PostgreSQL prints those alike.
+pub(super) fn literals(sql: &str) -> BTreeSet<&str> {
+    let (outside, inside) = (sql.split('\'').step_by(2), sql.split('\'').skip(1).step_by(2));
+    let numbers = outside.flat_map(words).filter(|word| word.starts_with(|first: char| first.is_ascii_digit()));
+    inside.chain(numbers).collect()
+}
+
+/// The schemas whose objects a function may mean.
+struct Reach {
+    path: Vec<String>,
+    /// All of it, in lower case.
+    text: String,
+}
+
+impl Reach {
+    fn of(body: &FunctionBody) -> Self {
+        let text = format!("{} {} {}", body.source, body.printed, body.settings).to_ascii_lowercase();
+        Self { path: names::search_path(), text }
+    }
+
+    fn includes(&self, schema: Oid) -> bool {
+        let schema = names::schema(schema);
+        self.path.contains(&schema) || self.text.contains(schema.trim_matches('"').to_ascii_lowercase().as_str())
+    }
+}
+
+fn callees(body: &FunctionBody, reach: &Reach) -> Vec<Oid> {
     let oid_at_start = |text: &str| text.split(' ').next()?.parse::<u32>().ok();
     let in_tree = body.tree.split("funcid ").skip(1).filter_map(oid_at_start).filter(|&oid| oid != 0).map(Oid::from);
 
-    let (path, text) = (names::search_path(), format!("{} {}", body.source, body.settings).to_lowercase());
-    let may_be_meant = |&function: &Oid| {
-        let schema = names::schema(catalog::read_function(function, |row| row.pronamespace));
-        path.contains(&schema) || text.contains(schema.trim_matches('"').to_lowercase().as_str())
-    };
     let before_parentheses = body.source.rsplit('(').skip(1);
     let named = before_parentheses.filter_map(last_name).flat_map(|name| catalog::functions_named(&name));
-    in_tree.chain(named.filter(may_be_meant)).collect()
+    let operators: BTreeSet<_> = body.source.split(|letter| !OPERATOR_CHARACTERS.contains(letter)).collect();
+    let of_operators = operators.into_iter().filter(|name| is_a_name(name)).flat_map(catalog::functions_of_operators);
+    // An extension brings hundreds of those.
+    let of_operators = of_operators
+        .filter(|&each| !is_built_in(each) && !catalog::is_of_an_extension(pg_sys::ProcedureRelationId, each));
+
+    let may_be_meant = |&function: &Oid| reach.includes(catalog::read_function(function, |row| row.pronamespace));
+    in_tree.chain(named.chain(of_operators).filter(may_be_meant)).collect()
+}
+
+fn is_of_a_word(letter: char) -> bool {
+    letter.is_ascii_alphanumeric() || !letter.is_ascii() || "_$".contains(letter)
+}
+
+fn words(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|letter| !is_of_a_word(letter))
+}
+
+fn is_a_name(text: &str) -> bool {
+    (1..pg_sys::NAMEDATALEN as usize).contains(&text.len())
 }
 
 /// The identifier that a text ends with.
@@ -82,9 +164,7 @@ fn last_name(text: &str) -> Option<String> {
     let text = text.trim_end();
     let name = match text.strip_suffix('"') {
         Some(quoted) => quoted.rsplit('"').next()?.to_string(),
-        None => {
-            text.rsplit(|letter: char| !letter.is_alphanumeric() && !"_$".contains(letter)).next()?.to_ascii_lowercase()
-        }
+        None => text.rsplit(|letter| !is_of_a_word(letter)).next()?.to_ascii_lowercase(),
     };
-    (1..pg_sys::NAMEDATALEN as usize).contains(&name.len()).then_some(name)
+    is_a_name(&name).then_some(name)
 }

@@ -2,7 +2,8 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::error::{Result, SqlError};
+use super::trial::diagnose;
+use crate::error::Result;
 use crate::pg::call::rows::RowSet;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{self, LockMode};
@@ -40,9 +41,12 @@ fn push_rollup(memory: MemoryContext<'_>, Found { view, parts }: Found, rows: &m
     // Only those who may read a rollup are told what waits in it, or what is wrong with it.
     let (mut pending, mut problem) = (None, None);
     if relation::may_select(role::current(), view) {
-        let backlog = rollup.as_owner(|_| parts::backlog(&rollup.parts))?;
-        pending = Some((backlog.fresh + backlog.marks) as i64);
-        problem = problem_of(&rollup)?;
+        // A read would do this first, and no subtransaction can.
+        upkeep::flush_before_use(parts)?;
+        if let Ok(backlog) = diagnose(&rollup, || rollup.as_owner(|_| parts::backlog(&rollup.parts)))? {
+            pending = Some((backlog.fresh + backlog.marks) as i64);
+        }
+        problem = diagnose(&rollup, || check_coverage(&rollup))?.err();
     }
     rows.push(&[
         regclass(view),
@@ -57,16 +61,12 @@ fn push_rollup(memory: MemoryContext<'_>, Found { view, parts }: Found, rows: &m
     Ok(())
 }
 
-/// Why the rollup cannot be read.
-fn problem_of(rollup: &Rollup) -> Result<Option<SqlError>> {
+/// Raises the error that a read would begin with.
+fn check_coverage(rollup: &Rollup) -> Result<()> {
     rollup.as_owner(|memory| {
-        if let Err(problem) = rollup.definition(memory) {
-            return Ok(Some(problem));
-        }
+        rollup.definition(memory)?;
         let notes = Notes::read(&rollup.parts, Notes::STATUS);
-        // A read would do this first.
-        upkeep::flush_before_use(rollup.parts.oid())?;
         let unwritten = upkeep::unwritten_rows(rollup.parts.oid());
-        Ok(retention::coverage(rollup, &notes, unwritten)?.tables.err())
+        retention::coverage(rollup, &notes, unwritten)?.tables.map(drop)
     })
 }

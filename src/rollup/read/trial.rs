@@ -4,8 +4,9 @@ use pgrx::pg_sys::{self, Oid};
 
 use crate::error::{Result, SqlState};
 use crate::pg::catalog::names;
+use crate::pg::datum::Tuple;
 use crate::pg::ffi::memory::scoped;
-use crate::pg::server::relation::{self, LockMode};
+use crate::pg::server::relation::{self, LockMode, Relation};
 use crate::pg::server::{Statement, role, transaction};
 use crate::pg::{Call, Value, sql_function};
 use crate::rollup::catalog::Rollup;
@@ -14,49 +15,77 @@ use crate::rollup::errors::{in_one_line, not_ready};
 use crate::rollup::query::pinned;
 
 sql_function! {
-    /// `hll_rollup_problem(rollup)`: why the current role's read of all of it fails, if that role may read it.
+    /// `hll_rollup_problem(rollup)`: why a read of all of it fails, if the current role may read it.
     fn hll_rollup_problem<'a>(call: Call<'a>, view: Oid) -> Result<Option<Value<'a>>> {
         let &[Found { parts, .. }] = search::rollups(Some(view))?.as_slice() else { return Ok(None) };
         if !relation::may_select(role::current(), view) {
             return Ok(None);
         }
-        let problem = transaction::in_subtransaction(|| try_read(parts)).err();
+        let problem = match Rollup::open(parts, LockMode::AccessShare) {
+            Ok(Some(rollup)) => diagnose(&rollup, || try_read(&rollup))?.err(),
+            Ok(None) => None,
+            Err(problem) => Some(problem),
+        };
         Ok(problem.map(|problem| Value::parse(call.memory(), pg_sys::TEXTOID, &in_one_line(problem))))
     }
 }
 
-fn try_read(parts: Oid) -> Result<()> {
-    let Some(rollup) = Rollup::open(parts, LockMode::AccessShare)? else { return Ok(()) };
-    pinned::neutral().apply(|| check_functions(&rollup))?;
-    let read = || scoped(|memory| Statement::parse(memory, &format!("TABLE {}", rollup.name())).run(|_| Ok(())));
-    transaction::in_subtransaction(read).map_err(|error| match error.0.hint {
-        Some(_) => error,
-        None => {
-            let hint = remedy(&rollup, error.0.state);
-            error.hint(hint)
-        }
-    })
+/// The view's owner can make it run any code, so that must not have the rights of whoever lists the rollups.
+fn try_read(rollup: &Rollup) -> Result<()> {
+    check_functions(rollup, Suspicion::None)?;
+    let Some(view) = Relation::open(rollup.view, LockMode::AccessShare) else { return Ok(()) };
+    let read = || scoped(|memory| Statement::parse(memory, &format!("TABLE {}", view.name())).run(|_| Ok(())));
+    role::act_as(view.owner(), &pinned::neutral(), read)
 }
 
-/// For an error of PostgreSQL's own, which knows nothing of rollups.
-fn remedy(rollup: &Rollup, state: SqlState) -> String {
+/// Runs something that a read does. The inner error is the rollup's problem, with its remedy. The outer one says nothing
+/// about the rollup, as after a wait for a lock.
+pub(super) fn diagnose<T>(rollup: &Rollup, attempt: impl FnOnce() -> Result<T>) -> Result<Result<T>> {
+    let error = match transaction::in_subtransaction(attempt) {
+        Ok(result) => return Ok(Ok(result)),
+        Err(error) => error,
+    };
     let (view, parts, query) = (rollup.name(), rollup.parts.name(), rollup.query.name());
-    match state {
-        SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE => format!(
-            "Give {view}, {parts} and {query} to one role with ALTER TABLE … OWNER TO, and grant that role SELECT on {}.",
-            names::relation(rollup.source.oid).unwrap_or_default(),
-        ),
+    let hint = match error.0.state {
+        SqlState::ERRCODE_LOCK_NOT_AVAILABLE | SqlState::ERRCODE_T_R_DEADLOCK_DETECTED => return Err(error),
+        SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE => {
+            if let Err(problem) = check_functions(rollup, Suspicion::RightIsMissing) {
+                return Ok(Err(problem));
+            }
+            format!(
+                "Give {view}, {parts} and {query} to one role with ALTER TABLE … OWNER TO. That role needs its rights on \
+                 them with no row security, SELECT on {}, and USAGE on their schemas.",
+                names::relation(rollup.source.oid).unwrap_or_default(),
+            )
+        }
+        _ if error.0.hint.is_some() => return Ok(Err(error)),
         SqlState::ERRCODE_CHECK_VIOLATION | SqlState::ERRCODE_NOT_NULL_VIOLATION => {
             "Drop or widen that constraint of the domain. The rollup has values from before it.".into()
         }
-        _ => format!(
-            "Correct or delete the rows that cause it, and call hll_refresh_rollup() for their range in {view}."
+        state if is_about_data(state) => format!(
+            "Correct or delete the rows that cause it, and call hll_refresh_rollup() for their range in {view}. \
+             That discards what has expired there."
         ),
-    }
+        _ => return Ok(Err(error)),
+    };
+    Ok(Err(error.hint(hint)))
+}
+
+/// Whether it is of class 22, or was raised by a function in PL/pgSQL.
+fn is_about_data(state: SqlState) -> bool {
+    const CLASS: isize = (1 << 12) - 1;
+    state as isize & CLASS == SqlState::ERRCODE_DATA_EXCEPTION as isize || state == SqlState::ERRCODE_RAISE_EXCEPTION
+}
+
+#[derive(PartialEq)]
+enum Suspicion {
+    None,
+    /// It may be one on a function that the owner runs and no view names.
+    RightIsMissing,
 }
 
 /// PostgreSQL checks a function in a view against its reader, and one in a trigger's `WHEN` against the table's writer.
-fn check_functions(rollup: &Rollup) -> Result<()> {
+fn check_functions(rollup: &Rollup, suspicion: Suspicion) -> Result<()> {
     let [view, parts, query, source] =
         [rollup.view, rollup.parts.oid(), rollup.query.oid(), rollup.source.oid].map(Oid::to_u32);
     let sql = format!(
@@ -71,19 +100,25 @@ fn check_functions(rollup: &Rollup) -> Result<()> {
              SELECT grantee, classid, objid FROM rights, pg_depend
              WHERE rights.oid = {source} AND privilege_type IN ('INSERT', 'UPDATE', 'DELETE')
                  AND (classid, refclassid, refobjid) = ('pg_trigger'::regclass, 'pg_class'::regclass, {parts})
+         ), named AS (
+             SELECT role, proc.oid FROM users JOIN pg_depend USING (classid, objid)
+             JOIN pg_proc AS proc ON (proc.tableoid, proc.oid) = (refclassid, refobjid)
+             WHERE prorettype <> 'trigger'::regtype AND NOT has_function_privilege(role, proc.oid, 'EXECUTE')
+         ), unnamed AS (
+             SELECT {owner}::oid, oid FROM pg_proc
+             WHERE pronamespace = {schema}::regnamespace AND NOT has_function_privilege({owner}::oid, oid, 'EXECUTE')
+                 AND proname IN ('hll_add_agg', 'hll_rollup_fixed_time', 'hll_rollup_list', 'hll_rollup_problem')
+                 AND ({is_suspected} OR EXISTS (TABLE named))
          )
-         SELECT CASE role WHEN 0 THEN 'PUBLIC' ELSE role::regrole::text END,
-             string_agg(DISTINCT proc.oid::regprocedure::text, ', ')
-         FROM users JOIN pg_depend USING (classid, objid)
-         JOIN pg_proc AS proc ON (proc.tableoid, proc.oid) = (refclassid, refobjid)
-         WHERE prorettype <> 'trigger'::regtype AND NOT has_function_privilege(role, proc.oid, 'EXECUTE')
-         GROUP BY role ORDER BY 1"
+         SELECT CASE role WHEN 0 THEN 'PUBLIC' ELSE role::regrole::text END, string_agg(oid::regprocedure::text, ', ')
+         FROM (TABLE named UNION TABLE unnamed ORDER BY 2) AS missing GROUP BY role ORDER BY 1",
+        owner = rollup.parts.owner().to_u32(),
+        schema = names::literal(&rollup.schema),
+        is_suspected = suspicion == Suspicion::RightIsMissing,
     );
     let text = |value: Option<Value<'_>>| value.map(Value::text).unwrap_or_default();
-    let grants = scoped(|memory| {
-        Statement::parse(memory, &sql)
-            .rows(|row| format!("GRANT EXECUTE ON FUNCTION {} TO {};", text(row.get(1)), text(row.get(0))))
-    })?;
+    let grant = |row: Tuple<'_>| format!("GRANT EXECUTE ON FUNCTION {} TO {};", text(row.get(1)), text(row.get(0)));
+    let grants = pinned::neutral().apply(|| scoped(|memory| Statement::parse(memory, &sql).rows(grant)))?;
     if grants.is_empty() {
         return Ok(());
     }

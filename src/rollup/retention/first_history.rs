@@ -4,9 +4,10 @@
 use pgrx::pg_sys::Oid;
 use sketch::rollup::tally::Tally;
 
+use super::groups::ANY_ORIGIN;
 use super::history::History;
-use super::interface::{Effect, Retention, RowChange, Writers};
-use super::mend::{self, ANY_ORIGIN};
+use super::interface::{Effect, Mending, Retention, RowChange, Writers};
+use super::mend;
 use crate::error::{Result, SqlError};
 use crate::pg::server::relation::Relation;
 use crate::pg::server::transaction;
@@ -97,7 +98,7 @@ impl Retention for FirstHistory {
         Ok(())
     }
 
-    fn refill_all(&self, pass: &mut MergePass<'_, '_>, _writers: Writers) -> Result<()> {
+    fn refill_all(&self, pass: &mut MergePass<'_, '_>, _writers: Writers, _mending: Mending) -> Result<()> {
         if pass.notes.is_populated() {
             return Err(mend::would_discard_history(pass));
         }

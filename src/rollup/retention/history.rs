@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::Oid;
 
-use super::interface::{Effect, Retention, RowChange, Writers};
+use super::interface::{Effect, Mending, Retention, RowChange, Writers};
 use super::{ledger, mend};
 use crate::error::{Result, SqlError};
 use crate::pg::server::relation::Relation;
@@ -75,8 +75,8 @@ impl Retention for History {
         ledger::balance(pass)
     }
 
-    fn refill_all(&self, pass: &mut MergePass<'_, '_>, writers: Writers) -> Result<()> {
-        if pass.notes.is_populated() { mend::all(pass, writers) } else { mend::populate(pass) }
+    fn refill_all(&self, pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> Result<()> {
+        if pass.notes.is_populated() { mend::all(pass, writers, mending) } else { mend::populate(pass) }
     }
 
     fn refill_range<'a>(&self, pass: &mut MergePass<'_, 'a>, in_range: Expr<'a>, writers: Writers) -> Result<()> {

@@ -37,6 +37,15 @@ pub enum Writers {
     MayBeRunning,
 }
 
+/// What a refresh with no range does about a doubt in history.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mending {
+    /// It takes from the table what it can prove to be missing, or else fails.
+    FromTable,
+    /// It changes no count.
+    KeepCounts,
+}
+
 pub trait Retention {
     // Tables
 
@@ -80,7 +89,7 @@ pub trait Retention {
     fn follow_tables(&self, pass: &mut MergePass<'_, '_>) -> Result<()>;
 
     /// Computes afresh all groups that the tables can give.
-    fn refill_all(&self, pass: &mut MergePass<'_, '_>, writers: Writers) -> Result<()>;
+    fn refill_all(&self, pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> Result<()>;
 
     /// Computes the groups whose rows meet a condition on the first key. Their parts have been deleted.
     fn refill_range<'a>(&self, pass: &mut MergePass<'_, 'a>, in_range: Expr<'a>, writers: Writers) -> Result<()>;

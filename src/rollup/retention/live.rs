@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::interface::{Effect, Retention, RowChange, Writers};
+use super::interface::{Effect, Mending, Retention, RowChange, Writers};
 use crate::error::{Result, SqlError};
 use crate::pg::server::relation::Relation;
 use crate::pg::server::transaction;
@@ -81,7 +81,7 @@ impl Retention for Live {
         Ok(())
     }
 
-    fn refill_all(&self, pass: &mut MergePass<'_, '_>, _writers: Writers) -> Result<()> {
+    fn refill_all(&self, pass: &mut MergePass<'_, '_>, _writers: Writers, _mending: Mending) -> Result<()> {
         pass.clear()?;
         refill_complete_tables(pass, None)
     }

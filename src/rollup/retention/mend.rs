@@ -1,25 +1,26 @@
 //! What a refresh does to history. It discards only what the user names by a range, or what the table gives again.
 
-use super::interface::Writers;
+use std::collections::BTreeMap;
+
+use super::groups::{ANY_ORIGIN, Kept, recompute};
+use super::interface::{Mending, Writers};
 use super::ledger;
+use super::missed::{self, Overlap, Shortfall};
 use crate::error::{Result, SqlError};
 use crate::pg::ffi::guard;
 use crate::pg::server::snapshot::{self, Snapshot};
-use crate::pg::server::{Statement, Tuplestore, transaction, versions};
+use crate::pg::server::{Statement, transaction, versions};
 use crate::pg::tree::Expr;
 use crate::rollup::coverage::history::{self, Failure, Status, is_loaded_twice};
 use crate::rollup::coverage::meaning::Review;
-use crate::rollup::coverage::tallies::Subject;
+use crate::rollup::coverage::tallies::{Subject, Tallies};
 use crate::rollup::errors::{not_ready, too_late_to_change};
 use crate::rollup::merge::MergePass;
-use crate::rollup::parts::{Comparison, Counted, Kind, Loads, Notes, Side};
+use crate::rollup::parts::{Comparison, Counted, Kind, Loads, Notes};
 use crate::rollup::query::Definition;
 use crate::rollup::query::meaning::Aspect;
 use crate::rollup::source::scan::{self, Tables};
-use crate::rollup::source::{Leaf, tally};
-
-/// History's parts are not told apart by their tables.
-pub const ANY_ORIGIN: i64 = 0;
+use crate::rollup::source::{Leaf, origin, tally};
 
 /// Fills a rollup that has counted nothing yet.
 pub fn fill_first(pass: &MergePass<'_, '_>) -> Result<()> {
@@ -38,7 +39,7 @@ pub fn populate(pass: &mut MergePass<'_, '_>) -> Result<()> {
 }
 
 /// Mends whatever keeps the rollup from being read.
-pub fn all(pass: &mut MergePass<'_, '_>, writers: Writers) -> Result<()> {
+pub fn all(pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> Result<()> {
     if let Some(problem) = history::unwatched(pass.rollup, pass.leaves) {
         return Err(problem);
     }
@@ -46,36 +47,32 @@ pub fn all(pass: &mut MergePass<'_, '_>, writers: Writers) -> Result<()> {
     let loads = pass.loads.take();
     let loads = if is_loaded_twice(pass.rollup, loads.as_ref())? { loads } else { None };
     let failures = failures(pass)?;
-    if failures.is_empty() && loads.is_none() && !review.has_changed() {
-        return Err(would_discard_history(pass));
+    // A table that has failed its check may pass it by now.
+    let mut mended = leaves_with(pass, &[Status::Uncounted]);
+    mended.extend(failures.iter().map(|failure| failure.leaf));
+    if mended.is_empty() && loads.is_none() && !review.has_changed() {
+        return if mending == Mending::KeepCounts { Ok(()) } else { Err(would_discard_history(pass)) };
     }
     check_sees_each_file(pass)?;
     check_sees_all_rows(pass)?;
 
-    let mut lacks_unknown_rows = false;
-    if let Some(loads) = &loads {
-        drop_lesser_copies(pass, loads)?;
-    }
-    for failure in &failures {
-        // The tallies of two loads have been added up.
-        match if loads.is_none() { find_missed_rows(pass, failure)? } else { None } {
-            Some(rows) => {
-                scan::for_each_partial_row_of(pass.rollup, pass.definition, &rows, None, |partial| {
-                    pass.writer.append(Kind::Merged, ANY_ORIGIN, partial);
-                })?;
-                rows.close();
-            }
-            None => lacks_unknown_rows = true,
+    let mut shortfall = Shortfall::None;
+    if let Some(loads) = loads {
+        if !failures.is_empty() || !holds_rows_of_several_databases(pass)? {
+            drop_lesser_copies(pass, &loads)?;
+            shortfall = Shortfall::OfDroppedCopies;
         }
+    } else if mending == Mending::FromTable {
+        shortfall = missed::add_rows(pass, &failures)?;
     }
     pass.see_own_writes();
     if review.has_changed() {
-        take_on_meaning(pass, &review, writers)?;
+        take_on_meaning(pass, &review, writers, mending)?;
     }
-    if lacks_unknown_rows {
-        recompute_short_groups(pass)?;
+    if mending == Mending::FromTable {
+        missed::make_up(pass, shortfall)?;
     }
-    settle(pass, failures.iter().map(|failure| failure.leaf))
+    settle(pass, mended.into_iter())
 }
 
 pub fn would_discard_history(pass: &MergePass<'_, '_>) -> SqlError {
@@ -105,29 +102,17 @@ pub fn range<'a>(pass: &mut MergePass<'_, 'a>, in_range: Expr<'a>, writers: Writ
         scan::for_each_partial_row(rollup, definition, Tables::All, outside, |_| has_rows_outside = true)?;
         if !has_rows_outside || comparable_keys(pass, &review)?.is_some_and(|keys| !keys.is_empty()) {
             check_sees_all_rows(pass)?;
-            take_on_meaning(pass, &review, writers)?;
+            take_on_meaning(pass, &review, writers, Mending::FromTable)?;
         }
     }
 
     let mut mended = Vec::new();
-    let mut has_short_groups = None;
     for failure in failures(pass)? {
-        let is_mended = if let Some(rows) = find_missed_rows(pass, &failure)? {
-            let (mut has_some_within, mut has_some_outside) = (false, false);
-            scan::for_each_partial_row_of(rollup, definition, &rows, in_range, |_| has_some_within = true)?;
-            scan::for_each_partial_row_of(rollup, definition, &rows, outside, |_| has_some_outside = true)?;
-            rows.close();
-            if has_some_within {
-                pass.writer.append_note(Subject::of(rollup, failure.leaf).note(Kind::Untraceable));
-            }
-            !has_some_outside
-        } else {
-            let is_short = has_short_groups.map_or_else(|| finds_short_groups(pass), Ok)?;
-            has_short_groups = Some(is_short);
+        let overlap = missed::overlap(pass, &failure, in_range, outside)?;
+        if overlap == Overlap::Some {
             pass.writer.append_note(Subject::of(rollup, failure.leaf).note(Kind::Untraceable));
-            !is_short
-        };
-        mended.extend(is_mended.then_some(failure.leaf));
+        }
+        mended.extend((overlap == Overlap::All).then_some(failure.leaf));
     }
     if mended.is_empty() {
         return Ok(());
@@ -136,34 +121,46 @@ pub fn range<'a>(pass: &mut MergePass<'_, 'a>, in_range: Expr<'a>, writers: Writ
     settle(pass, mended.into_iter())
 }
 
-/// The tables that history may not have counted whole.
-fn failures<'p>(pass: &MergePass<'p, '_>) -> Result<Vec<Failure<'p>>> {
-    let is_in_doubt =
-        |leaf: &&Leaf| matches!(history::status(pass.rollup, leaf, &pass.notes), Status::Unchecked | Status::Uncounted);
-    let in_doubt: Vec<_> = pass.leaves.iter().filter(is_in_doubt).collect();
-    history::check(pass.rollup, pass.definition, pass.leaves, &in_doubt)
+fn leaves_with<'p>(pass: &MergePass<'p, '_>, statuses: &[Status]) -> Vec<&'p Leaf> {
+    pass.leaves.iter().filter(|leaf| statuses.contains(&history::status(pass.rollup, leaf, &pass.notes))).collect()
 }
 
-/// They must be closed.
-fn find_missed_rows(pass: &MergePass<'_, '_>, failure: &Failure<'_>) -> Result<Option<Tuplestore>> {
-    let wanted: Vec<_> = failure.surpluses.iter().map(|surplus| surplus.tally).collect();
-    let Some((position, rows)) = tally::find_rows(pass.rollup, pass.definition, failure.leaf.oid, &wanted)? else {
-        return Ok(None);
-    };
-    if failure.surpluses[position].may_repeat && history::may_have_counted(pass.rollup, pass.definition, &rows)? {
-        rows.close();
-        return Ok(None);
-    }
-    Ok(Some(rows))
+/// The tables that history may not have counted whole.
+fn failures<'p>(pass: &MergePass<'p, '_>) -> Result<Vec<Failure<'p>>> {
+    history::check(
+        pass.rollup,
+        pass.definition,
+        pass.leaves,
+        &leaves_with(pass, &[Status::Unchecked, Status::Uncounted]),
+    )
 }
 
 /// Notes that all rows of these tables are counted. The snapshot has been found to see them all.
 fn settle<'l>(pass: &mut MergePass<'_, '_>, leaves: impl Iterator<Item = &'l Leaf>) -> Result<()> {
-    for leaf in leaves {
+    // Each gets one note, however often it is named.
+    let leaves: BTreeMap<_, _> = leaves.map(|leaf| (leaf.oid.to_u32(), leaf)).collect();
+    for leaf in leaves.into_values() {
         ledger::declare_counted(pass, leaf);
     }
     pass.see_own_writes();
     ledger::balance_with(pass, true)
+}
+
+/// Whether a table holds the rows that two databases have tallied, as when shards are put together. Their parts are
+/// then no copies of each other.
+fn holds_rows_of_several_databases(pass: &MergePass<'_, '_>) -> Result<bool> {
+    let tallies = Tallies::new(&Notes::read(&pass.rollup.parts, Notes::TALLIES));
+    for leaf in pass.leaves {
+        let subject = Subject::of(pass.rollup, leaf);
+        let account = tallies.account(subject);
+        let held = account.explain(tally::of_table(pass.rollup, pass.definition, leaf.oid)?).unwrap_or_default();
+        let mut origins: Vec<_> = held.into_iter().map(|position| account.earlier[position].origin).collect();
+        origins.extend((account.own.rows > 0).then_some(subject.contents));
+        if origins.iter().any(|&other| !origin::are_of_one_table(other, origins[0])) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn drop_lesser_copies(pass: &MergePass<'_, '_>, loads: &Loads) -> Result<()> {
@@ -186,9 +183,12 @@ fn comparable_keys(pass: &MergePass<'_, '_>, review: &Review) -> Result<Option<V
 }
 
 /// Computes again the groups from which no row has expired, and accepts the others as they were counted.
-fn take_on_meaning(pass: &mut MergePass<'_, '_>, review: &Review, writers: Writers) -> Result<()> {
+fn take_on_meaning(pass: &mut MergePass<'_, '_>, review: &Review, writers: Writers, mending: Mending) -> Result<()> {
     if writers != Writers::LockedOut {
         return Err(too_late_to_change(&pass.rollup.name()));
+    }
+    if mending == Mending::KeepCounts {
+        return pass.accept_meaning();
     }
     let keys = comparable_keys(pass, review)?;
     let is_whole = |Comparison { in_table, counted, starts_earlier, .. }| match counted {
@@ -197,92 +197,13 @@ fn take_on_meaning(pass: &mut MergePass<'_, '_>, review: &Review, writers: Write
         Counted::Rows(counted) if keys.is_none() => in_table == counted && !starts_earlier,
         Counted::Rows(counted) => in_table >= counted && !starts_earlier,
     };
-    if recompute(pass, keys.as_deref().unwrap_or_default(), |comparison| Ok(is_whole(comparison)))? == Kept::Some {
+    if recompute(pass, keys.as_deref().unwrap_or_default(), is_whole)? == Kept::Some {
         let message = format!("rollup {} keeps some groups as they were counted", pass.rollup.name());
         guard::notify(
             SqlError::notice(message).hint("To compute some of them again from the table, refresh their range."),
         );
     }
     pass.accept_meaning()
-}
-
-fn all_keys(pass: &MergePass<'_, '_>) -> Vec<usize> {
-    (0..pass.definition.query.keys.len()).collect()
-}
-
-/// Whether the table has more rows of a group than history has ever counted.
-fn is_short(comparison: Comparison) -> bool {
-    matches!(comparison.counted, Counted::Rows(counted) if counted < comparison.in_table)
-}
-
-fn finds_short_groups(pass: &MergePass<'_, '_>) -> Result<bool> {
-    let mut is_found = false;
-    compare(pass, &all_keys(pass), |comparison, _| {
-        is_found |= is_short(comparison);
-        Ok(())
-    })?;
-    Ok(is_found)
-}
-
-/// Where the rows that were missed cannot be told from the others, a group that lacks some is taken from the table.
-fn recompute_short_groups(pass: &mut MergePass<'_, '_>) -> Result<()> {
-    let name = pass.rollup.name();
-    recompute(pass, &all_keys(pass), |comparison| {
-        if is_short(comparison) && comparison.starts_earlier {
-            let message =
-                format!("rollup {name} cannot tell which rows it has missed in a group that has partly expired");
-            return Err(not_ready(message, "Refresh the range of that group, which discards what has expired there."));
-        }
-        Ok(is_short(comparison))
-    })?;
-    let message = format!("rollup {name} has taken from its table each group of which that has more rows");
-    guard::notify(
-        SqlError::notice(message).detail("The rows that it had missed could not be told from the others.").hint(
-            "If rows were written unseen to a group from which others have expired, that group may still lack them.",
-        ),
-    );
-    Ok(())
-}
-
-/// Whether any part stayed.
-#[derive(PartialEq)]
-enum Kept {
-    None,
-    Some,
-}
-
-/// Replaces the parts by the table's rows, wherever the groups that share these keys are chosen.
-fn recompute(
-    pass: &mut MergePass<'_, '_>,
-    shared_keys: &[usize],
-    is_chosen: impl Fn(Comparison) -> Result<bool>,
-) -> Result<Kept> {
-    let mut kept = Kept::None;
-    compare(pass, shared_keys, |comparison, side| {
-        match (side, is_chosen(comparison)?) {
-            (Side::Part(tid), true) => pass.writer.delete(tid),
-            (Side::Part(_), false) => kept = Kept::Some,
-            (Side::Table(partial), true) => pass.writer.append(Kind::Merged, ANY_ORIGIN, partial),
-            (Side::Table(_), false) => {}
-        }
-        Ok(())
-    })?;
-    pass.see_own_writes();
-    Ok(kept)
-}
-
-fn compare(
-    pass: &MergePass<'_, '_>,
-    shared_keys: &[usize],
-    each: impl FnMut(Comparison, Side<'_, '_>) -> Result<()>,
-) -> Result<()> {
-    let mut computed = Tuplestore::spilling(&pass.definition.shape.partial_types());
-    scan::for_each_partial_row(pass.rollup, pass.definition, Tables::All, None, |partial| {
-        computed.push(partial.iter().copied());
-    })?;
-    pass.group_rows().compare(&computed, shared_keys, each)?;
-    computed.close();
-    Ok(())
 }
 
 /// Under `REPEATABLE READ`, a table that was rewritten or made after the snapshot was taken looks empty to that.
@@ -301,7 +222,7 @@ pub fn check_sees_all_rows(pass: &MergePass<'_, '_>) -> Result<()> {
     // Two snapshots that see the same tuples agree on their count, and on the sum of a hash of where each lies.
     let sql = format!(
         "SELECT count(*), coalesce(sum(hashtidextended(ctid, tableoid::int8) >> 33), 0)::int8 FROM {}",
-        scan::from_clause(&pass.rollup.open_source(), Tables::All),
+        scan::from_clause(pass.rollup, Tables::All),
     );
     let digest = || Statement::parse(pass.definition.memory, &sql).rows(|row| [row.number(0), row.number(1)]);
     if digest()? != snapshot::with(Snapshot::Latest, digest)? {

@@ -1,15 +1,17 @@
 //! All in which live groups and history differ, behind one interface.
 
 mod first_history;
+mod groups;
 mod history;
 mod interface;
 mod ledger;
 mod live;
 mod mend;
+mod missed;
 
 use pgrx::pg_sys;
 
-pub use self::interface::{Retention, RowChange, Writers};
+pub use self::interface::{Mending, Retention, RowChange, Writers};
 pub use self::ledger::declare_counted;
 use crate::error::{Result, SqlError};
 use crate::pg::catalog::names;
@@ -45,7 +47,7 @@ pub fn leaves(rollup: &Rollup) -> Result<Vec<Leaf>> {
     let family = if source.is_heap() { vec![source.oid()] } else { source.all_inheritors(LockMode::AccessShare) };
     retention.admit(&source, &family).map_err(has_changed)?;
 
-    let is_chunk = admit::is_chunk(&source)?;
+    let is_chunk = admit::is_chunk(&source);
     let mut leaves = Vec::new();
     for table in family.into_iter().filter_map(|oid| Relation::open(oid, LockMode::AccessShare)) {
         if table.relkind() == pg_sys::RELKIND_PARTITIONED_TABLE {

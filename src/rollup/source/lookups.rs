@@ -133,7 +133,7 @@ impl<'a> Lookups<'a> {
     /// A query of `input`, which holds the ranges. It has the columns that the rollup reads.
     fn sql(&self, rollup: &Rollup, definition: &Definition<'a>, tables: Tables<'_>) -> String {
         let column_names = scan::column_names(rollup, definition);
-        let from = scan::from_clause(&rollup.open_source(), tables);
+        let from = scan::from_clause(rollup, tables);
         let table = format!("(SELECT {} FROM {from}) AS source", list(&column_names));
         let name_of = |each: &BoundedColumn<'a>| {
             let position = definition.column_numbers().position(|number| Some(number) == each.column.column_number());

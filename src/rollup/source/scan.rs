@@ -12,7 +12,7 @@ use crate::pg::server::relation::{self, LockMode, Relation};
 use crate::pg::server::{Estimate, Statement, Tuplestore, role};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
-use crate::rollup::query::Definition;
+use crate::rollup::query::{Definition, admit};
 use crate::rollup::sql::list;
 
 /// Which of a rollup's tables are read.
@@ -34,10 +34,13 @@ impl<'t> Tables<'t> {
     }
 }
 
-/// The `FROM` for some tables of this source, with any `WHERE` that it takes.
-pub fn from_clause(source: &Relation, tables: Tables<'_>) -> String {
+/// The `FROM` for some tables of a rollup, with any `WHERE` that it takes.
+pub fn from_clause(rollup: &Rollup, tables: Tables<'_>) -> String {
+    let source = &rollup.open_source();
     if source.is_heap() {
-        return format!("ONLY {}", source.name());
+        // Under `ONLY`, TimescaleDB leaves out a chunk's compressed rows.
+        let is_only = rollup.source.is_only || !admit::is_chunk(source);
+        return if is_only { format!("ONLY {}", source.name()) } else { source.name() };
     }
     match tables {
         Tables::All => source.name(),
@@ -68,7 +71,7 @@ pub fn column_names(rollup: &Rollup, definition: &Definition<'_>) -> Vec<String>
 
 /// A query of the columns that the rollup reads.
 pub fn source_rows<'a>(rollup: &Rollup, definition: &Definition<'a>, tables: Tables<'_>) -> Statement<'a> {
-    let from = from_clause(&rollup.open_source(), tables);
+    let from = from_clause(rollup, tables);
     Statement::parse(definition.memory, &format!("SELECT {} FROM {from}", list(column_names(rollup, definition))))
 }
 
@@ -81,7 +84,7 @@ pub(super) fn estimate<'a>(
 ) -> Estimate {
     let rows = source_rows(rollup, definition, tables);
     let condition = definition.bind(condition, &rows.columns());
-    rows.restrict([condition]).prepare().estimate()
+    rollup.settings.for_query.apply(|| rows.restrict([condition]).prepare().estimate())
 }
 
 /// Turns a query of the rollup's columns into one of its partial rows.
@@ -164,6 +167,7 @@ fn grouped_where<'a>(definition: &Definition<'a>, rows: Statement<'a>, condition
     grouped(definition, rows, None).restrict(condition)
 }
 
-fn run_query(rollup: &Rollup, run: impl FnOnce() -> Result<()>) -> Result<()> {
+/// Any query of the table is planned under these settings, since an index on it may call a function of the rollup's.
+pub fn run_query(rollup: &Rollup, run: impl FnOnce() -> Result<()>) -> Result<()> {
     rollup.query_context().around(|| rollup.settings.for_query.apply(run))
 }

@@ -6,8 +6,8 @@ use sketch::rollup::tally::{RunFinder, Runs, Tally};
 use super::scan::{self, Tables};
 use crate::error::Result;
 use crate::pg::catalog::is_built_in;
-use crate::pg::datum::ColumnType;
-use crate::pg::server::{Statement, Tuplestore};
+use crate::pg::datum::{ColumnType, Tuple};
+use crate::pg::server::{Statement, Tuplestore, relation, role};
 use crate::pg::{Value, ValueType};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::query::Definition;
@@ -49,34 +49,50 @@ impl RowHasher {
 pub fn of_table(rollup: &Rollup, definition: &Definition<'_>, table: Oid) -> Result<Tally> {
     let mut hasher = RowHasher::new(&definition.column_types())?;
     let mut tally = Tally::NONE;
-    scan::source_rows(rollup, definition, Tables::One(table)).run(|row| {
+    let rows = scan::source_rows(rollup, definition, Tables::One(table));
+    run(rollup, rows, |row| {
         tally += hasher.tally((0..definition.columns.len()).map(|column| row.get(column)))?;
         Ok(())
     })?;
     Ok(tally)
 }
 
+fn run(rollup: &Rollup, query: Statement<'_>, each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
+    scan::run_query(rollup, || query.run(each))
+}
+
 /// The place of a row's command in the order in which they ran, as far as transaction IDs tell.
 const POSITION: &str = "age(xmin)::int8 * -4294967296 + cmin::text::int8";
 
-/// The position of the first of these tallies whose rows consecutive commands wrote to a table, and those rows. They have
-/// the columns that the rollup reads, and must be closed.
+/// Rows that consecutive commands wrote to a table.
+pub struct FoundRows {
+    /// The position of their tally among those that were wanted.
+    pub choice: usize,
+    /// They have the columns that the rollup reads, and must be closed.
+    pub rows: Tuplestore,
+    /// Whether they were written after the table last got a new file, so that no rewrite has brought them along.
+    pub are_newer_than_file: bool,
+}
+
+/// The rows of the first of these tallies for which there are such.
 pub fn find_rows(
     rollup: &Rollup,
     definition: &Definition<'_>,
     table: Oid,
     wanted: &[Tally],
-) -> Result<Option<(usize, Tuplestore)>> {
-    if wanted.is_empty() {
+) -> Result<Option<FoundRows>> {
+    // A right on some columns is none on `xmin`.
+    if wanted.iter().all(|tally| tally.rows <= 0) || !relation::may_select(role::current(), rollup.source.oid) {
         return Ok(None);
     }
     let mut hasher = RowHasher::new(&definition.column_types())?;
-    let columns = list([format!("{POSITION} AS position")].into_iter().chain(scan::column_names(rollup, definition)));
-    let rows = format!("SELECT {columns} FROM {}", scan::from_clause(&rollup.open_source(), Tables::One(table)));
+    let is_newer = format!("age(xmin) < (SELECT age(xmin) FROM pg_class WHERE oid = {})", table.to_u32());
+    let columns = list([POSITION.into(), is_newer].into_iter().chain(scan::column_names(rollup, definition)));
+    let sql = format!("SELECT {columns} FROM {}", scan::from_clause(rollup, Tables::One(table)));
 
     let mut finders: Vec<_> = wanted.iter().copied().map(RunFinder::new).collect();
-    Statement::parse(definition.memory, &format!("{rows} ORDER BY 1")).run(|row| {
-        let tally = hasher.tally(row.values().into_iter().skip(1))?;
+    run(rollup, Statement::parse(definition.memory, &format!("{sql} ORDER BY 1")), |row| {
+        let tally = hasher.tally(row.values().into_iter().skip(2))?;
         finders.iter_mut().for_each(|finder| finder.add(row.number(0), tally));
         Ok(())
     })?;
@@ -87,19 +103,21 @@ pub fn find_rows(
         _ => return Ok(None),
     };
 
-    let (mut found, mut tally) = (Tuplestore::spilling(&definition.column_types()), Tally::NONE);
-    Statement::parse(definition.memory, &rows).run(|row| {
+    let rows = Tuplestore::spilling(&definition.column_types());
+    let (mut found, mut tally) = (FoundRows { choice, rows, are_newer_than_file: true }, Tally::NONE);
+    run(rollup, Statement::parse(definition.memory, &sql), |row| {
         if positions.contains(&row.number(0)) {
-            let values = &row.values()[1..];
+            let values = &row.values()[2..];
             tally += hasher.tally(values.iter().copied())?;
-            found.push(values.iter().copied());
+            found.rows.push(values.iter().copied());
+            found.are_newer_than_file &= row.is_true(1);
         }
         Ok(())
     })?;
     // A transaction that deletes a row overwrites its `cmin`, and may have done so between the two scans.
     if tally != wanted[choice] {
-        found.close();
+        found.rows.close();
         return Ok(None);
     }
-    Ok(Some((choice, found)))
+    Ok(Some(found))
 }

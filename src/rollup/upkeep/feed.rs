@@ -57,8 +57,16 @@ pub struct BatchPlan {
 
 impl BatchPlan {
     pub fn of(rollup: &Rollup) -> Result<Rc<Self>> {
-        let make = || Ok((Self::new(rollup)?, relations_of(rollup).into()));
-        PLANS.with(|plans| plans.get(rollup.parts.oid(), make))
+        PLANS.with(|plans| plans.get(rollup.parts.oid(), || Ok((Self::new(rollup)?, relations_of(rollup)?))))
+    }
+
+    /// The one that holds now, for parts that are locked.
+    pub fn latest(parts: Oid) -> Result<Rc<Self>> {
+        let make = || {
+            let rollup = Rollup::expect(parts, LockMode::NoLock)?;
+            Ok((Self::new(&rollup)?, relations_of(&rollup)?))
+        };
+        PLANS.with(|plans| plans.get(parts, make))
     }
 
     fn new(rollup: &Rollup) -> Result<Self> {
@@ -99,8 +107,9 @@ impl BatchPlan {
 }
 
 /// Those whose change outdates its plan.
-fn relations_of(rollup: &Rollup) -> [Oid; 4] {
-    [rollup.parts.oid(), rollup.view, rollup.query.oid(), rollup.source.oid]
+fn relations_of(rollup: &Rollup) -> Result<Vec<Oid>> {
+    let own = [rollup.parts.oid(), rollup.view, rollup.query.oid(), rollup.source.oid];
+    Ok([own.as_slice(), &rollup.meaning()?.row_types].concat())
 }
 
 /// A column that the rollup reads, in one table. A partition may have its columns in another order.
@@ -155,7 +164,7 @@ impl Feed {
         if !is_its_table || !is_its_trigger {
             return Ok(None);
         }
-        depends_on.extend(relations_of(&rollup));
+        depends_on.extend(relations_of(&rollup)?);
         let plan = BatchPlan::of(&rollup)?;
 
         let columns = plan.column_names.iter().zip(&plan.input);

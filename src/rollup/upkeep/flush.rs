@@ -2,10 +2,13 @@
 //!
 //! Parts are written as by the command that wrote their rows, so no snapshot sees one without the other.
 
+use std::collections::BTreeSet;
+
 use pgrx::pg_sys::Oid;
 use sketch::rollup::tally::Tally;
 
 use super::countdown;
+use super::feed::BatchPlan;
 use super::pending::{self, Batch};
 use super::reload::Rows;
 use crate::error::{Result, SqlError};
@@ -61,11 +64,14 @@ fn write(batch: &Batch, command: u32) -> Result<()> {
             Rows::New if !plan.can_run => vec![gap],
             Rows::New => {
                 let has_gap = append_groups(batch, writer)? == OldRows::LeftOut;
-                if !plan.new_facts.is_empty() {
+                // A function may have been replaced since the plan was made, and then the new one has run.
+                let latest = BatchPlan::latest(feed.parts)?;
+                let new_facts: BTreeSet<_> = plan.new_facts.iter().chain(&latest.new_facts).copied().collect();
+                if !new_facts.is_empty() {
                     // The next plan will find them, or will not if they are rolled back.
                     cache::invalidate(feed.parts);
                 }
-                tally.into_iter().chain(has_gap.then_some(gap)).chain(plan.new_facts.iter().copied()).collect()
+                tally.into_iter().chain(has_gap.then_some(gap)).chain(new_facts).collect()
             }
         };
         notes.into_iter().for_each(|note| writer.append_note(note));

@@ -10,8 +10,8 @@ use super::flush::flush_before_use;
 use super::{merging, upgrade};
 use crate::error::Result;
 use crate::pg::server::relation::{LockMode, Relation};
-use crate::pg::server::transaction;
 use crate::pg::server::trigger::Trigger;
+use crate::pg::server::{transaction, utility};
 use crate::rollup::catalog::{Rollup, triggers};
 use crate::rollup::coverage::meaning::Review;
 use crate::rollup::parts::{Kind, Notes};
@@ -53,12 +53,13 @@ pub fn rearm(rollup: Rollup) -> Result<(Rollup, Outcome)> {
         !trigger.fires_always || transaction::is_own(trigger.xmin()) && is_unsealed()
     };
     let due: Vec<_> = row_triggers(&rollup).filter(|(table, trigger)| needs_renewal(table, trigger)).collect();
-    if due.is_empty() {
+    let has_deaf_guard = deaf_on_parts(&rollup).next().is_some();
+    if due.is_empty() && !has_deaf_guard {
         return Ok((rollup, Outcome::NothingToDo));
     }
     // This transaction has the locks of those that it has changed itself.
     let is_locked = |trigger: &Trigger| transaction::is_own(trigger.xmin());
-    if due.iter().all(|(_, trigger)| is_locked(trigger)) {
+    if !has_deaf_guard && due.iter().all(|(_, trigger)| is_locked(trigger)) {
         renew(due.into_iter().map(|(_, trigger)| trigger).collect())?;
     } else {
         lock_out_writers(&rollup);
@@ -77,6 +78,13 @@ pub fn prepare_refresh(rollup: &Rollup) -> Result<Writers> {
         upgrade::replace_view(rollup)?;
     }
     lock_out_writers(rollup);
+    // An index on rows is out of order once they have lost a field.
+    if review.has_changed_in(Aspect::UserCode) && !rollup.meaning()?.row_types.is_empty() {
+        rollup.as_owner(|_| {
+            utility::execute(&format!("REINDEX TABLE {}", rollup.parts.name()));
+            Ok(())
+        })?;
+    }
     Ok(Writers::LockedOut)
 }
 
@@ -117,8 +125,11 @@ fn row_triggers(rollup: &Rollup) -> impl Iterator<Item = (Relation, Trigger)> {
 /// Renews some of the row triggers, and any on the parts that needs it. Writers are locked out.
 fn renew_triggers(rollup: &Rollup, is_chosen: impl Fn(&Relation, &Trigger) -> bool) -> Result<()> {
     let chosen = row_triggers(rollup).filter(|(table, trigger)| is_chosen(table, trigger)).map(|(_, trigger)| trigger);
-    let on_parts = triggers::on_parts(&rollup.parts).into_iter().filter(|each| each.is_enabled && !each.fires_always);
-    renew(chosen.chain(on_parts).collect())
+    renew(chosen.chain(deaf_on_parts(rollup)).collect())
+}
+
+fn deaf_on_parts(rollup: &Rollup) -> impl Iterator<Item = Trigger> {
+    triggers::on_parts(&rollup.parts).into_iter().filter(|each| each.is_enabled && !each.fires_always)
 }
 
 /// Gives triggers a new version that fires always. It has the ID of a subtransaction that is over, so any later change

@@ -1,0 +1,173 @@
+"""A change to anything that a user's function or type reaches is a change of meaning."""
+
+import pytest
+
+from runner import Connection, Database, Server
+from support.plans import value
+from support.rollups import check, create, differences, follow_remedy, problem
+
+CHANGED = "no longer means what it did"
+QUERY = "SELECT id / 50 AS batch, {} AS key, count(*) FROM events GROUP BY 1, 2"
+
+
+def function(head: str, body: str, result: str = "int") -> str:
+    return f"""CREATE OR REPLACE FUNCTION {head} RETURNS {result} IMMUTABLE LANGUAGE sql
+        AS $$SELECT {body}$$;"""
+
+
+def start(db: Connection, objects: str, key: str) -> str:
+    """Makes both kinds of rollup by this key, and gives their query."""
+    db.execute("CREATE TYPE pair AS (a int, b int); CREATE TABLE events (id int, pair pair)")
+    db.execute(objects)
+    add(db, 0)
+    for name in ("daily", "kept"):
+        create(db, QUERY.format(key), name, keep_history=name == "kept")
+    return QUERY.format(key)
+
+
+def add(db: Connection, first: int) -> None:
+    db.execute(
+        f"""INSERT INTO events
+            SELECT i, jsonb_populate_record(NULL::pair, jsonb_build_object('a', i % 5, 'b', i % 3))
+            FROM generate_series({first}, {first + 99}) AS i"""
+    )
+
+
+MODULO = function("modulo(n int, m int)", "n % m")
+CASES = {
+    "a default": (
+        function("f(n int, m int DEFAULT 3)", "n % m"),
+        "f(id)",
+        function("f(n int, m int DEFAULT 2)", "n % m"),
+    ),
+    "the callee of a default": (
+        function("m()", "3") + function("f(n int, m int DEFAULT m())", "n % m"),
+        "f(id)",
+        function("m()", "2"),
+    ),
+    "an overload": (
+        function("g(n numeric)", "1") + function("f(n int)", "g(n)"),
+        "f(id)",
+        function("g(n int)", "n % 2"),
+    ),
+    "an operator": (
+        f"{MODULO} CREATE OPERATOR %%% (LEFTARG = int, RIGHTARG = int, FUNCTION = modulo);"
+        + function("f(n int)", "n %%% 3"),
+        "f(id)",
+        function("modulo(n int, m int)", "n % (m + 1)"),
+    ),
+    "an enum that only the body names": (
+        "CREATE TYPE size AS ENUM ('small', 'large');"
+        + function("f(n int)", "(enum_range(NULL::size))[1 + n % 2]::text", "text"),
+        "f(id)",
+        "ALTER TYPE size RENAME VALUE 'small' TO 'tiny'",
+    ),
+    "the name of a field": (
+        function("f(p pair)", "to_jsonb(p)::text", "text"),
+        "f(pair)",
+        "ALTER TYPE pair RENAME ATTRIBUTE a TO c",
+    ),
+    "a field that gives way to its like": (
+        function("f(p pair)", "p::text", "text"),
+        "f(pair)",
+        "ALTER TYPE pair DROP ATTRIBUTE b, ADD ATTRIBUTE b int",
+    ),
+    "a field of a key": ("SELECT", "pair", "ALTER TYPE pair DROP ATTRIBUTE a"),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_change_shows_in_a_session_that_was_open(db: Connection, case: str) -> None:
+    objects, key, change = CASES[case]
+    query = start(db, objects, key)
+    assert differences(db, query) == differences(db, query, "kept") == []
+    db.execute(change)
+    add(db, 100)
+    check(db, query)
+    follow_remedy(db, "kept", CHANGED)
+    check(db, query, "kept")
+    db.execute("DELETE FROM events WHERE id = 7")
+    check(db, query)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_dump_shows_the_change_and_invents_none(
+    server: Server, database: Database, db: Connection, case: str
+) -> None:
+    objects, key, change = CASES[case]
+    start(db, objects, key)
+    for is_changed in (False, True):
+        copy = server.create_database(extension=False)
+        copy.psql(database.run("pg_dump").stdout)
+        with copy.connect() as restored:
+            assert (CHANGED in str(problem(restored, "kept"))) == is_changed
+        db.execute("" if is_changed else change)
+        add(db, 100)
+
+
+def test_another_aggregate_shows_after_a_dump(
+    server: Server, database: Database, db: Connection
+) -> None:
+    query = "SELECT id / 50 AS batch, {}(id) AS id FROM events GROUP BY 1"
+    start(db, "SELECT", "id")
+    create(db, query.format("min"), "ends")
+    db.execute(f"CREATE OR REPLACE VIEW ends_hll_query AS {query.format('max')}")
+    copy = server.create_database(extension=False)
+    copy.psql(database.run("pg_dump").stdout)
+    with copy.connect() as restored:
+        restored.execute("SELECT hll_vacuum_rollup('ends')")
+        add(restored, 20)
+        check(restored, query.format("max"), "ends")
+
+
+@pytest.mark.parametrize("column", ["count(*) * 2", "max(id)"])
+def test_a_column_that_is_added_to_the_view_of_the_query_is_ignored(
+    db: Connection, column: str
+) -> None:
+    query = start(db, "SELECT", "id % 3")
+    for name in ("daily", "kept"):
+        wider = query.replace(" FROM", f", {column} AS more FROM")
+        db.execute(f"CREATE OR REPLACE VIEW {name}_hll_query AS {wider}")
+    add(db, 100)
+    check(db, query)
+    check(db, query, "kept")
+
+
+def test_a_change_shows_though_it_and_a_merge_were_undone(db: Connection) -> None:
+    start(db, function("f(n int)", "n % 3"), "f(id)")
+    db.execute(function("f(n int)", "n % 2"))
+    with db.transaction(force_rollback=True):
+        db.execute("SELECT hll_vacuum_rollup('kept')")
+        add(db, 100)
+    add(db, 100)
+    db.execute(function("f(n int)", "n % 3"))
+    assert CHANGED in str(problem(db, "kept"))
+
+
+def test_a_change_shows_that_came_between_a_row_and_its_part(db: Connection) -> None:
+    """The user's trigger fires after the rollup's, and before the statement's parts are written."""
+    in_plpgsql = """CREATE OR REPLACE FUNCTION f(n int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+        AS 'BEGIN RETURN n % {}; END'"""
+    query = start(db, in_plpgsql.format(3), "f(id)")
+    db.execute(
+        f"""CREATE FUNCTION replace_f() RETURNS trigger LANGUAGE plpgsql AS $$
+                BEGIN {in_plpgsql.format(2)}; RETURN NULL; END $$;
+            CREATE TRIGGER z AFTER INSERT ON events FOR EACH ROW EXECUTE FUNCTION replace_f()"""
+    )
+    db.execute("INSERT INTO events VALUES (5)")
+    db.execute(in_plpgsql.format(3))
+    assert CHANGED in str(problem(db, "kept"))
+    check(db, query)
+
+
+def test_an_index_on_a_function_is_planned_under_the_rollups_search_path(
+    database: Database,
+) -> None:
+    with database.connect() as db:
+        query = start(db, function("m()", "3") + function("f(n int)", "n % m()"), "f(id)")
+        # From PostgreSQL 17, no such index can be made.
+        if value(db, "SELECT current_setting('server_version_num')::int") < 170000:
+            db.execute("CREATE INDEX ON events (f(id))")
+        db.execute("DELETE FROM events WHERE id % 20 = 0")
+    with database.connect() as db:
+        check(db, query)
