@@ -405,6 +405,17 @@ def test_a_rollup_follows_a_partition_that_is_made_columnar(servers: list[Server
         db.execute("CREATE EXTENSION hll; CREATE EXTENSION IF NOT EXISTS citus_columnar")
         rollups.both_kinds(db, partitioned=True)
         db.execute("ALTER TABLE d2 SET ACCESS METHOD columnar")
+        for name, query in [("daily", rollups.DAILY), ("kept", rollups.EVER)]:
+            db.execute("SELECT hll_vacuum_rollup(%s)", (name,))
+            assert rollups.differences(db, query, name) == []
+        rollups.refused(db, rollups.late(250, 350))
+
+        # The live rollup's remedy is enough for it alone.
+        with db.transaction(force_rollback=True):
+            db.execute("SELECT hll_drop_rollup('kept')")
+            db.execute(str(rollups.problem(db)).partition(" run ")[2])
+            db.execute(rollups.late(250, 350))
+            rollups.check(db)
+        db.execute(str(rollups.problem(db, "kept")).partition(" run ")[2])
         db.execute(f"{rollups.late(250, 350)}; {rollups.late(250, 350, 'ever')}")
-        rollups.check(db)
-        rollups.check(db, rollups.EVER, "kept")
+        rollups.check_both(db)

@@ -8,11 +8,12 @@ use crate::pg::datum::Tuple;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{self, LockMode, Relation};
 use crate::pg::server::{Statement, role, transaction};
-use crate::pg::{Call, Value, sql_function};
-use crate::rollup::catalog::Rollup;
+use crate::pg::{Call, MemoryContext, Value, sql_function};
 use crate::rollup::catalog::search::{self, Found};
+use crate::rollup::catalog::{Rollup, triggers};
 use crate::rollup::errors::{in_one_line, not_ready};
 use crate::rollup::query::pinned;
+use crate::rollup::retention;
 
 sql_function! {
     /// `hll_rollup_problem(rollup)`: why a read of all of it fails, if the current role may read it.
@@ -35,7 +36,36 @@ fn try_read(rollup: &Rollup) -> Result<()> {
     check_functions(rollup, Suspicion::None)?;
     let Some(view) = Relation::open(rollup.view, LockMode::AccessShare) else { return Ok(()) };
     let read = || scoped(|memory| Statement::parse(memory, &format!("TABLE {}", view.name())).run(|_| Ok(())));
-    role::act_as(view.owner(), &pinned::neutral(), read)
+    role::act_as(view.owner(), &pinned::neutral(), read)?;
+    rollup.as_owner(|memory| check_access_methods(rollup, memory))
+}
+
+/// Citus's columnar tables cannot fire a trigger after a row, and fail the insert. They can be read, though.
+fn check_access_methods(rollup: &Rollup, memory: MemoryContext<'_>) -> Result<()> {
+    let sql = format!(
+        "SELECT class.oid FROM pg_partition_tree({}::oid) JOIN pg_class AS class ON class.oid = relid
+         JOIN pg_am AS method ON method.oid = relam WHERE amname = 'columnar'",
+        rollup.source.oid.to_u32(),
+    );
+    let partitions = Statement::parse(memory, &sql).rows(|row| row.get(0).map(Value::oid))?;
+    for partition in partitions.into_iter().flatten().filter_map(|oid| Relation::open(oid, LockMode::AccessShare)) {
+        let Some(trigger) = triggers::feeding(&partition, rollup.parts.oid()).filter(|trigger| trigger.is_enabled)
+        else {
+            continue;
+        };
+        let name = partition.name();
+        let message = format!("rollup {} keeps rows from being inserted into columnar partition {name}", rollup.name());
+        let change = match retention::of(rollup).has_history() {
+            true => "SET ACCESS METHOD heap".into(),
+            // It is read from the table anyway.
+            false => format!("DISABLE TRIGGER {}", names::quoted(&trigger.name)),
+        };
+        return Err(not_ready(
+            message,
+            format!("It can still be read. Before you insert there, run ALTER TABLE {name} {change};"),
+        ));
+    }
+    Ok(())
 }
 
 /// Runs something that a read does. The inner error is the rollup's problem, with its remedy. The outer one says nothing

@@ -7,7 +7,8 @@ use super::scan::{self, Tables};
 use crate::error::Result;
 use crate::pg::catalog::is_built_in;
 use crate::pg::datum::{ColumnType, Tuple};
-use crate::pg::server::{Statement, Tuplestore, relation, role};
+use crate::pg::server::relation::{self, LockMode, Relation};
+use crate::pg::server::{Statement, Tuplestore, role};
 use crate::pg::{Value, ValueType};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::query::Definition;
@@ -81,8 +82,10 @@ pub fn find_rows(
     table: Oid,
     wanted: &[Tally],
 ) -> Result<Option<FoundRows>> {
-    // A right on some columns is none on `xmin`.
-    if wanted.iter().all(|tally| tally.rows <= 0) || !relation::may_select(role::current(), rollup.source.oid) {
+    // Only a heap has `xmin`, and a right on some columns is none on that.
+    let is_heap = Relation::open(table, LockMode::AccessShare).is_some_and(|table| table.is_heap());
+    let has_positions = is_heap && relation::may_select(role::current(), rollup.source.oid);
+    if !has_positions || wanted.iter().all(|tally| tally.rows <= 0) {
         return Ok(None);
     }
     let mut hasher = RowHasher::new(&definition.column_types())?;
