@@ -196,5 +196,9 @@ def test_upgraded_history_does_not_give_way_to_an_older_copy_of_itself(results: 
             db.execute("SELECT hll_vacuum_rollup('daily'); CREATE TABLE ever AS TABLE events")
             db.execute("TRUNCATE events")
             upgrade.database.psql(older)
-            rollups.follow_remedy(db, "daily", "had some already")
+            if results == "count(*)":
+                rollups.follow_remedy(db, "daily", "had some already")
+            else:
+                error = rollups.refused(db, "SELECT hll_refresh_rollup('daily')")
+                rollups.keep_counts(db, error.message_hint)
             rollups.check(db, query.format("ever"))

@@ -115,10 +115,14 @@ def test_other_unseen_changes_lose_no_history(db: Connection, change: str) -> No
 def test_a_refresh_of_the_range_that_was_written_mends_it_and_no_other_does(db: Connection) -> None:
     both_kinds(db)
     unseen(db, f"{late(250, 350)}; {late(250, 350, 'ever')}")
+    with db.transaction(force_rollback=True):
+        db.execute("SELECT hll_refresh_rollup('kept', '2026-01-03', '2026-01-04')")
+        check(db, EVER, "kept")
     for day in (5, 3):
         db.execute(f"SELECT hll_refresh_rollup('kept', '2026-01-0{day}', '2026-01-0{day}')")
         assert UNCOUNTED in str(problem(db, "kept"))
     db.execute("SELECT hll_refresh_rollup('kept', '2026-01-04', '2026-01-04')")
+    keep_counts(db, problem(db, "kept"))
     check_both(db)
 
 
@@ -184,6 +188,37 @@ def test_rows_that_come_unseen_after_a_truncation_are_added(
     unseen(db, f"{late(1, count)}; {late(1, count, 'ever')}")
     follow_remedy(db, "daily", UNCOUNTED)
     check(db, f"SELECT {query.format('ever')}")
+
+
+def test_a_refresh_of_other_days_does_not_end_the_doubt(db: Connection) -> None:
+    both_kinds(db)
+    unseen(db, late(150, 159))
+    db.execute(late(160, 160))
+    unseen(db, late(161, 170))
+    db.execute("SELECT hll_refresh_rollup('kept', '2026-01-05', '2026-01-05')")
+    assert UNCOUNTED in str(problem(db, "kept"))
+
+
+def test_rows_that_replaced_others_unseen_do_not_replace_their_history(db: Connection) -> None:
+    plain_table(db)
+    create(db, "SELECT country, hll_add_agg(id) FROM events GROUP BY 1", keep_history=True)
+    history = rows(db, "TABLE daily ORDER BY 1")
+    unseen(db, f"DELETE FROM events; {late(0, 700)}")
+    keep_counts(db, refused(db, "SELECT hll_refresh_rollup('daily')").message_hint)
+    assert rows(db, "TABLE daily ORDER BY 1") == history
+
+
+@pytest.mark.parametrize("is_merged", [False, True])
+def test_a_table_that_has_lost_rows_unseen_is_not_promised_its_new_ones(
+    db: Connection, is_merged: bool
+) -> None:
+    both_kinds(db)
+    unseen(db, f"DELETE FROM events WHERE id >= 490; {late(250, 259)}; {late(250, 259, 'ever')}")
+    db.execute("SELECT hll_vacuum_rollup('kept')" if is_merged else "")
+    assert "If some were inserted too, give it a range" in str(problem(db, "kept"))
+    db.execute("SELECT hll_refresh_rollup('kept', '2026-01-03', '2026-01-03')")
+    keep_counts(db, problem(db, "kept"))
+    check_both(db)
 
 
 def test_an_owner_who_may_read_only_some_columns_mends_a_gap(db: Connection) -> None:

@@ -22,6 +22,7 @@ from support.rollups import (
     insert,
     keep_counts,
     late,
+    plain_table,
     refused,
 )
 
@@ -86,6 +87,31 @@ def test_history_is_restored_into_a_rollup_that_was_never_populated(
         create(target, name="kept", keep_history=True, populate=False)
         copy.psql(dump(database, "--data-only", "--disable-triggers"))
         check_both(target)
+
+
+def test_a_clone_that_has_a_row_of_its_own_is_no_shard(
+    server: Server, database: Database, db: Connection
+) -> None:
+    both_kinds(db)
+    clone = restored(server, dump(database))
+    clone.psql(f"SELECT hll_vacuum_rollup('kept'); DELETE FROM events; {late(600, 600)}")
+    clone.psql(f"TRUNCATE ever; {late(600, 600, 'ever')}")
+    clone.psql(dump(database, "--data-only", "--disable-triggers"))
+    with clone.connect() as cloned:
+        follow_remedy(cloned, "kept", "had some already")
+        check_both(cloned)
+
+
+def test_rows_that_the_query_leaves_out_do_not_vouch_for_the_rest_of_a_dump(
+    database: Database, db: Connection
+) -> None:
+    plain_table(db)
+    create(db, "SELECT country, count(*) FROM events WHERE id >= 10 GROUP BY 1", keep_history=True)
+    script = dump(database, *EVENTS_ALONE, "--inserts")
+    db.execute("TRUNCATE events")
+    database.psql(script)
+    db.execute("SELECT hll_refresh_rollup('daily', keep_counts => true)")
+    assert value(db, "SELECT sum(count) FROM daily") == 490
 
 
 def test_the_history_of_two_shards_is_put_together(

@@ -105,6 +105,34 @@ def test_a_dump_shows_the_change_and_invents_none(
         add(db, 100)
 
 
+@pytest.mark.parametrize("case", ["a default", "an overload", "the query"])
+def test_a_dump_shows_a_change_that_no_write_has_met(
+    server: Server, database: Database, db: Connection, case: str
+) -> None:
+    replace = f"CREATE OR REPLACE VIEW kept_hll_query AS {QUERY.format('upper(id::text)')}"
+    objects, key, change = CASES.get(case, ("SELECT", "lower(id::text)", replace))
+    start(db, objects, key)
+    db.execute(change)
+    copy = server.create_database(extension=False)
+    copy.psql(database.run("pg_dump").stdout)
+    with copy.connect() as restored:
+        assert CHANGED in str(problem(restored, "kept"))
+
+
+def test_objects_that_only_share_a_word_with_a_function_do_not_matter(db: Connection) -> None:
+    body = "CASE WHEN n = 1 THEN lower(replace(n::text, 'x', 'y')) ELSE 'status' END /* kind */"
+    objects = f"""CREATE EXTENSION citext; CREATE TYPE status AS ENUM ('a');
+        CREATE TYPE kind AS ENUM ('a'); {function("f(n int)", body, "text")}"""
+    query = start(db, objects, "f(id)")
+    db.execute(
+        f"""{function("same(l pair, r pair)", "true", "bool")}
+            CREATE OPERATOR = (LEFTARG = pair, RIGHTARG = pair, FUNCTION = same);
+            {function("lower(a int, b int, c int)", "1")}
+            ALTER TYPE status RENAME VALUE 'a' TO 'b'; DROP TYPE kind; DROP EXTENSION citext"""
+    )
+    check(db, query, "kept")
+
+
 def test_another_aggregate_shows_after_a_dump(
     server: Server, database: Database, db: Connection
 ) -> None:

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use pgrx::pg_sys::Oid;
 
 use super::answer::{Coverage, Question};
-use super::history;
+use super::history::{self, Symptom};
 use super::restore::is_restored;
 use crate::error::{Result, SqlError};
 use crate::grouped::Merge;
@@ -54,7 +54,9 @@ pub fn coverage(question: &Question<'_>) -> Result<Coverage> {
         return Ok(Coverage::unreadable(problem));
     }
     let uncounted = uncounted(rollup, leaves, notes)?;
-    let tables = uncounted.first().map_or(Ok(Vec::new()), |&table| Err(history::uncounted_rows(rollup, table)));
+    let tables = uncounted
+        .first()
+        .map_or(Ok(Vec::new()), |&table| Err(history::uncounted_rows(rollup, table, Symptom::MoreRows)));
     Ok(Coverage { tables, wants_merge: rollup.can_be_upgraded() && !may_have_more_to_load(rollup, leaves, notes) })
 }
 

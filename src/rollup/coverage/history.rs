@@ -16,7 +16,7 @@ use crate::pg::ffi::memory::scoped;
 use crate::pg::server::{Tuplestore, versions};
 use crate::rollup::catalog::{Rollup, search};
 use crate::rollup::errors::{in_use, not_ready, too_late_to_read};
-use crate::rollup::parts::{Format, Kind, Loads, Notes};
+use crate::rollup::parts::{Format, Kind, Loads, Note, Notes};
 use crate::rollup::query::Definition;
 use crate::rollup::source::{Leaf, origin, scan, tally};
 
@@ -30,7 +30,25 @@ pub enum Status {
     /// There has been a gap since it was last checked.
     Unchecked,
     /// It has failed that check.
-    Uncounted,
+    Uncounted(Symptom),
+}
+
+/// How a table differs from its tallies. The numbers are stored.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Symptom {
+    /// It has no more rows than those. So some were deleted or updated unseen, which would hide any that were inserted.
+    LostRows = 1,
+    MoreRows = 0,
+}
+
+impl Symptom {
+    pub fn of(surpluses: &[Surplus]) -> Self {
+        if surpluses.last().is_some_and(|most| most.tally.rows <= 0) { Self::LostRows } else { Self::MoreRows }
+    }
+
+    fn in_note(note: Note) -> Self {
+        if note.stamp == Self::LostRows as i64 { Self::LostRows } else { Self::MoreRows }
+    }
 }
 
 pub fn status(rollup: &Rollup, leaf: &Leaf, notes: &Notes) -> Status {
@@ -39,7 +57,7 @@ pub fn status(rollup: &Rollup, leaf: &Leaf, notes: &Notes) -> Status {
     match (finding(Kind::Complete), finding(Kind::Uncounted)) {
         (Some(complete), _) if complete.number == contents => Status::Complete,
         (Some(_), _) => Status::Untallied,
-        (None, Some(uncounted)) if uncounted.number == contents => Status::Uncounted,
+        (None, Some(uncounted)) if uncounted.number == contents => Status::Uncounted(Symptom::in_note(uncounted)),
         (None, _) => Status::Unchecked,
     }
 }
@@ -67,20 +85,25 @@ pub fn coverage(question: &Question<'_>) -> Result<Coverage> {
     }
 
     let with = |wanted| leaves.iter().filter(move |leaf| status(rollup, leaf, notes) == wanted);
-    if let Some(leaf) = with(Status::Uncounted).next() {
-        return Ok(Coverage::unreadable(uncounted_rows(rollup, leaf.oid)));
+    for symptom in [Symptom::LostRows, Symptom::MoreRows] {
+        if let Some(leaf) = with(Status::Uncounted(symptom)).next() {
+            return Ok(Coverage::unreadable(uncounted_rows(rollup, leaf.oid, symptom)));
+        }
     }
     let unchecked: Vec<_> = with(Status::Unchecked).collect();
     let wants_merge = !unchecked.is_empty()
         || with(Status::Untallied).any(|leaf| !leaf.is_new)
         || restore::is_restored(rollup, notes);
     if !unchecked.is_empty() {
-        let first_failure = scoped(|memory| -> Result<_> {
+        let worst_failure = scoped(|memory| -> Result<_> {
             let failures = check(rollup, &rollup.definition(memory)?, leaves, &unchecked)?;
-            Ok(failures.first().map(|failure| failure.leaf.oid))
+            Ok(failures
+                .iter()
+                .map(|failure| (failure.leaf.oid, Symptom::of(&failure.surpluses)))
+                .max_by_key(|&(_, symptom)| symptom))
         })?;
-        if let Some(table) = first_failure {
-            return Ok(Coverage { tables: Err(uncounted_rows(rollup, table)), wants_merge });
+        if let Some((table, symptom)) = worst_failure {
+            return Ok(Coverage { tables: Err(uncounted_rows(rollup, table, symptom)), wants_merge });
         }
     }
     Ok(Coverage { tables: Ok(Vec::new()), wants_merge })
@@ -119,18 +142,34 @@ pub fn had_other_bounds(rollup: &Rollup, tallies: &Tallies, leaves: &[Leaf], row
         && tallies.of_no_table(&subjects).iter().any(|note| note.kind != Kind::Vanished && note.tally() == rows)
 }
 
-/// Whether any of these rows belongs to a group that history has, and is not later than all of that.
-pub fn may_have_counted(rollup: &Rollup, definition: &Definition<'_>, rows: &Tuplestore) -> Result<bool> {
+/// What some rows are to history, by their groups and spans alone.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Novelty {
+    /// The query's condition leaves them all out.
+    Irrelevant,
+    New,
+    /// One belongs to a group that history has, and is not later than all of that.
+    Doubtful,
+}
+
+pub fn novelty(rollup: &Rollup, definition: &Definition<'_>, rows: &Tuplestore) -> Result<Novelty> {
     let mut grouped = Tuplestore::spilling(&definition.shape.partial_types());
     scan::for_each_partial_row_of(rollup, definition, rows, None, |partial| grouped.push(partial.iter().copied()))?;
     let all_keys: Vec<_> = (0..definition.query.keys.len()).collect();
-    let mut is_found = false;
+    let mut novelty = Novelty::Irrelevant;
+    // That spares a scan of the parts for each statement of a dump that is made of `INSERT`s.
+    if grouped.next(|_| ()).is_none() {
+        grouped.close();
+        return Ok(novelty);
+    }
     definition.group_rows(&rollup.parts).compare(&grouped, &all_keys, |comparison, _| {
-        is_found |= comparison.in_table > 0 && comparison.may_overlap;
+        if comparison.in_table > 0 {
+            novelty = novelty.max(if comparison.may_overlap { Novelty::Doubtful } else { Novelty::New });
+        }
         Ok(())
     })?;
     grouped.close();
-    Ok(is_found)
+    Ok(novelty)
 }
 
 /// Whether a restore of data alone has put parts beside others, which may be of the same rows.
@@ -169,12 +208,18 @@ pub fn keeping_call(rollup: &Rollup) -> String {
     format!("hll_refresh_rollup({}, keep_counts => true)", names::literal(&rollup.name()))
 }
 
-pub fn uncounted_rows(rollup: &Rollup, table: Oid) -> SqlError {
+pub fn uncounted_rows(rollup: &Rollup, table: Oid, symptom: Symptom) -> SqlError {
     let what = if table == rollup.source.oid { "table" } else { "partition" };
     let table = names::relation(table).unwrap_or_default();
     let by_range = "a range that holds them, and in which nothing has expired.";
     let hint = match search::newest_format() {
         Format::First => format!("Call hll_refresh_rollup() with {by_range}"),
+        Format::Second if symptom == Symptom::LostRows => format!(
+            "If rows were only deleted or updated there, call {}. If some were inserted too, give it {by_range} \
+             If reads still fail then, call {}.",
+            refresh_call(rollup),
+            keeping_call(rollup),
+        ),
         Format::Second => format!(
             "If those rows are new, call {}, which adds them and keeps what has expired. \
              If they were counted before, call {}. If only some were, give it {by_range}",

@@ -14,8 +14,10 @@ use crate::rollup::catalog::Rollup;
 use crate::rollup::parts::{Kind, Note, Notes};
 use crate::rollup::source::{Leaf, origin};
 
-/// So many of the newest earlier tallies are tried both as held and as gone.
-const MOST_GUESSED: usize = 3;
+/// Each guess costs a step for each row of the table. So they are about this many of the newest earlier tallies, and
+/// only so many of those are combined in every way.
+const MOST_GUESSED: usize = 24;
+const MOST_COMBINED: usize = 4;
 
 /// What the tallies of a table go by.
 #[derive(Clone, Copy)]
@@ -67,22 +69,17 @@ impl Account {
             Kind::Vanished => note.origin == subject.contents,
             _ => origin::are_of_one_table(note.origin, subject.contents),
         };
+        let likely: Vec<_> =
+            (0..self.earlier.len()).filter(|&position| is_likely_held(&self.earlier[position])).collect();
         // With no digest, a wrong guess could match by its number of rows alone.
         let guessed = if actual.digest == 0 { 0 } else { self.earlier.len().min(MOST_GUESSED) };
-        let surplus = |guess: usize| {
-            let mut surplus = Surplus { tally: actual - self.own, may_repeat: false };
-            for (position, note) in self.earlier.iter().enumerate() {
-                let is_held = if position < guessed { guess >> position & 1 == 1 } else { is_likely_held(note) };
-                if is_held {
-                    surplus.tally = surplus.tally - note.tally();
-                }
-                surplus.may_repeat |= !is_held && is_likely_held(note);
-            }
-            surplus
+        let surplus = |held: Vec<usize>| Surplus {
+            tally: actual - self.own - held.iter().map(|&position| self.earlier[position].tally()).sum(),
+            may_repeat: likely.iter().any(|position| !held.contains(position)),
         };
-        let holds_none = Surplus { tally: actual - self.own, may_repeat: self.earlier.iter().any(is_likely_held) };
-        let mut surpluses: Vec<_> = (0..1 << guessed).map(surplus).chain([holds_none]).collect();
-        surpluses.sort_by_key(|each| each.tally.rows);
+        let guesses = [likely.clone()].into_iter().chain(tally::guesses(guessed, MOST_COMBINED));
+        let mut surpluses: Vec<_> = guesses.map(surplus).collect();
+        surpluses.sort_by_key(|each| (each.tally.rows, each.tally.digest));
         surpluses.dedup_by_key(|each| each.tally);
         surpluses
     }

@@ -6,7 +6,7 @@ use crate::pg::server::{snapshot, transaction};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::coverage::meaning::{self, Review};
-use crate::rollup::parts::{Format, GroupRows, Kind, Loads, Note, Notes, PartWriter};
+use crate::rollup::parts::{Format, GroupRows, Kind, Loads, Note, Notes, PartWriter, StoredNote};
 use crate::rollup::query::Definition;
 use crate::rollup::source::scan::{self, Tables};
 use crate::rollup::source::{Leaf, origin};
@@ -109,6 +109,23 @@ impl<'p, 'a> MergePass<'p, 'a> {
 pub fn replace_control_row(rollup: &Rollup, writer: &PartWriter<'_>, notes: &Notes) {
     let token = (transaction::random() | 1) as i64;
     let xid = if rollup.format == Format::First { 0 } else { transaction::current_xid().into() };
-    let control = Note { number: token, stamp: xid, ..Note::new(Kind::Control, origin::home(rollup)) };
+    let control = Note {
+        kind: Kind::Control,
+        origin: origin::home(rollup),
+        number: token,
+        stamp: xid,
+        digest: lineage(rollup, notes),
+    };
     writer.replace_notes(notes.of_kind(Kind::Control), [control]);
+}
+
+/// A number that a dump keeps, by which a copy of the same history is known. Of several loads, the last one's stays.
+///
+/// It is drawn anew until there is a merged part, so that databases which were made from one template differ in it.
+fn lineage(rollup: &Rollup, notes: &Notes) -> i64 {
+    let later =
+        |one: StoredNote, other: StoredNote| if transaction::precedes(one.xmin, other.xmin) { other } else { one };
+    let inherited = notes.of_kind(Kind::Control).iter().copied().reduce(later).map(|control| control.note.digest);
+    let has_merged_part = || !Notes::first(&rollup.parts, Kind::Merged, 1).all().is_empty();
+    inherited.filter(|&lineage| lineage != 0 && has_merged_part()).unwrap_or_else(|| (transaction::random() | 1) as i64)
 }

@@ -124,7 +124,7 @@ impl Meaning {
     }
 }
 
-/// A dump prints the query and parses it again, which keeps its constants and aggregates but not always its tree.
+/// A dump prints the query and parses it again, which keeps its constants, functions and aggregates but not always its tree.
 fn query_facts(definition: &Definition<'_>, nodes: &[Expr<'_>]) -> [Fact; 2] {
     let print = |node: &Expr<'_>| {
         let (of_type, value) = (node.value_type(), node.constant()?);
@@ -135,7 +135,9 @@ fn query_facts(definition: &Definition<'_>, nodes: &[Expr<'_>]) -> [Fact; 2] {
     let constants = pinned::canonical().apply(|| BTreeSet::from_iter(constants));
     let Definition { query, terms, .. } = definition;
     let aggregates = query.aggregates.iter().map(|aggregate| names::function(aggregate.call.function));
-    let portable = constants.into_iter().chain(aggregates).collect::<Vec<_>>().join("\0");
+    let calls = nodes.iter().filter(|node| node.tag() == NodeTag::T_FuncExpr).filter_map(|node| node.built_in_call());
+    let functions: BTreeSet<_> = calls.map(|(name, _)| name.to_string()).collect();
+    let portable = constants.into_iter().chain(functions).chain(aggregates).collect::<Vec<_>>().join("\0");
 
     let stored = query.keys.iter().copied().chain(terms.all.iter().map(|term| term.expr));
     let stored: String = stored.chain(query.conditions.iter().copied()).map(Expr::tree).collect();
@@ -157,12 +159,12 @@ fn user_code_facts(code: &UserCode) -> Vec<Fact> {
         facts.push(Fact::new(Aspect::UserCode, &format!("{local} {portable}"), &portable));
     };
     for (oid, Function { body, own_callees }) in &code.functions {
-        let literals = user_code::literals(&body.printed).into_iter().collect::<Vec<_>>().join(" ");
+        let landmarks = user_code::landmarks(&body.printed).into_iter().collect::<Vec<_>>().join(" ");
         // A new function may take a call away from an old one, which stays as it is.
         let callees: String = own_callees.iter().map(|callee| format!(" {callee}")).collect();
         add(
             format!("{oid} {}{callees}", body.tree),
-            format!("{} {} {} {literals}", body.is_strict, body.settings, body.source),
+            format!("{} {} {} {landmarks} {}", body.is_strict, body.settings, body.source, own_callees.len()),
         );
     }
     for value in code.types.iter().flat_map(|each| each.enum_values()) {

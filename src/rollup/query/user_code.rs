@@ -15,7 +15,7 @@ const OPERATOR_CHARACTERS: &str = "+-*/<>=~!@#%^&|`?";
 
 pub(super) struct Function {
     pub body: FunctionBody,
-    /// The OIDs of those that it may call, but for any that came with PostgreSQL or with an extension.
+    /// The OIDs of those that it may call, but for any whose name PostgreSQL or an extension has too.
     pub own_callees: BTreeSet<u32>,
 }
 
@@ -53,15 +53,15 @@ impl UserCode {
         let body = pinned::canonical().apply(|| FunctionBody::of(function));
         let reach = Reach::of(&body);
         let callees = callees(&body, &reach);
+        let code = without_strings_and_comments(&format!("{}\n{}", body.source, body.printed));
         // A name in quotes keeps its case.
-        let names: BTreeSet<_> =
-            [&reach.text, &body.source, &body.printed].into_iter().flat_map(|text| words(text)).collect();
+        let folded = code.to_ascii_lowercase();
+        let names: BTreeSet<_> = words(&code).chain(words(&folded)).collect();
         let enums = names.into_iter().filter(|name| is_a_name(name)).flat_map(catalog::enums_named);
         self.types.extend(enums.filter(|&(_, schema)| reach.includes(schema)).map(|(of_type, _)| of_type));
 
-        let is_own =
-            |&&callee: &&Oid| !is_built_in(callee) && !catalog::is_of_an_extension(pg_sys::ProcedureRelationId, callee);
-        let own_callees = callees.iter().filter(is_own).map(|callee| callee.to_u32()).collect();
+        let has_own_name = |&callee: &Oid| catalog::functions_named(&names::function(callee)).into_iter().all(is_own);
+        let own_callees = callees.iter().copied().filter(has_own_name).map(Oid::to_u32).collect();
         self.functions.insert(function.to_u32(), Function { body, own_callees });
         callees
     }
@@ -105,11 +105,31 @@ impl UserCode {
     }
 }
 
-/// The strings and numbers in some SQL. Each version of PostgreSQL prints those alike.
-pub(super) fn literals(sql: &str) -> BTreeSet<&str> {
-    let (outside, inside) = (sql.split('\'').step_by(2), sql.split('\'').skip(1).step_by(2));
-    let numbers = outside.flat_map(words).filter(|word| word.starts_with(|first: char| first.is_ascii_digit()));
-    inside.chain(numbers).collect()
+/// The strings, numbers and called built-in functions in some SQL. Each version of PostgreSQL prints those alike.
+pub(super) fn landmarks(sql: &str) -> BTreeSet<String> {
+    let code = without_strings_and_comments(sql);
+    let strings = sql.split('\'').skip(1).step_by(2);
+    let numbers = words(&code).filter(|word| word.starts_with(|first: char| first.is_ascii_digit()));
+    let calls = called_names(&code).filter(|name| catalog::functions_named(name).into_iter().any(is_built_in));
+    strings.chain(numbers).map(String::from).chain(calls).collect()
+}
+
+fn without_strings_and_comments(mut sql: &str) -> String {
+    const BRACKETS: [(&str, &str); 3] = [("'", "'"), ("--", "\n"), ("/*", "*/")];
+    let mut code = String::new();
+    while let Some(letter) = sql.chars().next() {
+        let inside = BRACKETS.into_iter().find_map(|(start, end)| Some((sql.strip_prefix(start)?, end)));
+        (code, sql) = match inside {
+            Some((rest, end)) => (code + " ", rest.split_once(end).map_or("", |(_, after)| after)),
+            None => (code + &sql[..letter.len_utf8()], &sql[letter.len_utf8()..]),
+        };
+    }
+    code
+}
+
+/// Whether it came neither with PostgreSQL nor with an extension.
+fn is_own(function: Oid) -> bool {
+    !is_built_in(function) && !catalog::is_of_an_extension(pg_sys::ProcedureRelationId, function)
 }
 
 /// The schemas whose objects a function may mean.
@@ -135,16 +155,25 @@ fn callees(body: &FunctionBody, reach: &Reach) -> Vec<Oid> {
     let oid_at_start = |text: &str| text.split(' ').next()?.parse::<u32>().ok();
     let in_tree = body.tree.split("funcid ").skip(1).filter_map(oid_at_start).filter(|&oid| oid != 0).map(Oid::from);
 
-    let before_parentheses = body.source.rsplit('(').skip(1);
-    let named = before_parentheses.filter_map(last_name).flat_map(|name| catalog::functions_named(&name));
-    let operators: BTreeSet<_> = body.source.split(|letter| !OPERATOR_CHARACTERS.contains(letter)).collect();
-    let of_operators = operators.into_iter().filter(|name| is_a_name(name)).flat_map(catalog::functions_of_operators);
-    // An extension brings hundreds of those.
-    let of_operators = of_operators
-        .filter(|&each| !is_built_in(each) && !catalog::is_of_an_extension(pg_sys::ProcedureRelationId, each));
+    // PostgreSQL's own names nearly always mean its own functions and operators, whatever an extension has added.
+    let named = called_names(&body.source).flat_map(|name| {
+        let functions = catalog::functions_named(&name);
+        let is_common = functions.iter().copied().any(is_built_in);
+        functions.into_iter().filter(move |&function| !is_common || is_own(function))
+    });
+    let code = without_strings_and_comments(&body.source);
+    let operators: BTreeSet<_> =
+        code.split(|letter| !OPERATOR_CHARACTERS.contains(letter)).filter(|name| is_a_name(name)).collect();
+    let of_operators = operators.into_iter().map(catalog::functions_of_operators);
+    let of_operators = of_operators.filter(|functions| !functions.iter().copied().any(is_built_in)).flatten();
 
     let may_be_meant = |&function: &Oid| reach.includes(catalog::read_function(function, |row| row.pronamespace));
     in_tree.chain(named.chain(of_operators).filter(may_be_meant)).collect()
+}
+
+/// The identifiers that stand before a parenthesis.
+fn called_names(sql: &str) -> impl Iterator<Item = String> {
+    sql.rsplit('(').skip(1).filter_map(last_name)
 }
 
 fn is_of_a_word(letter: char) -> bool {

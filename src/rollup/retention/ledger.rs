@@ -6,7 +6,7 @@ use sketch::rollup::tally::Tally;
 
 use crate::error::Result;
 use crate::pg::server::transaction;
-use crate::rollup::coverage::history::{Status, had_other_bounds, status};
+use crate::rollup::coverage::history::{Status, Symptom, had_other_bounds, status};
 use crate::rollup::coverage::restore;
 use crate::rollup::coverage::tallies::{Account, Subject, Tallies};
 use crate::rollup::merge::{MergePass, schedule};
@@ -91,7 +91,7 @@ fn check(
         Some(held) => held,
         None if status == Status::Untallied => Vec::new(),
         None if had_other_bounds(pass.rollup, tallies, pass.leaves, actual - account.own) => Vec::new(),
-        None => return Ok(Status::Uncounted),
+        None => return Ok(Status::Uncounted(Symptom::of(&account.surpluses(Subject::of(pass.rollup, leaf), actual)))),
     };
     let earlier = account.earlier.iter().enumerate().filter(|(position, _)| !held.contains(position));
     let mut absent: Vec<_> = earlier.map(|(_, &note)| note).collect();
@@ -111,13 +111,13 @@ fn check(
 }
 
 fn finding(leaf: &Leaf, subject: Subject, status: Status) -> Option<Note> {
-    let (kind, tallied) = match status {
-        Status::Complete => (Kind::Complete, subject.contents),
-        Status::Untallied => (Kind::Complete, 0),
-        Status::Uncounted => (Kind::Uncounted, subject.contents),
+    let (kind, tallied, stamp) = match status {
+        Status::Complete => (Kind::Complete, subject.contents, 0),
+        Status::Untallied => (Kind::Complete, 0, 0),
+        Status::Uncounted(symptom) => (Kind::Uncounted, subject.contents, symptom as i64),
         Status::Unchecked => return None,
     };
-    Some(Note { number: tallied, ..Note::new(kind, leaf.origin?) })
+    Some(Note { number: tallied, stamp, ..Note::new(kind, leaf.origin?) })
 }
 
 fn account_notes(subject: Subject, Account { own, mut earlier, is_untraceable }: Account) -> Vec<Note> {

@@ -48,7 +48,7 @@ pub fn all(pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> 
     let loads = if is_loaded_twice(pass.rollup, loads.as_ref())? { loads } else { None };
     let failures = failures(pass)?;
     // A table that has failed its check may pass it by now.
-    let mut mended = leaves_with(pass, &[Status::Uncounted]);
+    let mut mended = leaves_with(pass, |status| matches!(status, Status::Uncounted(_)));
     mended.extend(failures.iter().map(|failure| failure.leaf));
     if mended.is_empty() && loads.is_none() && !review.has_changed() {
         return if mending == Mending::KeepCounts { Ok(()) } else { Err(would_discard_history(pass)) };
@@ -58,8 +58,8 @@ pub fn all(pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> 
 
     let mut shortfall = Shortfall::None;
     if let Some(loads) = loads {
-        if !failures.is_empty() || !holds_rows_of_several_databases(pass)? {
-            drop_lesser_copies(pass, &loads)?;
+        if loads.are_related || !failures.is_empty() || !holds_rows_of_several_databases(pass)? {
+            drop_lesser_copies(pass, &loads, mending)?;
             shortfall = Shortfall::OfDroppedCopies;
         }
     } else if mending == Mending::FromTable {
@@ -121,18 +121,14 @@ pub fn range<'a>(pass: &mut MergePass<'_, 'a>, in_range: Expr<'a>, writers: Writ
     settle(pass, mended.into_iter())
 }
 
-fn leaves_with<'p>(pass: &MergePass<'p, '_>, statuses: &[Status]) -> Vec<&'p Leaf> {
-    pass.leaves.iter().filter(|leaf| statuses.contains(&history::status(pass.rollup, leaf, &pass.notes))).collect()
+fn leaves_with<'p>(pass: &MergePass<'p, '_>, is_wanted: impl Fn(Status) -> bool) -> Vec<&'p Leaf> {
+    pass.leaves.iter().filter(|leaf| is_wanted(history::status(pass.rollup, leaf, &pass.notes))).collect()
 }
 
 /// The tables that history may not have counted whole.
 fn failures<'p>(pass: &MergePass<'p, '_>) -> Result<Vec<Failure<'p>>> {
-    history::check(
-        pass.rollup,
-        pass.definition,
-        pass.leaves,
-        &leaves_with(pass, &[Status::Unchecked, Status::Uncounted]),
-    )
+    let in_doubt = leaves_with(pass, |status| matches!(status, Status::Unchecked | Status::Uncounted(_)));
+    history::check(pass.rollup, pass.definition, pass.leaves, &in_doubt)
 }
 
 /// Notes that all rows of these tables are counted. The snapshot has been found to see them all.
@@ -163,15 +159,19 @@ fn holds_rows_of_several_databases(pass: &MergePass<'_, '_>) -> Result<bool> {
     Ok(false)
 }
 
-fn drop_lesser_copies(pass: &MergePass<'_, '_>, loads: &Loads) -> Result<()> {
+fn drop_lesser_copies(pass: &MergePass<'_, '_>, loads: &Loads, mending: Mending) -> Result<()> {
+    let (name, parts) = (pass.rollup.name(), pass.rollup.parts.name());
+    let start_over = format!(
+        "If the dump has all its history, truncate the table and {parts} in one command, and restore the data again."
+    );
     if !loads.are_atomic {
-        let message =
-            format!("the parts that were loaded into rollup {} cannot be told from its own", pass.rollup.name());
-        let hint = format!(
-            "If the dump has all its history, truncate the table and {} in one command, and restore the data again.",
-            pass.rollup.parts.name(),
-        );
-        return Err(not_ready(message, hint).detail("They were loaded by more than one transaction."));
+        let message = format!("the parts that were loaded into rollup {name} cannot be told from its own");
+        return Err(not_ready(message, start_over).detail("They were loaded by more than one transaction."));
+    }
+    if mending == Mending::FromTable && !loads.can_be_ranked(pass.group_rows())? {
+        let message = format!("rollup {name} cannot tell which copy of a group has counted more rows");
+        let hint = format!("{start_over} To keep the copy that it had, call {}.", history::keeping_call(pass.rollup));
+        return Err(not_ready(message, hint).detail("Version 3.1.0 did not store that."));
     }
     pass.writer.delete_all(loads.lesser_copies(pass.group_rows()))
 }

@@ -9,7 +9,7 @@ use crate::error::{Result, SqlError};
 use crate::pg::Value;
 use crate::pg::server::Tuplestore;
 use crate::pg::tree::Expr;
-use crate::rollup::coverage::history::{self, Failure};
+use crate::rollup::coverage::history::{self, Failure, Novelty};
 use crate::rollup::errors::not_ready;
 use crate::rollup::merge::MergePass;
 use crate::rollup::parts::{Comparison, Counted, Kind, Side};
@@ -63,7 +63,7 @@ fn find(pass: &MergePass<'_, '_>, failure: &Failure<'_>) -> Result<Option<Tuples
         return Ok(None);
     };
     let may_repeat = failure.surpluses[found.choice].may_repeat && !found.are_newer_than_file;
-    if may_repeat && history::may_have_counted(pass.rollup, pass.definition, &found.rows)? {
+    if may_repeat && history::novelty(pass.rollup, pass.definition, &found.rows)? == Novelty::Doubtful {
         found.rows.close();
         return Ok(None);
     }
@@ -83,7 +83,7 @@ fn excess(comparison: Comparison) -> i64 {
 struct Survey {
     /// The sum of their excesses.
     excess: i64,
-    /// Whether one that has an excess has also lost rows, by its span.
+    /// Whether one that has an excess may also have lost rows. Only its span can speak against that.
     has_mixed_group: bool,
     /// Whether one is neither new to history nor just as that has it. It may have lost rows, and gained as many.
     has_doubtful_group: bool,
@@ -97,8 +97,10 @@ fn survey(pass: &MergePass<'_, '_>) -> Result<Survey> {
                 Counted::Unknown => false,
                 Counted::Rows(counted) => counted == 0 || counted == comparison.in_table && !comparison.starts_earlier,
             };
+            let is_new = comparison.counted == Counted::Rows(0);
+            let may_have_lost_rows = comparison.starts_earlier || pass.definition.span.is_none() && !is_new;
             survey.excess += excess(comparison);
-            survey.has_mixed_group |= excess(comparison) > 0 && comparison.starts_earlier;
+            survey.has_mixed_group |= excess(comparison) > 0 && may_have_lost_rows;
             survey.has_doubtful_group |= !is_whole;
         }
         Ok(())
@@ -168,8 +170,8 @@ pub fn overlap<'a>(
     let overlap = match (has_rows(in_range)?, has_rows(outside)?) {
         (_, false) => Overlap::All,
         (false, true) => Overlap::None,
-        // The user has said where they are, and no group elsewhere speaks against that.
-        (true, true) if found.is_none() && survey(pass)?.excess == 0 => Overlap::All,
+        // No group elsewhere can lack any.
+        (true, true) if found.is_none() && !survey(pass)?.has_doubtful_group => Overlap::All,
         (true, true) => Overlap::Some,
     };
     if let Some(rows) = found {

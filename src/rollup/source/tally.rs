@@ -72,6 +72,7 @@ pub struct FoundRows {
     /// They have the columns that the rollup reads, and must be closed.
     pub rows: Tuplestore,
     /// Whether they were written after the table last got a new file, so that no rewrite has brought them along.
+    /// An update makes an old row look as new.
     pub are_newer_than_file: bool,
 }
 

@@ -20,8 +20,9 @@ use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::{Statement, Tuplestore, role};
 use crate::rollup::catalog::Rollup;
+use crate::rollup::coverage::history::{self, Novelty};
 use crate::rollup::coverage::tallies::{Subject, Tallies};
-use crate::rollup::coverage::{first_format, history, restore};
+use crate::rollup::coverage::{first_format, restore};
 use crate::rollup::parts::{Format, Kind, Note, Notes};
 use crate::rollup::query::pinned;
 
@@ -43,7 +44,7 @@ pub struct AbsentRows {
     tallies: OnceCell<Vec<Note>>,
     /// How many of those that are awaited are still to come.
     still_to_come: Cell<Option<i64>>,
-    /// Whether the first that it loaded may be some that were truncated away.
+    /// Whether the first that it loaded and that the query counts may be some that were truncated away.
     may_be_returning: Cell<Option<bool>>,
 }
 
@@ -86,15 +87,17 @@ impl AbsentRows {
 
         if self.may_be_returning.get().is_none() {
             let truncated = absent.iter().filter(|note| note.kind != Kind::Awaited).map(|note| note.tally().rows).sum();
-            let lacks_some = truncated > 0 && rows_before(truncated)? < truncated;
-            self.may_be_returning.set(Some(lacks_some && may_have_counted(&rollup, batch)?));
+            let novelty = if truncated > 0 { novelty(&rollup, batch)? } else { Novelty::New };
+            if novelty != Novelty::Irrelevant {
+                self.may_be_returning.set(Some(novelty == Novelty::Doubtful && rows_before(truncated)? < truncated));
+            }
         }
         Ok(if self.may_be_returning.get() == Some(true) { Rows::Unsure } else { Rows::New })
     }
 }
 
-fn may_have_counted(rollup: &Rollup, batch: &Tuplestore) -> Result<bool> {
-    let compare = |memory: MemoryContext<'_>| history::may_have_counted(rollup, &rollup.definition(memory)?, batch);
+fn novelty(rollup: &Rollup, batch: &Tuplestore) -> Result<Novelty> {
+    let compare = |memory: MemoryContext<'_>| history::novelty(rollup, &rollup.definition(memory)?, batch);
     snapshot::with(Snapshot::Transaction, || rollup.as_owner(compare))
 }
 

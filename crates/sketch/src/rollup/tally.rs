@@ -60,18 +60,22 @@ impl Sum for Tally {
     }
 }
 
-/// The positions of some candidates that add up to `wanted`, which may be none of them.
+/// The sets of so many earlier tallies, the newest first, that a table may hold. Each has their positions.
 ///
 /// A table that was truncated has lost the rows of its earlier files, and one that was rewritten has kept them. The
-/// catalog does not tell which happened. This tries all together, each alone, and each subset of the first few.
+/// catalog does not tell which happened. So these are the newest so many, each alone, and each subset of the first few.
+pub fn guesses(tallies: usize, most_combined: usize) -> impl Iterator<Item = Vec<usize>> {
+    let newest = (0..=tallies).rev().map(|count| (0..count).collect());
+    let singles = (0..tallies).map(|position| vec![position]);
+    let combined = tallies.min(most_combined);
+    let subset = move |bits: usize| (0..combined).filter(|position| bits >> position & 1 == 1).collect();
+    newest.chain(singles).chain((0..1 << combined).map(subset))
+}
+
+/// The positions of some candidates that add up to `wanted`, which may be none of them.
 pub fn explain(wanted: Tally, candidates: &[Tally]) -> Option<Vec<usize>> {
-    let all = std::iter::once((0..candidates.len()).collect());
-    let singles = (0..candidates.len()).map(|position| vec![position]);
-    let combined = candidates.len().min(MOST_COMBINED);
-    let subset = |bits: usize| (0..combined).filter(|position| bits >> position & 1 == 1).collect();
-    let subsets = (0..1 << combined).map(subset);
     let adds_up = |chosen: &Vec<usize>| chosen.iter().map(|&position| candidates[position]).sum::<Tally>() == wanted;
-    all.chain(singles).chain(subsets).find(adds_up)
+    guesses(candidates.len(), MOST_COMBINED).find(adds_up)
 }
 
 /// Finds consecutive commands whose rows have a wanted tally. Rows that a trigger missed were written in one stretch.

@@ -46,6 +46,7 @@ fn a_table_is_explained_by_the_files_whose_rows_it_holds() {
     let files: Vec<_> = (0..30).map(|file| rows(10 * file..10 * file + 10)).collect();
     assert_eq!(explain(Tally::NONE, &files), Some(vec![]));
     assert_eq!(explain(rows(0..300), &files), Some((0..30).collect()));
+    assert_eq!(explain(rows(0..150), &files), Some((0..15).collect()));
     assert_eq!(explain(rows(250..260), &files), Some(vec![25]));
     assert_eq!(explain(files[1] + files[7], &files), Some(vec![1, 7]));
     // It has as many rows as any file.
