@@ -1,4 +1,4 @@
-"""What a change to a rollup's table costs afterwards. That should follow the change, not the size."""
+"""What a change under a rollup costs afterwards. That should follow the change, not the size."""
 
 import os
 import random
@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 from runner import Connection, Database, Tree
@@ -82,7 +83,7 @@ def erasure(new_database: Callable[[], Database], partitions: int) -> float:
         )
         days = f"SELECT (date '2000-01-01' + i)::text FROM generate_series(0, {partitions}) AS i"
         starts = [day for (day,) in db.execute(days).fetchall()]
-        for position, (start, end) in enumerate(zip(starts, starts[1:], strict=False)):
+        for position, (start, end) in enumerate(pairwise(starts)):
             bounds = f"FOR VALUES FROM ('{start}') TO ('{end}')"
             db.execute(f"CREATE TABLE events_{position} PARTITION OF events {bounds}")
         db.execute(f"INSERT INTO events {by_site(partitions, 10)}")
@@ -153,7 +154,11 @@ def workers_time(new_database: Callable[[], Database], name: str) -> Cells:
             db.execute("SELECT sum(events) FROM rollup")
         wait_for_worker(db)
         elapsed = time.monotonic() - start
+        # The last one leaves `pg_stat_activity` before the postmaster has its time.
+        time.sleep(0.5)
         busy = seconds_of_ended_children(postmaster) - before
+    if busy == 0:
+        raise RuntimeError("no worker ran")
     line = Line(name, busy / elapsed, COST, 0.1, is_promised=True)
     return [name, f"{busy:.2f} s", f"{elapsed:.1f} s", line]
 

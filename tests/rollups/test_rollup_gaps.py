@@ -14,7 +14,6 @@ from support.rollups import (
     check_both,
     create,
     differences,
-    events,
     follow_remedy,
     insert,
     keep_counts,
