@@ -66,7 +66,8 @@ def test_only_nulls_are_null_until_a_sketch_comes(db: Connection, query: str) ->
 def test_a_view_that_relied_on_skipped_nulls_is_refused_until_it_is_written_anew(
     db: Connection, query: str
 ) -> None:
-    db.execute(TABLE)
+    # Only a rollup of the first format has such a view.
+    db.execute(f"DROP EXTENSION hll; CREATE EXTENSION hll VERSION '3.1.0'; {TABLE}")
     create(db, query, keep_history=True)
     add(db, 0, False, 3)
     add(db, 0, True, 5)
