@@ -99,3 +99,14 @@ def _is_enough(rounds: int, seconds: float) -> bool:
     if seconds >= SLOW_SECONDS:
         return rounds >= SLOW_ROUNDS
     return rounds >= (ROUNDS if seconds >= SECONDS else 10 * ROUNDS)
+
+
+def number(db: Connection, query: str) -> float:
+    [(only,)] = db.execute(query).fetchall()
+    return float(only)
+
+
+def wait_for_worker(db: Connection) -> None:
+    """Until the rollups' worker has nothing left to merge, and ends."""
+    while number(db, "SELECT count(*) FROM pg_stat_activity WHERE backend_type ~ 'rollup'"):
+        time.sleep(0.05)

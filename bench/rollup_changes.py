@@ -13,7 +13,7 @@ from runner import Connection, Database, Tree
 
 from . import data
 from .floors import COST, Line
-from .lab import SETTINGS, Lab
+from .lab import SETTINGS, Lab, number, wait_for_worker
 from .run import Cells, Measure, Section, Wanted
 
 HEADING = "Measure | Ours | Baseline | Ratio | Floor | Target"
@@ -25,20 +25,10 @@ SITES = 100
 TRICKLE_SECONDS = 12
 
 
-def number(db: Connection, query: str) -> float:
-    [(only,)] = db.execute(query).fetchall()
-    return float(only)
-
-
 def milliseconds(db: Connection, sql: str) -> float:
     start = time.perf_counter()
     db.execute(sql, prepare=False)
     return 1000 * (time.perf_counter() - start)
-
-
-def wait_for_worker(db: Connection) -> None:
-    while number(db, "SELECT count(*) FROM pg_stat_activity WHERE backend_type ~ 'rollup'"):
-        time.sleep(0.05)
 
 
 def roll_up(db: Connection, query: str) -> None:

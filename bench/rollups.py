@@ -11,7 +11,7 @@ from runner import Server, Tree, scratch_directory
 
 from . import data
 from .floors import COST, Line
-from .lab import SETTINGS, Lab
+from .lab import SETTINGS, Lab, number, wait_for_worker
 from .run import Cells, Measure, Section, Wanted
 
 HEADING = (
@@ -67,10 +67,6 @@ class Bench:
         self.db.close()
         self.database.drop()
 
-    def number(self, query: str) -> float:
-        [(only,)] = self.db.execute(query).fetchall()
-        return float(only)
-
     def best(self, sql: str, before: str = "", rounds: int = 7) -> float:
         """In milliseconds."""
         times = []
@@ -98,19 +94,18 @@ class Bench:
         position = "SELECT pg_current_wal_insert_lsn() - '0/0'"
         spent: dict[str, list[tuple[float, float]]] = {"rolled": [], "bare": []}
         for table in [*spent] * ROUNDS:
-            wal, start = self.number(position), time.perf_counter()
+            wal, start = number(self.db, position), time.perf_counter()
             write(table)
             if table == "rolled":
                 self.db.execute("SELECT hll_vacuum_rollup('daily')")
             seconds = time.perf_counter() - start
             self.settle()
-            spent[table].append((1000 * seconds, (self.number(position) - wal) / 1e6))
+            spent[table].append((1000 * seconds, (number(self.db, position) - wal) / 1e6))
         return [(min(runs)[0], sum(wal for _, wal in runs) / ROUNDS) for runs in spent.values()]
 
     def settle(self) -> None:
         self.db.execute("SELECT hll_vacuum_rollup('daily')")
-        while self.number("SELECT count(*) FROM pg_stat_activity WHERE backend_type ~ 'rollup'"):
-            time.sleep(0.05)
+        wait_for_worker(self.db)
 
     def creation(self, name: str) -> Cells:
         ours = self.best(CREATE, "SELECT hll_drop_rollup('daily')")
@@ -161,12 +156,12 @@ class Bench:
         size, samples = "SELECT bytes / 1e6 FROM hll_rollups", []
         for _ in range(20):
             self.insert("rolled", 1, SINGLES // 20)
-            samples.append((self.best(MONTHLY.format("daily"), rounds=3), self.number(size)))
+            samples.append((self.best(MONTHLY.format("daily"), rounds=3), number(self.db, size)))
         self.settle()
         merged = self.best(MONTHLY.format("daily"))
         self.db.execute("VACUUM FULL daily_hll_parts")
         slowest, largest = map(max, zip(*samples, strict=True))
-        rewritten = self.number(size)
+        rewritten = number(self.db, size)
         storage = [*_amounts(largest, rewritten, "MB"), f"{largest / rewritten:.2f}x", "", ""]
         return [name, *_times(name, slowest, merged, 3), *storage]
 
@@ -203,7 +198,7 @@ class Bench:
     def fill(self) -> None:
         """Makes the tables as large as the other steps leave them, whichever of those have run."""
         for table, size in {"bare": GROWN - SINGLES, "rolled": GROWN}.items():
-            while (missing := size - self.number(f"SELECT count(*) FROM {table}")) > 0:
+            while (missing := size - number(self.db, f"SELECT count(*) FROM {table}")) > 0:
                 self.db.execute(f"INSERT INTO {table} SELECT * FROM incoming LIMIT {missing:.0f}")
         self.settle()
 

@@ -21,6 +21,11 @@ pub fn literal(text: &str) -> String {
     unsafe { string::read(pg!(quote_literal_cstr(string::write(text).as_ptr()))) }
 }
 
+/// A relation's name as a constant of type `regclass`.
+pub fn regclass(name: &str) -> String {
+    format!("{}::regclass", literal(name))
+}
+
 /// A schema's name, quoted.
 pub fn schema(oid: Oid) -> String {
     // SAFETY: a catalog lookup, which gives a terminated string or null.

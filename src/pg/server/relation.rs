@@ -238,6 +238,11 @@ impl Relation {
         // SAFETY: it gives a list of OIDs.
         unsafe { oids(protect(|| find_all_inheritors(oid, lock as c_int, std::ptr::null_mut()))) }
     }
+
+    /// It and its partitions. A heap table stands alone, even if others inherit from it.
+    pub fn with_partitions(&self, lock: LockMode) -> Vec<Oid> {
+        if self.is_heap() { vec![self.oid()] } else { self.all_inheritors(lock) }
+    }
 }
 
 unsafe extern "C-unwind" {

@@ -118,10 +118,6 @@ pub struct NewTriggers<'t> {
     pub settings: &'t [String],
 }
 
-fn regclass(name: &str) -> String {
-    format!("{}::regclass", names::literal(name))
-}
-
 impl NewTriggers<'_> {
     /// Makes the guard, and the trigger that refuses a `TRUNCATE` which would lose history. The parts must not be open.
     pub fn create_guards(&self) {
@@ -130,7 +126,7 @@ impl NewTriggers<'_> {
         let format = (shape.format as u32).to_string();
         let arguments = [&format, self.mode.word()].into_iter().chain(self.settings.iter().map(String::as_str));
         let arguments = list(arguments.map(names::literal));
-        let (of_query, of_view) = (regclass(self.query), regclass(self.view));
+        let (of_query, of_view) = (names::regclass(self.query), names::regclass(self.view));
         // The guard's `WHEN` is always true. By naming each column, it keeps any from being dropped.
         // With `ALWAYS`, a trigger fires on a subscriber too.
         utility::execute(&format!(
@@ -149,7 +145,7 @@ impl NewTriggers<'_> {
     /// Makes them all. Neither table may be open.
     pub fn create(&self, Target { table, table_owner, row_trigger }: &Target) {
         let (parts, schema) = (self.parts, &self.shape.schema);
-        let (of_view, of_parts) = (regclass(self.view), regclass(parts));
+        let (of_view, of_parts) = (names::regclass(self.view), names::regclass(parts));
         self.create_guards();
         // No SQL inserts parts. The row trigger queues this one, to have it fire at the end of the statement.
         utility::execute(&format!(

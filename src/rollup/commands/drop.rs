@@ -17,9 +17,7 @@ pub fn drop(view: Oid) -> Result<()> {
     for trigger in search::row_triggers(parts)? {
         if let Some(source) = Relation::open(trigger.table, LockMode::AccessExclusive) {
             // The trigger has a copy on each partition, whose writer holds no lock on the source.
-            if !source.is_heap() {
-                source.all_inheritors(LockMode::AccessExclusive);
-            }
+            source.with_partitions(LockMode::AccessExclusive);
         }
         triggers.push(trigger.oid);
     }

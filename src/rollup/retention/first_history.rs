@@ -114,12 +114,8 @@ impl Retention for FirstHistory {
         pass.fill(Tables::All, ANY_ORIGIN, Some(definition.where_counted(in_range)))?;
         let uncounted = first_format::uncounted(rollup, pass.leaves, &pass.notes)?;
         for leaf in pass.leaves.iter().filter(|leaf| uncounted.contains(&leaf.oid)) {
-            let mut has_rows_outside = false;
             let outside = Some(mend::outside(definition, in_range));
-            scan::for_each_partial_row(rollup, definition, Tables::One(leaf.oid), outside, |_| {
-                has_rows_outside = true
-            })?;
-            if !has_rows_outside {
+            if !scan::has_partial_row(rollup, definition, Tables::One(leaf.oid), outside)? {
                 mend::check_sees_all_rows(pass)?;
                 note_complete(pass, [leaf].into_iter());
             }

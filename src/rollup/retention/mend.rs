@@ -98,8 +98,7 @@ pub fn range<'a>(pass: &mut MergePass<'_, 'a>, in_range: Expr<'a>, writers: Writ
 
     let review = pass.review_meaning()?;
     if review.has_changed() {
-        let mut has_rows_outside = false;
-        scan::for_each_partial_row(rollup, definition, Tables::All, outside, |_| has_rows_outside = true)?;
+        let has_rows_outside = scan::has_partial_row(rollup, definition, Tables::All, outside)?;
         if !has_rows_outside || comparable_keys(pass, &review)?.is_some_and(|keys| !keys.is_empty()) {
             check_sees_all_rows(pass)?;
             take_on_meaning(pass, &review, writers, Mending::FromTable)?;

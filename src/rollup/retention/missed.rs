@@ -6,7 +6,6 @@
 
 use super::groups::{self, ANY_ORIGIN};
 use crate::error::{Result, SqlError};
-use crate::pg::Value;
 use crate::pg::server::Tuplestore;
 use crate::pg::tree::Expr;
 use crate::rollup::coverage::history::{self, Failure, Novelty};
@@ -159,12 +158,11 @@ pub fn overlap<'a>(
     let (rollup, definition) = (pass.rollup, pass.definition);
     let found = find(pass, failure)?;
     let has_rows = |condition| -> Result<bool> {
+        let Some(rows) = &found else {
+            return scan::has_partial_row(rollup, definition, Tables::One(failure.leaf.oid), condition);
+        };
         let mut has_rows = false;
-        let note = |_: &[Option<Value<'_>>]| has_rows = true;
-        match &found {
-            Some(rows) => scan::for_each_partial_row_of(rollup, definition, rows, condition, note)?,
-            None => scan::for_each_partial_row(rollup, definition, Tables::One(failure.leaf.oid), condition, note)?,
-        }
+        scan::for_each_partial_row_of(rollup, definition, rows, condition, |_| has_rows = true)?;
         Ok(has_rows)
     };
     let overlap = match (has_rows(in_range)?, has_rows(outside)?) {

@@ -44,7 +44,7 @@ pub fn leaves(rollup: &Rollup) -> Result<Vec<Leaf>> {
             .detail(refusal.0.message)
     };
     admit::table(&source, rollup.source.is_only).map_err(has_changed)?;
-    let family = if source.is_heap() { vec![source.oid()] } else { source.all_inheritors(LockMode::AccessShare) };
+    let family = source.with_partitions(LockMode::AccessShare);
     retention.admit(&source, &family).map_err(has_changed)?;
 
     let is_chunk = admit::is_chunk(&source);

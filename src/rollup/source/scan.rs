@@ -135,7 +135,19 @@ pub fn for_each_partial_row<'a>(
     })
 }
 
-/// The same, for rows that have the columns which the rollup reads.
+/// Whether those rows give any partial row.
+pub fn has_partial_row<'a>(
+    rollup: &Rollup,
+    definition: &Definition<'a>,
+    tables: Tables<'_>,
+    condition: Option<Expr<'a>>,
+) -> Result<bool> {
+    let mut has_row = false;
+    for_each_partial_row(rollup, definition, tables, condition, |_| has_row = true)?;
+    Ok(has_row)
+}
+
+/// Like `for_each_partial_row`, for rows that have the columns which the rollup reads.
 pub fn for_each_partial_row_of<'a>(
     rollup: &Rollup,
     definition: &Definition<'a>,

@@ -4,7 +4,7 @@
 //! - A trigger that `ENABLE TRIGGER` has left deaf to subscriptions is made to fire always again.
 //! - A live rollup whose meaning has changed starts over.
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys;
 
 use super::flush::flush_before_use;
 use super::{merging, upgrade};
@@ -104,16 +104,13 @@ fn start_over(rollup: &Rollup) -> Result<()> {
 fn lock_out_writers(rollup: &Rollup) {
     let source =
         Relation::open(rollup.source.oid, LockMode::ShareRowExclusive).expect("the query depends on its table");
-    if !source.is_heap() {
-        source.all_inheritors(LockMode::ShareRowExclusive);
-    }
+    source.with_partitions(LockMode::ShareRowExclusive);
 }
 
 /// The row triggers that are enabled, also on partitioned tables, whose next partitions take after theirs.
 fn row_triggers(rollup: &Rollup) -> impl Iterator<Item = (Relation, Trigger)> {
     let source = rollup.open_source();
-    let family: Vec<Oid> =
-        if source.is_heap() { vec![source.oid()] } else { source.all_inheritors(LockMode::AccessShare) };
+    let family = source.with_partitions(LockMode::AccessShare);
     let parts = rollup.parts.oid();
     family.into_iter().filter_map(move |table| {
         let table = Relation::open(table, LockMode::AccessShare)?;
