@@ -38,6 +38,8 @@ def pytest_runtest_makereport() -> Generator[None, pytest.TestReport, pytest.Tes
     report = yield
     if report.skipped:
         report.outcome = "failed"
+        # With this mark of an expected failure, pytest would still exit with 0.
+        vars(report).pop("wasxfail", None)
     return report
 
 
