@@ -235,7 +235,7 @@ COMMENT ON FUNCTION hll_rollup_fixed_time(text) IS 'Refuses a text such as ''tod
 CREATE FUNCTION hll_rollup_problem(rollup regclass) RETURNS text AS 'MODULE_PATHNAME' LANGUAGE c STABLE STRICT COST 10000;
 COMMENT ON FUNCTION hll_rollup_problem(regclass) IS 'Why a read of all of a rollup fails, or NULL';
 
--- A query that leaves out the column problem reads no rollup.
+-- A query that leaves out the column problem checks what each rollup covers, but reads none of its groups.
 CREATE OR REPLACE VIEW hll_rollups AS
 SELECT rollup, source, pg_catalog.pg_get_viewdef(query::pg_catalog.oid, true) AS query, keep_history, time_zone, pending,
     pg_catalog.pg_total_relation_size(parts) AS bytes, coalesce(problem, hll_rollup_problem(rollup)) AS problem
