@@ -51,6 +51,14 @@ impl<A: Memory> Registers<A> {
 
     /// The array of all registers, if that is how they are kept.
     #[inline]
+    pub fn as_dense(&self) -> Option<&[u8]> {
+        match &self.store {
+            Store::Sparse(_) => None,
+            Store::Dense(dense) => Some(dense),
+        }
+    }
+
+    #[inline]
     pub(super) fn as_dense_mut(&mut self) -> Option<&mut [u8]> {
         match &mut self.store {
             Store::Sparse(_) => None,

@@ -6,16 +6,13 @@
 //! P(K₁ ≤ k₁, K₂ ≤ k₂) = F(a, k₁)·F(b, k₂)·F(x, min(k₁, k₂)).
 
 use std::array::from_fn;
-use std::cmp::Ordering;
 
+use super::comparison::Comparison;
 use crate::hll::{Histogram, Registers, Shape};
 
 /// A number for each of a, b and x.
 pub type Rates = [f64; 3];
 type Matrix = [Rates; 3];
-
-/// Ranks run from 0 to q + 1, and q is at most 60.
-const RANKS: usize = 62;
 
 const MAX_STEPS: usize = 50;
 const MAX_HALVINGS: usize = 12;
@@ -24,17 +21,8 @@ const MAX_STRIDE: f64 = 2.0;
 /// Twice the gain in log-likelihood that a step must promise. Less is under a thousandth of a standard error.
 const TOLERANCE: f64 = 1e-6;
 
-/// The ranks of one sketch's registers, by how they compare with the other's.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Side {
-    lower: [u32; RANKS],
-    higher: [u32; RANKS],
-}
-
-/// The five histograms that the likelihood depends on.
 pub struct Likelihood {
-    sides: [Side; 2],
-    equal: [u32; RANKS],
+    registers: Comparison,
     q: usize,
     m: f64,
 }
@@ -43,45 +31,20 @@ impl Likelihood {
     /// Compares registers of one shape. The cost follows how many are set.
     pub fn new(shape: Shape, left: &Registers, right: &Registers) -> Self {
         let q = Histogram::highest_exact_rank(shape);
-        let capped = |rank: u8| usize::from(rank).min(q + 1);
-        let mut pairs = [[0u32; RANKS]; RANKS];
-        left.as_ref().for_each(|index, rank| pairs[capped(rank)][capped(right.get(index))] += 1);
-        // The right registers that were not met stand beside a 0.
-        for (rank, count) in (0..=u8::MAX).zip(right.as_ref().counts()) {
-            pairs[0][capped(rank)] += count;
-        }
-        let met: [u32; RANKS] = from_fn(|j| pairs[1..=q + 1].iter().map(|row| row[j]).sum());
-        pairs[0] = from_fn(|j| pairs[0][j] - met[j]);
-
-        let [mut left, mut right] = [Side { lower: [0; RANKS], higher: [0; RANKS] }; 2];
-        let mut equal = [0; RANKS];
-        for (i, row) in pairs[..=q + 1].iter().enumerate() {
-            for (j, &count) in row[..=q + 1].iter().enumerate() {
-                match i.cmp(&j) {
-                    Ordering::Less => {
-                        (left.lower[i], right.higher[j]) = (left.lower[i] + count, right.higher[j] + count)
-                    }
-                    Ordering::Equal => equal[i] = count,
-                    Ordering::Greater => {
-                        (left.higher[i], right.lower[j]) = (left.higher[i] + count, right.lower[j] + count);
-                    }
-                }
-            }
-        }
-        Self { sides: [left, right], equal, q, m: shape.log2m.registers() as f64 }
+        Self { registers: Comparison::of(left, right, q as u8 + 1), q, m: shape.log2m.registers() as f64 }
     }
 
     /// For each side, how many of its registers are above the other's. Each is proof of a value that the other lacks.
     pub fn exceeding(&self) -> [u32; 2] {
-        self.sides.map(|side| side.higher.iter().sum())
+        self.registers.sides.map(|side| side.higher.iter().sum())
     }
 
     /// The likeliest rates, from a start at which all are positive. Rounding does not depend on which set is left.
     pub fn maximize(mut self, [a, b, x]: Rates) -> Rates {
-        if self.sides[0] <= self.sides[1] {
+        if self.registers.sides[0] <= self.registers.sides[1] {
             return self.likeliest([a, b, x]);
         }
-        self.sides.reverse();
+        self.registers.sides.reverse();
         let [b, a, x] = self.likeliest([b, a, x]);
         [a, b, x]
     }
@@ -115,7 +78,7 @@ impl Likelihood {
 
     fn at(&self, rates: Rates) -> Point {
         let mut point = Point { rates, value: 0.0, slope: [0.0; 3], curvature: [[0.0; 3]; 3] };
-        let [left, right] = &self.sides;
+        let Comparison { sides: [left, right], equal } = &self.registers;
         // The lower register of a pair bounds the shared values too. The higher was set by its own set's alone.
         let unequal = [
             (&left.lower, [1.0, 0.0, 1.0]),
@@ -135,11 +98,11 @@ impl Likelihood {
                     point.one_reached(count, chances);
                 }
             }
-            if self.equal[rank] > 0 && rank <= self.q {
-                point.none_above(self.equal[rank].into(), [chance; 3]);
+            if equal[rank] > 0 && rank <= self.q {
+                point.none_above(equal[rank].into(), [chance; 3]);
             }
-            if self.equal[rank] > 0 && rank > 0 {
-                point.both_reached(self.equal[rank].into(), chance);
+            if equal[rank] > 0 && rank > 0 {
+                point.both_reached(equal[rank].into(), chance);
             }
         }
         point

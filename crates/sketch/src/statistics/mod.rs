@@ -2,6 +2,7 @@
 
 mod bounds;
 mod collisions;
+mod comparison;
 mod likelihood;
 mod operand;
 mod overlap;
