@@ -229,7 +229,8 @@ CREATE FUNCTION hll_refresh_rollup(rollup regclass, keep_counts boolean) RETURNS
 COMMENT ON FUNCTION hll_refresh_rollup(regclass, boolean)
     IS 'Makes history that is in doubt readable again, with keep_counts as it was counted';
 
-CREATE FUNCTION hll_rollup_fixed_time(text) RETURNS text AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
+CREATE FUNCTION hll_rollup_fixed_time(text) RETURNS text
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL RESTRICTED;
 COMMENT ON FUNCTION hll_rollup_fixed_time(text) IS 'Refuses a text such as ''today'' before a rollup casts it to a time';
 
 CREATE FUNCTION hll_rollup_problem(rollup regclass) RETURNS text AS 'MODULE_PATHNAME' LANGUAGE c STABLE STRICT COST 10000;

@@ -133,6 +133,24 @@ def test_rollups_keep_their_rows_and_follow_writes_at_each_step(release: str) ->
             write_and_check(restored)
 
 
+def test_a_gap_from_before_the_update_is_not_taken_for_history() -> None:
+    with upgrade_from("3.1.0") as upgrade:
+        with upgrade.database.connect() as db:
+            rollups.plain_table(db)
+            rollups.create(db, keep_history=True)
+            rollups.unseen(db, rollups.late(0, 98))
+        old_dump = upgrade.dump()
+        upgrade.swap_files()
+        upgrade.update()
+        for database in (upgrade.database, upgrade.restore(old_dump)):
+            with database.connect() as db:
+                assert "may not have counted" in str(rollups.problem(db))
+                hint = rollups.refused(db, "SELECT hll_refresh_rollup('daily')").message_hint
+                rollups.keep_counts(db, hint)
+                db.execute("SELECT hll_refresh_rollup('daily', '2026-01-01', '2026-01-01')")
+                rollups.check(db)
+
+
 def test_a_session_that_has_the_old_library_loses_no_row_after_the_update() -> None:
     with upgrade_from("3.1.0") as upgrade, upgrade.database.connect() as old:
         rollups.both_kinds(old)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from runner import Connection, Database, Tree
+from runner import Connection, Database, Server, Tree
 from support.backend import wait_until
 from support.plans import rows, value
 from support.rollups import (
@@ -28,6 +28,7 @@ from support.rollups import (
 
 OFF, ON = "ALTER TABLE events DISABLE TRIGGER ALL", "ALTER TABLE events ENABLE TRIGGER ALL"
 UNCOUNTED = "may not have counted all rows"
+LOST = "was truncated, dropped or detached"
 ALWAYS = "SELECT bool_and(tgenabled = 'A') FROM pg_trigger WHERE tgname ~ '^hll_'"
 SHAPES = pytest.mark.parametrize("partitioned", [False, True], ids=["plain", "partitioned"])
 
@@ -172,18 +173,9 @@ def test_rows_that_cannot_be_traced_never_replace_history_or_pass_unsaid(
     check(db, query.format("ever"), "kept")
 
 
-# One case is left out, since it is a fault: as many rows as before, a query that reads no column,
-# and no merge between. The new file has the old one's tally, so it passes for a rewrite.
-@pytest.mark.parametrize(
-    ("query", "count", "is_merged"),
-    [
-        (query, count, is_merged)
-        for query in ("country, count(*) FROM {} GROUP BY 1", "count(*) FROM {}")
-        for count in (99, 500, 700)
-        for is_merged in (False, True)
-        if (query, count, is_merged) != ("count(*) FROM {}", 500, False)
-    ],
-)
+@pytest.mark.parametrize("query", ["country, count(*) FROM {} GROUP BY 1", "count(*) FROM {}"])
+@pytest.mark.parametrize("count", [99, 500, 700])
+@pytest.mark.parametrize("is_merged", [False, True])
 def test_rows_that_come_unseen_after_a_truncation_are_added(
     db: Connection, query: str, count: int, is_merged: bool
 ) -> None:
@@ -195,6 +187,120 @@ def test_rows_that_come_unseen_after_a_truncation_are_added(
     unseen(db, f"{late(1, count)}; {late(1, count, 'ever')}")
     follow_remedy(db, "daily", UNCOUNTED)
     check(db, f"SELECT {query.format('ever')}")
+
+
+def test_a_partition_of_as_many_rows_does_not_pass_for_the_one_it_replaced(db: Connection) -> None:
+    partitioned_table(db)
+    create(db, "SELECT count(*) FROM events", keep_history=True)
+    db.execute(f"DROP TABLE d3; CREATE TABLE d3 (LIKE events); {late(300, 399, 'd3')}")
+    db.execute(f"ALTER TABLE events ATTACH PARTITION d3 {bounds(3)}")
+    follow_remedy(db, "daily", UNCOUNTED)
+    assert value(db, "TABLE daily") == 600
+
+
+def test_rows_that_were_rewritten_and_then_updated_unseen_are_not_added_again(
+    db: Connection,
+) -> None:
+    both_kinds(db)
+    db.execute("VACUUM FULL events")
+    unseen(db, "UPDATE events SET user_id = -1")
+    keep_counts(db, refused(db, "SELECT hll_refresh_rollup('kept')").message_hint)
+    check_both(db)
+
+
+@pytest.mark.parametrize("is_merged", [False, True])
+@pytest.mark.parametrize("is_dumped", [False, True])
+@pytest.mark.parametrize("expiry", ["TRUNCATE events", "TRUNCATE d2", "DROP TABLE d2"])
+def test_missed_rows_that_expire_before_they_are_mended_are_not_forgotten(
+    database: Database, db: Connection, expiry: str, is_merged: bool, is_dumped: bool
+) -> None:
+    both_kinds(db, partitioned=True)
+    db.execute("SELECT hll_vacuum_rollup('kept')")
+    unseen(db, late(210, 260))
+    db.execute("SELECT hll_vacuum_rollup('kept')" if is_merged else "")
+    db.execute(expiry)
+    with db.transaction(force_rollback=True):
+        assert LOST in str(problem(db, "kept"))
+    db.execute("SELECT hll_vacuum_rollup('kept')")
+    copy = database.server.create_database(extension=False) if is_dumped else database
+    copy.psql(database.run("pg_dump").stdout if is_dumped else "SELECT")
+    with copy.connect() as mended:
+        follow_remedy(mended, "kept", LOST)
+        check_both(mended)
+
+
+def test_a_gap_is_remembered_through_a_merge_in_its_midst(db: Connection) -> None:
+    both_kinds(db)
+    db.execute("SELECT hll_vacuum_rollup('kept')")
+    unseen(db, f"{late(210, 260)}; SELECT hll_vacuum_rollup('kept')")
+    db.execute("TRUNCATE events")
+    follow_remedy(db, "kept", LOST)
+    check_both(db)
+
+
+def test_a_partition_that_left_with_missed_rows_can_bring_them_back(db: Connection) -> None:
+    both_kinds(db, partitioned=True)
+    unseen(db, f"{late(210, 260)}; {late(210, 260, 'ever')}")
+    db.execute("SELECT hll_vacuum_rollup('kept')")
+    db.execute("ALTER TABLE events DETACH PARTITION d2; SELECT hll_vacuum_rollup('kept')")
+    assert "attach it again" in str(problem(db, "kept"))
+    db.execute(f"ALTER TABLE events ATTACH PARTITION d2 {bounds(2)}")
+    follow_remedy(db, "kept", UNCOUNTED)
+    check_both(db)
+
+
+def test_a_rewrite_after_a_gap_loses_nothing(db: Connection) -> None:
+    both_kinds(db)
+    db.execute("SELECT hll_vacuum_rollup('kept')")
+    unseen(db, "SELECT")
+    db.execute("VACUUM FULL events")
+    check_both(db)
+
+
+OWN_TYPES = """CREATE TYPE mood AS ENUM ('low', 'high'); CREATE TYPE pair AS (a int, b mood);
+    CREATE DOMAIN feeling AS mood; CREATE EXTENSION citext"""
+OWN_VALUES = pytest.mark.parametrize(
+    ("of_type", "one", "other"),
+    [
+        ("mood", "low", "high"),
+        ("feeling", "low", "high"),
+        ("mood[]", "{low}", "{high}"),
+        ("pair", "(1,low)", "(2,low)"),
+        ("citext", "a", "b"),
+    ],
+)
+
+
+def own_type_table(db: Connection, of_type: str, first: str) -> None:
+    db.execute(f"{OWN_TYPES}; CREATE TABLE events (day int, own {of_type})")
+    db.execute(f"INSERT INTO events SELECT 1, '{first}'::{of_type} FROM generate_series(1, 9)")
+    create(db, "SELECT day, own, count(*) FROM events GROUP BY 1, 2", keep_history=True)
+
+
+@OWN_VALUES
+def test_rows_that_differ_only_in_a_users_type_do_not_pass_for_each_other(
+    db: Connection, of_type: str, one: str, other: str
+) -> None:
+    own_type_table(db, of_type, one)
+    unseen(
+        db, f"DELETE FROM events; INSERT INTO events SELECT 1, '{other}' FROM generate_series(1, 9)"
+    )
+    assert UNCOUNTED in str(problem(db))
+
+
+@OWN_VALUES
+def test_a_tally_follows_a_type_that_is_altered(
+    server: Server, database: Database, db: Connection, of_type: str, one: str, other: str
+) -> None:
+    own_type_table(db, of_type, one)
+    db.execute(f"INSERT INTO events VALUES (1, '{other}')")
+    db.execute("ALTER TYPE mood ADD VALUE 'none' BEFORE 'low'")
+    db.execute("ALTER TYPE mood RENAME VALUE 'high' TO 'up'; SELECT hll_vacuum_rollup('daily')")
+    unseen(db, "SELECT")
+    copy = server.create_database(extension=False)
+    copy.psql(database.run("pg_dump").stdout)
+    for each in (database, copy):
+        assert each.psql("SELECT sum(count) FROM daily") == "10"
 
 
 def test_a_refresh_of_other_days_does_not_end_the_doubt(db: Connection) -> None:

@@ -276,15 +276,17 @@ def own_zones() -> Iterator[tuple[Tree, Path]]:
         "(at AT TIME ZONE zone)::date",
         "own_day(at)",
         "day_of(id)",
+        "(((at AT TIME ZONE 'UTC')::text || ' ' || zone)::timestamptz AT TIME ZONE 'UTC')::date",
     ],
 )
 def test_new_rules_for_a_time_zone(own_zones: tuple[Tree, Path], key: str) -> None:
     (tree, zones), query = own_zones, f"SELECT {key} AS day, count(*) FROM events GROUP BY 1"
     unzoned = "SELECT country, max(at) FROM events GROUP BY 1"
+    own_zone = "-c TimeZone=" + ("UTC" if "|| zone" in key else "Own")
     shutil.copy(zones / "Asia/Tokyo", zones / "Own")
     with tree.server() as server:
         database = server.create_database()
-        with database.connect(options="-c TimeZone=Own") as db:
+        with database.connect(options=own_zone) as db:
             plain_table(db)
             db.execute(
                 """ALTER TABLE events ADD zone text DEFAULT 'Own';
@@ -297,12 +299,32 @@ def test_new_rules_for_a_time_zone(own_zones: tuple[Tree, Path], key: str) -> No
             create(db, query, "kept", keep_history=True)
             create(db, unzoned, "unzoned", keep_history=True)
         shutil.copy(zones / "America/Lima", zones / "Own")
-        with database.connect(options="-c TimeZone=Own") as db:
+        with database.connect(options=own_zone) as db:
             insert(db, 500, 550)
             heals(db, query)
             follow_remedy(db, "kept", "has other rules")
             check(db, query, "kept")
             check(db, unzoned, "unzoned")
+
+
+@pytest.mark.parametrize(("zone", "matters"), [("+09", False), (" Own", True)])
+def test_the_rules_of_other_zones_matter_once_a_row_has_named_one(
+    own_zones: tuple[Tree, Path], zone: str, matters: bool
+) -> None:
+    (tree, zones), query = own_zones, "SELECT at::timestamptz, count(*) FROM events GROUP BY 1"
+    shutil.copy(zones / "Asia/Tokyo", zones / "Own")
+    with tree.server() as server:
+        database = server.create_database()
+        with database.connect() as db:
+            db.execute("CREATE TABLE events (at text)")
+            create(db, query, keep_history=True)
+            db.execute("INSERT INTO events VALUES ('Thu, 1 Jan 2026 10:00 GMT')")
+            db.execute("INSERT INTO events VALUES (%s)", [f"2026-01-01T10:00{zone}"])
+        with database.connect() as db:
+            check(db, query)
+        shutil.copy(zones / "America/Lima", zones / "Own")
+        with database.connect() as db:
+            assert (CHANGED in str(problem(db))) == matters
 
 
 def test_a_zone_that_the_server_lacks_stops_no_write_and_loses_no_row(

@@ -114,8 +114,9 @@ def test_rows_that_the_query_leaves_out_do_not_vouch_for_the_rest_of_a_dump(
     assert value(db, "SELECT sum(count) FROM daily") == 490
 
 
+@pytest.mark.parametrize("has_events", [True, False])
 def test_the_history_of_two_shards_is_put_together(
-    server: Server, database: Database, db: Connection
+    server: Server, database: Database, db: Connection, has_events: bool
 ) -> None:
     both_kinds(db)
     shard = server.create_database()
@@ -124,9 +125,14 @@ def test_the_history_of_two_shards_is_put_together(
         other.execute("CREATE TABLE ever AS TABLE events")
         create(other)
         create(other, name="kept", keep_history=True)
-        other.execute("DELETE FROM events WHERE id < 1200")
+        other.execute(f"DELETE FROM events WHERE id < 1200 OR {not has_events}")
     database.psql(dump(shard, "--data-only", "--disable-triggers"))
-    follow_remedy(db, "kept", "had some already")
+    if has_events:
+        follow_remedy(db, "kept", "had some already")
+    else:
+        hint = refused(db, "TABLE kept").message_hint
+        assert "as shards do" in str(hint)
+        keep_counts(db, hint)
     check_both(db)
 
 

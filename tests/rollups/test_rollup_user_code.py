@@ -34,6 +34,10 @@ def add(db: Connection, first: int) -> None:
 
 
 MODULO = function("modulo(n int, m int)", "n % m")
+SEARCH = """CREATE TEXT SEARCH CONFIGURATION mine (COPY = english);
+    CREATE TEXT SEARCH DICTIONARY stems
+        (TEMPLATE = snowball, language = english, stopwords = english);
+    ALTER TEXT SEARCH CONFIGURATION mine ALTER MAPPING FOR asciiword WITH stems;"""
 CASES = {
     "a default": (
         function("f(n int, m int DEFAULT 3)", "n % m"),
@@ -55,6 +59,28 @@ CASES = {
         + function("f(n int)", "n %%% 3"),
         "f(id)",
         function("modulo(n int, m int)", "n % (m + 1)"),
+    ),
+    "an overload of a built-in name": (
+        function("f(n int)", "length(n::varchar)"),
+        "f(id)",
+        function("length(t varchar)", "7"),
+    ),
+    "an overload of a built-in operator": (
+        function("plus(p pair, n int)", "p.a + n")
+        + "CREATE OPERATOR + (LEFTARG = pair, RIGHTARG = int, FUNCTION = plus);"
+        + function("f(p pair)", "p + 1"),
+        "f(pair)",
+        function("plus(p pair, n int)", "p.b + n"),
+    ),
+    "a text search configuration": (
+        SEARCH,
+        "to_tsvector('mine', id || ' cats')",
+        "ALTER TEXT SEARCH CONFIGURATION mine ALTER MAPPING FOR asciiword WITH simple",
+    ),
+    "the dictionary of one that a function names": (
+        SEARCH + function("f(n int)", "length(to_tsvector('mine', n || ' the'))"),
+        "f(id)",
+        "ALTER TEXT SEARCH DICTIONARY stems (stopwords = german)",
     ),
     "an enum that only the body names": (
         "CREATE TYPE size AS ENUM ('small', 'large');"
@@ -105,18 +131,49 @@ def test_a_dump_shows_the_change_and_invents_none(
         add(db, 100)
 
 
-@pytest.mark.parametrize("case", ["a default", "an overload", "the query"])
+def replaced(key: str, by: str) -> tuple[str, str, str]:
+    return "SELECT", key, f"CREATE OR REPLACE VIEW kept_hll_query AS {QUERY.format(by)}"
+
+
+@pytest.mark.parametrize(
+    ("objects", "key", "change"),
+    [
+        CASES["a default"],
+        CASES["an overload"],
+        replaced("lower(id::text)", "upper(id::text)"),
+        replaced("id + 3", "id - 3"),
+        replaced("(pair).a + id", "(pair).a + (pair).a"),
+    ],
+    ids=["a default", "an overload", "a function", "an operator", "a column"],
+)
 def test_a_dump_shows_a_change_that_no_write_has_met(
-    server: Server, database: Database, db: Connection, case: str
+    server: Server, database: Database, db: Connection, objects: str, key: str, change: str
 ) -> None:
-    replace = f"CREATE OR REPLACE VIEW kept_hll_query AS {QUERY.format('upper(id::text)')}"
-    objects, key, change = CASES.get(case, ("SELECT", "lower(id::text)", replace))
     start(db, objects, key)
     db.execute(change)
     copy = server.create_database(extension=False)
     copy.psql(database.run("pg_dump").stdout)
     with copy.connect() as restored:
         assert CHANGED in str(problem(restored, "kept"))
+
+
+@pytest.mark.parametrize(
+    ("key", "follows_rules"),
+    [("upper(id::text COLLATE own)", True), ("id::text COLLATE own", False)],
+)
+def test_another_version_of_a_collation_matters_where_its_rules_do(
+    server: Server, database: Database, db: Connection, key: str, follows_rules: bool
+) -> None:
+    """ICU gives a language that has rules of its own another version."""
+    query = start(db, "CREATE COLLATION own (provider = icu, locale = 'en')", key)
+    script = database.run("pg_dump").stdout
+    for locale in ("en", "tr"):
+        copy = server.create_database(extension=False)
+        copy.psql(script.replace("locale = 'en'", f"locale = '{locale}'"))
+        with copy.connect() as restored:
+            if follows_rules and locale != "en":
+                follow_remedy(restored, "kept", "has other rules")
+            check(restored, query, "kept")
 
 
 def test_objects_that_only_share_a_word_with_a_function_do_not_matter(db: Connection) -> None:

@@ -6,7 +6,7 @@ use std::ffi::c_int;
 use std::mem::ManuallyDrop;
 use std::rc::Rc;
 
-use pgrx::pg_sys::SysCacheIdentifier::{ENUMOID, NAMESPACEOID, PROCOID, TSCONFIGOID, TYPEOID};
+use pgrx::pg_sys::SysCacheIdentifier::{ENUMOID, NAMESPACEOID, PROCOID, TSCONFIGMAP, TSCONFIGOID, TSDICTOID, TYPEOID};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use crate::pg::ffi::error::Result;
@@ -19,7 +19,7 @@ const MOST_CHANGES: usize = 256;
 type Kept<T> = (Rc<T>, Vec<Oid>);
 
 /// Values by OID. One is made anew after a change to its relations, or to any function, type, enum label, schema
-/// or text search configuration.
+/// or text search configuration or dictionary.
 ///
 /// It is never dropped: when a process ends, its memory contexts may be gone already.
 pub struct Cache<T> {
@@ -72,7 +72,7 @@ fn watch() -> &'static Changes {
         // SAFETY: the library is never unloaded, so the callbacks stay valid.
         unsafe {
             pg!(CacheRegisterRelcacheCallback(Some(relation), Datum::null()));
-            for catalog in [PROCOID, TYPEOID, ENUMOID, NAMESPACEOID, TSCONFIGOID] {
+            for catalog in [PROCOID, TYPEOID, ENUMOID, NAMESPACEOID, TSCONFIGOID, TSCONFIGMAP, TSDICTOID] {
                 pg!(CacheRegisterSyscacheCallback(catalog as c_int, Some(other), Datum::null()));
             }
         }
@@ -92,6 +92,11 @@ fn note_change(oid: Oid) {
             }
         }
     });
+}
+
+/// Has this backend make each value anew.
+pub fn forget_all() {
+    note_change(pg_sys::InvalidOid);
 }
 
 /// Takes in what other transactions have changed in the catalog. PostgreSQL itself does so only for a new lock.

@@ -83,13 +83,20 @@ impl ValueType {
             }
     }
 
-    /// The values of an enum. Any other type has none.
+    pub fn is_enum(self) -> bool {
+        // SAFETY: as in `base`.
+        unsafe { pg!(get_typtype(self.oid)) as u8 == pg_sys::TYPTYPE_ENUM }
+    }
+
+    /// The values of an enum, in their order. Any other type has none.
     pub fn enum_values(self) -> Vec<u32> {
         // SAFETY: the cache holds rows of `pg_enum`, by their type first.
-        unsafe {
-            let value = |row| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_enum>(row)).oid.to_u32();
-            read_rows(SysCacheIdentifier::ENUMTYPOIDNAME, self.oid.into(), value)
-        }
+        let mut rows = unsafe {
+            let copy = |row| *pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_enum>(row);
+            read_rows(SysCacheIdentifier::ENUMTYPOIDNAME, self.oid.into(), copy)
+        };
+        rows.sort_by(|one, other| one.enumsortorder.total_cmp(&other.enumsortorder));
+        rows.iter().map(|row| row.oid.to_u32()).collect()
     }
 
     /// The type's entry in the type cache, with what `flags` ask for filled in.

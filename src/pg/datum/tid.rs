@@ -1,5 +1,7 @@
 //! The place of a row in its table.
 
+use pgrx::pg_sys;
+
 use super::value::Value;
 
 /// Where a row lies in its table: its `ctid`.
@@ -14,6 +16,11 @@ impl Tid {
         // The high half of the block number is stored first.
         let &[a, b, c, d, e, f] = value.fixed();
         Self { block: u32::from_le_bytes([c, d, a, b]), offset: u16::from_le_bytes([e, f]) }
+    }
+
+    pub(in crate::pg) fn item_pointer(self) -> pg_sys::ItemPointerData {
+        let ip_blkid = pg_sys::BlockIdData { bi_hi: (self.block >> 16) as u16, bi_lo: self.block as u16 };
+        pg_sys::ItemPointerData { ip_blkid, ip_posid: self.offset }
     }
 }
 

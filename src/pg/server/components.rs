@@ -42,8 +42,6 @@ impl ValueType {
 
     /// Whether its values hold OIDs that are dumped as names, and so change in a restore, as those of an enum do.
     pub fn holds_named_oids(self) -> bool {
-        // SAFETY: a catalog lookup.
-        let is_enum = |component: Self| unsafe { pg!(get_typtype(component.oid)) as u8 == pg_sys::TYPTYPE_ENUM };
-        self.components().into_iter().any(|component| is_enum(component) || component.names_objects())
+        self.components().into_iter().any(|component| component.is_enum() || component.names_objects())
     }
 }

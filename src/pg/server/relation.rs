@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, List, Oid};
 
 use super::transaction::Subxact;
 use crate::pg::catalog::names;
-use crate::pg::datum::{ColumnType, column_type};
+use crate::pg::datum::{ColumnType, Tid, column_type};
 use crate::pg::ffi::guard::{pg, protect};
 use crate::pg::ffi::memory::MemoryContext;
 use crate::pg::ffi::node::{copy, oids};
@@ -126,6 +126,25 @@ impl Relation {
         // SAFETY: it is open, and a heap has that fork.
         self.is_heap()
             && unsafe { pg!(RelationGetNumberOfBlocksInFork(self.entry(), pg_sys::ForkNumber::MAIN_FORKNUM)) } == 0
+    }
+
+    /// Whether an `UPDATE` made the row at this place in a heap. A query that is still running has shown the row.
+    pub fn is_from_an_update(&self, tid: Tid) -> bool {
+        assert!(self.is_heap(), "the table is no heap");
+        let mut row = pg_sys::HeapTupleData { t_self: tid.item_pointer(), ..Default::default() };
+        let mut buffer = pg_sys::InvalidBuffer as pg_sys::Buffer;
+        // SAFETY: the row's header stays where it is while its buffer is pinned, and that flag never changes.
+        unsafe {
+            let any = &raw mut pg_sys::SnapshotAnyData;
+            #[cfg(any(feature = "pg13", feature = "pg14"))]
+            let is_there = pg!(heap_fetch(self.entry(), any, &mut row, &mut buffer));
+            #[cfg(not(any(feature = "pg13", feature = "pg14")))]
+            let is_there = pg!(heap_fetch(self.entry(), any, &mut row, &mut buffer, false));
+            assert!(is_there, "the row is gone");
+            let flags = u32::from((*row.t_data).t_infomask);
+            pg!(ReleaseBuffer(buffer));
+            flags & pg_sys::HEAP_UPDATED != 0
+        }
     }
 
     /// The table that holds its long values, in chunks of 2 kB.

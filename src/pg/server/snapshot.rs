@@ -1,5 +1,6 @@
 //! The active snapshot.
 
+use super::transaction;
 use crate::pg::ffi::guard::pg;
 
 /// Which rows a snapshot sees.
@@ -24,6 +25,11 @@ pub fn with<T>(which: Snapshot, body: impl FnOnce() -> T) -> T {
         pg!(PopActiveSnapshot());
         result
     }
+}
+
+/// Runs a query of the catalog on all that is committed. A parallel query can take no new snapshot, and keeps its own.
+pub fn with_latest_catalog<T>(body: impl FnOnce() -> T) -> T {
+    if transaction::is_parallel() { body() } else { with(Snapshot::Latest, body) }
 }
 
 /// Makes the snapshot of [`with`] see what this transaction has written since, and nothing else.

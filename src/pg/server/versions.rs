@@ -67,3 +67,9 @@ pub fn relfilenode_in_snapshot(relation: Oid) -> Option<Oid> {
         })
     }
 }
+
+/// The transaction that last changed a relation's row of `pg_class`, as a new file does. The relation is locked.
+pub fn relation_xmin(relation: Oid) -> u32 {
+    let row = CatalogRow { catalog: pg_sys::RelationRelationId, index: pg_sys::ClassOidIndexId, key: &[relation] };
+    row.xmin().expect("the relation exists")
+}

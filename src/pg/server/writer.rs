@@ -93,11 +93,8 @@ impl HeapWriter<'_> {
     }
 
     /// Deletes a row that a query of this table has just shown, and that nobody else may be deleting.
-    pub fn delete(&self, Tid { block, offset }: Tid) {
-        let ip_blkid = pg_sys::BlockIdData { bi_hi: (block >> 16) as u16, bi_lo: block as u16 };
+    pub fn delete(&self, tid: Tid) {
         // SAFETY: the query's snapshot keeps the row where it is.
-        unsafe {
-            pg!(simple_heap_delete(self.table.entry(), &mut pg_sys::ItemPointerData { ip_blkid, ip_posid: offset }))
-        }
+        unsafe { pg!(simple_heap_delete(self.table.entry(), &mut tid.item_pointer())) }
     }
 }

@@ -7,8 +7,7 @@ use crate::error::{Result, SqlError, SqlState};
 use crate::pg::datum::Tuple;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{LockMode, Relation};
-use crate::pg::server::snapshot::{self, Snapshot};
-use crate::pg::server::{Statement, role, transaction};
+use crate::pg::server::{Statement, role, snapshot};
 use crate::pg::{Value, catalog};
 use crate::rollup::parts::Format;
 use crate::rollup::query::pinned;
@@ -97,6 +96,5 @@ pub fn newest_format() -> Format {
 fn read_latest<T>(sql: &str, make: impl Fn(Oid, Oid) -> T) -> Result<Vec<T>> {
     let oid = |row: Tuple<'_>, column| row.get(column).map_or(pg_sys::InvalidOid, Value::oid);
     let read = || scoped(|memory| Statement::parse(memory, sql).rows(|row| make(oid(row, 0), oid(row, 1))));
-    // A parallel query can take no new snapshot.
-    pinned::neutral().apply(|| if transaction::is_parallel() { read() } else { snapshot::with(Snapshot::Latest, read) })
+    pinned::neutral().apply(|| snapshot::with_latest_catalog(read))
 }

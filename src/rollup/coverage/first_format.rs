@@ -62,6 +62,16 @@ pub fn coverage(question: &Question<'_>) -> Result<Coverage> {
 
 /// The OIDs of the tables that have rows which history may not have counted.
 pub fn uncounted(rollup: &Rollup, leaves: &[Leaf], notes: &Notes) -> Result<Vec<Oid>> {
+    // `ENABLE TRIGGER` shows that there was a gap. Only the later catalog has the calls that end such a doubt.
+    let can_be_mended = rollup.can_be_upgraded();
+    let (with_a_gap, others): (Vec<Leaf>, Vec<Leaf>) =
+        leaves.iter().partition(|leaf| can_be_mended && !leaf.fires_always);
+    let mut uncounted = by_tallies(rollup, &others, notes)?;
+    uncounted.extend(with_a_gap.iter().map(|leaf| leaf.oid));
+    Ok(uncounted)
+}
+
+fn by_tallies(rollup: &Rollup, leaves: &[Leaf], notes: &Notes) -> Result<Vec<Oid>> {
     let source = rollup.open_source();
     let is_complete = |leaf: &&Leaf| leaf.origin.is_some_and(|origin| notes.finding(Kind::Complete, origin).is_some());
     let unknown: Vec<_> = leaves.iter().filter(|leaf| !is_complete(leaf)).collect();

@@ -3,13 +3,15 @@
 //! Its parts outlive their rows, so it cannot simply read a table again. But after any gap in its watch, it can check
 //! the table against the tally that its triggers keep. A restore and an attached partition are such gaps too.
 
+use std::collections::BTreeSet;
+
 use pgrx::pg_sys::Oid;
 use sketch::rollup::tally::Tally;
 
 use super::answer::{Coverage, Question};
 use super::meaning::Review;
-use super::restore;
 use super::tallies::{Subject, Surplus, Tallies};
+use super::{lost, restore};
 use crate::error::{Result, SqlError};
 use crate::pg::catalog::names;
 use crate::pg::ffi::memory::scoped;
@@ -18,14 +20,15 @@ use crate::rollup::catalog::{Rollup, search};
 use crate::rollup::errors::{in_use, not_ready, too_late_to_read};
 use crate::rollup::parts::{Format, Kind, Loads, Note, Notes};
 use crate::rollup::query::Definition;
-use crate::rollup::source::{Leaf, origin, scan, tally};
+use crate::rollup::query::meaning::Meaning;
+use crate::rollup::source::{Leaf, scan, tally};
 
 /// What the notes say of one table.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Status {
     /// Each of its rows was counted, and its own tally has them all.
     Complete,
-    /// Each was counted, but its own tally is yet to be made. It has a new file, for example.
+    /// Each was counted, but its own tally is yet to be made. It has a new file, or a column's type was altered.
     Untallied,
     /// There has been a gap since it was last checked.
     Unchecked,
@@ -51,11 +54,13 @@ impl Symptom {
     }
 }
 
-pub fn status(rollup: &Rollup, leaf: &Leaf, notes: &Notes) -> Status {
-    let contents = origin::of_contents(rollup, leaf.oid, leaf.relfilenode);
+pub fn status(rollup: &Rollup, meaning: &Meaning, leaf: &Leaf, notes: &Notes) -> Status {
+    let contents = leaf.contents(rollup);
     let finding = |kind| notes.finding(kind, leaf.origin.filter(|_| leaf.fires_always)?);
     match (finding(Kind::Complete), finding(Kind::Uncounted)) {
-        (Some(complete), _) if complete.number == contents => Status::Complete,
+        (Some(complete), _) if (complete.number, complete.stamp) == (contents, meaning.column_types) => {
+            Status::Complete
+        }
         (Some(_), _) => Status::Untallied,
         (None, Some(uncounted)) if uncounted.number == contents => Status::Uncounted(Symptom::in_note(uncounted)),
         (None, _) => Status::Unchecked,
@@ -67,8 +72,8 @@ pub fn obstacle(&Question { rollup, leaves, notes, is_behind, .. }: &Question<'_
     if is_behind {
         return Ok(Some(in_use(&rollup.name())));
     }
-    if is_loaded_twice(rollup, Loads::of(notes).as_ref())? {
-        return Ok(Some(loaded_twice(rollup)));
+    if let Some(problem) = loaded_twice(rollup, Loads::of(notes).as_ref())? {
+        return Ok(Some(problem));
     }
     let too_new = if notes.all().is_empty() { newer_than_snapshot(rollup) } else { None };
     Ok(too_new.or_else(|| unwatched(rollup, leaves)))
@@ -84,29 +89,30 @@ pub fn coverage(question: &Question<'_>) -> Result<Coverage> {
         return Ok(Coverage::unreadable(changed_meaning(rollup, &review)));
     }
 
-    let with = |wanted| leaves.iter().filter(move |leaf| status(rollup, leaf, notes) == wanted);
-    for symptom in [Symptom::LostRows, Symptom::MoreRows] {
-        if let Some(leaf) = with(Status::Uncounted(symptom)).next() {
-            return Ok(Coverage::unreadable(uncounted_rows(rollup, leaf.oid, symptom)));
-        }
-    }
+    let mut lost_files = lost::files(rollup, leaves, notes);
+    let with = |wanted| leaves.iter().filter(move |leaf| status(rollup, meaning, leaf, notes) == wanted);
     let unchecked: Vec<_> = with(Status::Unchecked).collect();
     let wants_merge = !unchecked.is_empty()
         || with(Status::Untallied).any(|leaf| !leaf.is_new)
         || restore::is_restored(rollup, notes);
-    if !unchecked.is_empty() {
-        let worst_failure = scoped(|memory| -> Result<_> {
-            let failures = check(rollup, &rollup.definition(memory)?, leaves, &unchecked)?;
-            Ok(failures
-                .iter()
-                .map(|failure| (failure.leaf.oid, Symptom::of(&failure.surpluses)))
-                .max_by_key(|&(_, symptom)| symptom))
-        })?;
-        if let Some((table, symptom)) = worst_failure {
-            return Ok(Coverage { tables: Err(uncounted_rows(rollup, table, symptom)), wants_merge });
-        }
+
+    let noted = |symptom| Some((with(Status::Uncounted(symptom)).next()?.oid, symptom));
+    let mut worst_failure = noted(Symptom::LostRows).or_else(|| noted(Symptom::MoreRows));
+    if worst_failure.is_none() && !unchecked.is_empty() {
+        let findings = scoped(|memory| check(rollup, &rollup.definition(memory)?, leaves, &unchecked))?;
+        let failures = findings.failures.iter().map(|failure| (failure.leaf.oid, Symptom::of(&failure.surpluses)));
+        worst_failure = failures.max_by_key(|&(_, symptom)| symptom);
+        lost_files.retain(|file| !findings.held_files.contains(file));
     }
-    Ok(Coverage { tables: Ok(Vec::new()), wants_merge })
+    let tables = match (worst_failure, lost_files.is_empty()) {
+        (None, true) => Ok(Vec::new()),
+        (None, false) => Err(lost_rows(rollup)),
+        (Some((table, symptom)), true) => Err(uncounted_rows(rollup, table, symptom)),
+        (Some((table, symptom)), false) => {
+            Err(uncounted_rows(rollup, table, symptom).detail(format!("{CHANGED_UNSEEN} {LOST_FILE}")))
+        }
+    };
+    Ok(Coverage { tables, wants_merge })
 }
 
 /// A table that has rows which no trigger saw, or has lost some.
@@ -116,30 +122,42 @@ pub struct Failure<'l> {
     pub surpluses: Vec<Surplus>,
 }
 
+/// What a check of some tables has found.
+#[derive(Default)]
+pub struct Findings<'l> {
+    pub failures: Vec<Failure<'l>>,
+    /// The earlier files whose rows the other tables hold.
+    pub held_files: BTreeSet<i64>,
+}
+
 /// Reads each of some tables, and compares it with its tallies. `leaves` are all of the rollup's.
 pub fn check<'l>(
     rollup: &Rollup,
     definition: &Definition<'_>,
     leaves: &[Leaf],
     checked: &[&'l Leaf],
-) -> Result<Vec<Failure<'l>>> {
+) -> Result<Findings<'l>> {
+    let is_restored = restore::is_restored(rollup, &Notes::read(&rollup.parts, &[Kind::Control]));
     let tallies = Tallies::new(&Notes::read(&rollup.parts, Notes::TALLIES));
-    let mut failures = Vec::new();
+    let subjects: Vec<_> = leaves.iter().map(|leaf| Subject::of(rollup, leaf)).collect();
+    let of_no_table = tallies.of_no_table(&subjects);
+    let mut findings = Findings::default();
     for &leaf in checked {
         let subject = Subject::of(rollup, leaf);
-        let (account, actual) = (tallies.account(subject), tally::of_table(rollup, definition, leaf.oid)?);
-        if account.explain(actual).is_none() && !had_other_bounds(rollup, &tallies, leaves, actual - account.own) {
-            failures.push(Failure { leaf, surpluses: account.surpluses(subject, actual) });
+        let account = tallies.account(subject).after_restore(is_restored);
+        let actual = tally::of_table(rollup, definition, leaf.oid)?;
+        match account.explain(actual) {
+            Some(held) => findings.held_files.extend(held.into_iter().map(|position| account.earlier[position].origin)),
+            None if had_other_bounds(&of_no_table, actual - account.own) => {}
+            None => findings.failures.push(Failure { leaf, surpluses: account.surpluses(subject, actual) }),
         }
     }
-    Ok(failures)
+    Ok(findings)
 }
 
 /// Whether these are the rows of a table that had another stamp, as before the label of an enum in its bounds changed.
-pub fn had_other_bounds(rollup: &Rollup, tallies: &Tallies, leaves: &[Leaf], rows: Tally) -> bool {
-    let subjects: Vec<_> = leaves.iter().map(|leaf| Subject::of(rollup, leaf)).collect();
-    rows.digest != 0
-        && tallies.of_no_table(&subjects).iter().any(|note| note.kind != Kind::Vanished && note.tally() == rows)
+pub fn had_other_bounds(of_no_table: &[Note], rows: Tally) -> bool {
+    rows.digest != 0 && of_no_table.iter().any(|note| note.kind != Kind::Vanished && note.tally() == rows)
 }
 
 /// What some rows are to history, by their groups and spans alone.
@@ -172,10 +190,29 @@ pub fn novelty(rollup: &Rollup, definition: &Definition<'_>, rows: &Tuplestore) 
     Ok(novelty)
 }
 
-/// Whether a restore of data alone has put parts beside others, which may be of the same rows.
-pub fn is_loaded_twice(rollup: &Rollup, loads: Option<&Loads>) -> Result<bool> {
-    let Some(loads) = loads else { return Ok(false) };
-    scoped(|memory| loads.found_parts(rollup.definition(memory)?.group_rows(&rollup.parts)))
+/// The error if a restore of data alone has put parts beside others, which may be of the same rows.
+pub fn loaded_twice(rollup: &Rollup, loads: Option<&Loads>) -> Result<Option<SqlError>> {
+    let Some(loads) = loads else { return Ok(None) };
+    scoped(|memory| {
+        let definition = rollup.definition(memory)?;
+        let rows = definition.group_rows(&rollup.parts);
+        if !loads.found_parts(rows)? {
+            return Ok(None);
+        }
+        let keep_one =
+            format!("{}, which keeps of each group the copy that has counted most rows", refresh_call(rollup));
+        let hint = if rollup.format != Format::First && loads.may_be_shards(rows)? {
+            format!(
+                "If both have counted the same events, call {keep_one}. \
+                 If each has its own, as shards do, call {}, which adds them up.",
+                keeping_call(rollup),
+            )
+        } else {
+            format!("Call {keep_one}.")
+        };
+        let message = format!("a restore has loaded parts into rollup {}, which had some already", rollup.name());
+        Ok(Some(not_ready(message, hint)))
+    })
 }
 
 /// The error for a rollup that the active snapshot does not see, if it is one.
@@ -228,7 +265,21 @@ pub fn uncounted_rows(rollup: &Rollup, table: Oid, symptom: Symptom) -> SqlError
         ),
     };
     not_ready(format!("rollup {} may not have counted all rows of {what} {table}", rollup.name()), hint)
-        .detail("The table has changed with no trigger firing, or came with rows in it, or the rollup's parts were not restored.")
+        .detail(CHANGED_UNSEEN)
+}
+
+const CHANGED_UNSEEN: &str =
+    "The table has changed with no trigger firing, or came with rows in it, or the rollup's parts were not restored.";
+pub const LOST_FILE: &str = "A table that may have had rows which no trigger saw was truncated, dropped or detached.";
+
+fn lost_rows(rollup: &Rollup) -> SqlError {
+    let hint = format!(
+        "If that is a partition which you still have, attach it again. \
+         Otherwise call {}, which keeps all counts, and insert again any rows that were missed.",
+        refresh_call(rollup),
+    );
+    not_ready(format!("rollup {} may have missed rows that have since left its table", rollup.name()), hint)
+        .detail(LOST_FILE)
 }
 
 fn changed_meaning(rollup: &Rollup, review: &Review) -> SqlError {
@@ -240,11 +291,4 @@ fn changed_meaning(rollup: &Rollup, review: &Review) -> SqlError {
         ),
     )
     .detail(review.describe())
-}
-
-pub fn loaded_twice(rollup: &Rollup) -> SqlError {
-    not_ready(
-        format!("a restore has loaded parts into rollup {}, which had some already", rollup.name()),
-        format!("Call {}, which keeps of each group the copy that has counted most rows.", refresh_call(rollup)),
-    )
 }

@@ -9,7 +9,7 @@ use crate::pg::server::{transaction, versions};
 use crate::rollup::catalog::{Rollup, triggers};
 use crate::rollup::errors::{not_ready, too_late_to_read};
 use crate::rollup::parts;
-use crate::rollup::query::meaning::Aspect;
+use crate::rollup::query::fact::Aspect;
 use crate::rollup::source::{Leaf, origin};
 
 /// Where the rows of one table are to be had.

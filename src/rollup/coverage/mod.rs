@@ -7,6 +7,7 @@ mod answer;
 pub mod first_format;
 pub mod history;
 pub mod live;
+pub mod lost;
 pub mod meaning;
 pub mod restore;
 pub mod tallies;

@@ -28,10 +28,7 @@ pub struct Subject {
 
 impl Subject {
     pub fn of(rollup: &Rollup, leaf: &Leaf) -> Self {
-        Self {
-            contents: origin::of_contents(rollup, leaf.oid, leaf.relfilenode),
-            stamp: origin::stamp(rollup, leaf.oid),
-        }
+        Self { contents: leaf.contents(rollup), stamp: origin::stamp(rollup, leaf.oid) }
     }
 
     pub fn note(self, kind: Kind) -> Note {
@@ -48,13 +45,24 @@ pub struct Account {
 }
 
 impl Account {
-    /// If a table that has these rows has none that was not counted, the positions of the earlier tallies that it holds.
+    /// Takes the earlier tallies for those of a dump, if the rollup is restored. Its first merge stores that.
+    pub fn after_restore(mut self, is_restored: bool) -> Self {
+        for note in self.earlier.iter_mut().filter(|note| is_restored && note.kind == Kind::Tally) {
+            note.kind = Kind::Awaited;
+        }
+        self
+    }
+
+    /// The positions of some earlier tallies that add up to these rows, with its own.
+    pub fn adding_up_to(&self, actual: Tally) -> Option<Vec<usize>> {
+        tally::explain(actual - self.own, &self.earlier.iter().map(|note| note.tally()).collect::<Vec<_>>())
+    }
+
+    /// The same, if that shows that a table which has these rows has none that was not counted.
     pub fn explain(&self, actual: Tally) -> Option<Vec<usize>> {
-        let held =
-            tally::explain(actual - self.own, &self.earlier.iter().map(|note| note.tally()).collect::<Vec<_>>())?;
-        // With no digest, any rows of that number would pass for some that are known to have gone.
-        let is_a_guess = |&position: &usize| self.earlier[position].kind == Kind::Vanished && actual.digest == 0;
-        (!held.iter().any(is_a_guess)).then_some(held)
+        // With no digest, any rows of that number would pass for those of a file that was truncated or dropped.
+        let is_a_guess = |&position: &usize| self.earlier[position].kind != Kind::Awaited && actual.digest == 0;
+        self.adding_up_to(actual).filter(|held| !held.iter().any(is_a_guess))
     }
 
     /// What the tally of the rows that were not counted may be, if the table has lost none unseen. The least is first.

@@ -5,7 +5,7 @@ use crate::pg::catalog::cache;
 use crate::pg::server::{snapshot, transaction};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
-use crate::rollup::coverage::meaning::{self, Review};
+use crate::rollup::coverage::meaning::Review;
 use crate::rollup::parts::{Format, GroupRows, Kind, Loads, Note, Notes, PartWriter, StoredNote};
 use crate::rollup::query::Definition;
 use crate::rollup::source::scan::{self, Tables};
@@ -45,9 +45,8 @@ impl<'p, 'a> MergePass<'p, 'a> {
         if self.rollup.format == Format::First {
             return Ok(());
         }
-        let meaning = self.rollup.meaning()?;
-        let review = Review::new(self.rollup, &meaning, &self.notes);
-        self.writer.replace_notes(self.notes.of_kind(Kind::Fact), review.notes(&meaning));
+        let review = self.review_meaning()?;
+        self.writer.replace_notes(self.notes.of_kind(Kind::Fact), review.notes());
         if !review.unrecorded.is_empty() {
             // If this is rolled back, a writer that has seen the new facts must forget them.
             self.tell_writers();
@@ -57,8 +56,7 @@ impl<'p, 'a> MergePass<'p, 'a> {
 
     /// Declares that the parts mean what the query does now. No writer may be running under an earlier meaning.
     pub fn accept_meaning(&mut self) -> Result<()> {
-        let facts: Vec<_> = self.rollup.meaning()?.facts.iter().map(meaning::as_note).collect();
-        self.writer.replace_notes(self.notes.of_kind(Kind::Fact), facts);
+        self.writer.replace_notes(self.notes.of_kind(Kind::Fact), self.review_meaning()?.current);
         self.tell_writers();
         self.see_own_writes();
         Ok(())

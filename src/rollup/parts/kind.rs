@@ -21,6 +21,8 @@ pub enum Kind {
     Gap = b'g',
     /// A merge has found that history lacks rows of this origin.
     Uncounted = b'y',
+    /// This file may have had rows that history lacks, and is gone.
+    Lost = b'z',
     /// Something that the meaning of the query rested on when parts were written.
     Fact = b'd',
     /// The file of this origin gained these rows, as a writer appended that.

@@ -70,6 +70,12 @@ impl Loads {
         Ok(!Statement::parse(rows.memory, &sql).has_rows()?)
     }
 
+    /// Whether nothing speaks against their having counted different rows.
+    pub fn may_be_shards(&self, rows: GroupRows<'_, '_>) -> Result<bool> {
+        // Copies of one history that were upgraded apart have a lineage each.
+        Ok(!self.are_related && self.can_be_ranked(rows)?)
+    }
+
     /// The `ctid` of each part for whose group another load, or the rollup itself, has counted more rows. Where that
     /// is not known, the earliest copy stays.
     pub fn lesser_copies<'a>(&self, rows: GroupRows<'_, 'a>) -> Statement<'a> {

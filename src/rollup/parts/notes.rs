@@ -59,7 +59,7 @@ pub struct Notes(Vec<StoredNote>);
 impl Notes {
     /// The kinds that tell what the parts cover.
     pub const STATUS: &[Kind] =
-        &[Kind::Control, Kind::Unpopulated, Kind::Complete, Kind::Gap, Kind::Uncounted, Kind::Fact];
+        &[Kind::Control, Kind::Unpopulated, Kind::Complete, Kind::Gap, Kind::Uncounted, Kind::Lost, Kind::Fact];
 
     /// The kinds by which history checks a table.
     pub const TALLIES: &[Kind] = &[Kind::Tally, Kind::Balance, Kind::Vanished, Kind::Awaited, Kind::Untraceable];

@@ -5,62 +5,23 @@
 
 use std::collections::BTreeSet;
 use std::ffi::CStr;
-use std::ops::Range;
-use std::sync::OnceLock;
 
-use pgrx::pg_sys::{self, NodeTag, Oid};
+use pgrx::pg_sys::{NodeTag, Oid};
 use sketch::hash::xxh3;
 
-use super::definition::Definition;
-use super::dependence::{self, Dependence};
+use super::clock;
+use super::definition::{Definition, columns_of};
+use super::fact::{Aspect, Fact};
 use super::pinned::{self, PinnedSettings};
+use super::surroundings::{self, named_zone_fact, reads_locale, reads_session_zone, zone_fact};
 use super::user_code::{self, Function, UserCode};
 use crate::pg::ValueType;
 use crate::pg::catalog::{self, MONEYOID, is_built_in, names};
 use crate::pg::datum::output::OutputFunction;
-use crate::pg::datum::time::{DAY, Zone};
+use crate::pg::datum::time::Zone;
 use crate::pg::ffi::string;
 use crate::pg::server::{relation, role};
 use crate::pg::tree::Expr;
-
-/// From 1970 to 2050. Builds of one release of the zones' rules differ in what they say of earlier times.
-const RULED_TIMES: Range<i64> = -10_957 * DAY..18_263 * DAY;
-
-/// What a fact is about. The numbers are stored.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Aspect {
-    /// The keys, the terms and the condition.
-    Query = 1,
-    /// How the rollup's view computes its columns from those.
-    Results = 2,
-    /// The rules of a time zone, or the locale.
-    Surroundings = 3,
-    /// The body of a function, the label of an enum, or the fields of a row.
-    UserCode = 4,
-}
-
-impl Aspect {
-    pub const ALL: [Self; 4] = [Self::Query, Self::Results, Self::Surroundings, Self::UserCode];
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Fact {
-    pub aspect: Aspect,
-    /// An exact hash. It takes in OIDs, and so holds only in this database.
-    pub local: i64,
-    /// A coarser one, which a dump and a later PostgreSQL keep.
-    pub portable: i64,
-}
-
-impl Fact {
-    fn new(aspect: Aspect, local: &str, portable: &str) -> Self {
-        Self { aspect, local: xxh3(local.as_bytes()) as i64, portable: xxh3(portable.as_bytes()) as i64 }
-    }
-
-    fn anywhere(aspect: Aspect, text: &str) -> Self {
-        Self::new(aspect, text, text)
-    }
-}
 
 /// A pinned setting that the query needs, and that names something which this server lacks.
 pub struct MissingSetting {
@@ -69,8 +30,12 @@ pub struct MissingSetting {
 }
 
 pub struct Meaning {
-    pub facts: BTreeSet<Fact>,
-    /// The relations that have the fields of the rows which some facts are about.
+    facts: BTreeSet<Fact>,
+    /// Whether it casts a text to `timestamptz`, so that a row may name a time zone.
+    parses_zones: bool,
+    /// A hash of the labels and fields in the types of the columns that it reads. Their tallies rest on those.
+    pub column_types: i64,
+    /// The relations that have the fields of the rows which it reads.
     pub row_types: Vec<Oid>,
     pub missing_setting: Option<MissingSetting>,
     /// Whether a row's group depends on nothing else. It does when a rollup is made, but a function can be altered.
@@ -98,13 +63,15 @@ impl Meaning {
                 facts.insert(Fact::anywhere(Aspect::Surroundings, &locales.join(" ")));
             }
 
+            facts.extend(surroundings::collation_facts(&nodes));
+            facts.extend(surroundings::text_search_facts(&nodes, &code));
+
             let has_times = code.mentions(&["timestamptz", "time zone", "timezone", "to_timestamp"]);
             if has_times {
                 facts.extend(code.strings().iter().filter_map(|name| Zone::load(name.as_bytes())).map(zone_fact));
             }
             let reads_session_zone = has_times || nodes.iter().copied().any(reads_session_zone);
-            let searches_text = code.mentions(&["tsvector", "tsquery", "ts_headline", "ts_debug", "@@"]);
-            let needed = [(c"TimeZone", reads_session_zone), (c"default_text_search_config", searches_text)];
+            let needed = [(c"TimeZone", reads_session_zone), (c"default_text_search_config", code.searches_text())];
             let missing = |(name, _)| Some(MissingSetting { name, value: settings.for_query.lacks(name)? });
             let missing_setting = needed.into_iter().filter(|&(_, is_needed)| is_needed).find_map(missing);
             if reads_session_zone && missing_setting.is_none() {
@@ -113,18 +80,39 @@ impl Meaning {
 
             let (keys, is_plain) = (&definition.query.keys, |&expr: &Expr<'_>| UserCode::of([expr]).is_empty());
             let plain_keys = (0..keys.len()).filter(|&position| is_plain(&keys[position])).collect();
+            let of_columns: Vec<_> =
+                definition.columns.iter().flat_map(|each| each.value_type().components()).collect();
+            let read_rows = of_columns.iter().filter(|each| !each.fields().is_empty());
             Self {
                 facts,
-                row_types: rows.iter().map(|row| relation::of_row_type(row.oid)).collect(),
+                parses_zones: nodes.iter().copied().any(clock::parses_a_zone),
+                column_types: hash_of_types(&of_columns),
+                row_types: rows.iter().chain(read_rows).map(|row| relation::of_row_type(row.oid)).collect(),
                 missing_setting,
                 is_fixed: definition.dependence().is_ok_and(|dependence| dependence <= settings.covers),
                 plain_keys: definition.query.conditions.iter().all(is_plain).then_some(plain_keys),
             }
         })
     }
+
+    /// The facts that hold now. The rules of all zones are among them only if some row is known to have named one.
+    pub fn facts(&self, has_zones_in_rows: bool) -> impl Iterator<Item = Fact> {
+        let needs_all_zones = self.parses_zones && (has_zones_in_rows || clock::has_met_a_zone());
+        self.facts.iter().copied().chain(needs_all_zones.then(|| surroundings::all_zones_fact(Aspect::ZonesInRows)))
+    }
 }
 
-/// A dump prints the query and parses it again, which keeps its constants, functions and aggregates but not always its tree.
+/// It is 0 if they have no labels and no fields.
+fn hash_of_types(types: &[ValueType]) -> i64 {
+    let labels =
+        types.iter().flat_map(|each| each.enum_values()).map(|value| catalog::enum_label(value, string::decode));
+    let rows = types.iter().filter(|each| !each.fields().is_empty());
+    let all: Vec<_> = labels.chain(rows.map(|&row| fields_fact(row, false).local.to_string())).collect();
+    if all.is_empty() { 0 } else { xxh3(all.join("\0").as_bytes()) as i64 }
+}
+
+/// A dump prints the query and parses it again, which may change its tree. It keeps its constants, functions, operators
+/// and aggregates, and which columns each key, aggregate and condition reads.
 fn query_facts(definition: &Definition<'_>, nodes: &[Expr<'_>]) -> [Fact; 2] {
     let print = |node: &Expr<'_>| {
         let (of_type, value) = (node.value_type(), node.constant()?);
@@ -135,9 +123,17 @@ fn query_facts(definition: &Definition<'_>, nodes: &[Expr<'_>]) -> [Fact; 2] {
     let constants = pinned::canonical().apply(|| BTreeSet::from_iter(constants));
     let Definition { query, terms, .. } = definition;
     let aggregates = query.aggregates.iter().map(|aggregate| names::function(aggregate.call.function));
-    let calls = nodes.iter().filter(|node| node.tag() == NodeTag::T_FuncExpr).filter_map(|node| node.built_in_call());
+    let calls = nodes.iter().filter(|node| matches!(node.tag(), NodeTag::T_FuncExpr | NodeTag::T_OpExpr));
+    let calls = calls.filter_map(|node| node.built_in_call());
     let functions: BTreeSet<_> = calls.map(|(name, _)| name.to_string()).collect();
-    let portable = constants.into_iter().chain(functions).chain(aggregates).collect::<Vec<_>>().join("\0");
+    let columns_read = |expr: Expr<'_>| {
+        let read: Vec<_> = columns_of([expr]).into_iter().filter_map(Expr::column_number).collect();
+        String::from_iter(definition.column_numbers().map(|number| if read.contains(&number) { '1' } else { '0' }))
+    };
+    let clauses = query.keys.iter().copied().chain(query.aggregates.iter().map(|aggregate| aggregate.expr));
+    let columns = clauses.chain(query.conditions.iter().copied()).map(columns_read);
+    let portable: Vec<_> = constants.into_iter().chain(functions).chain(aggregates).chain(columns).collect();
+    let portable = portable.join("\0");
 
     let stored = query.keys.iter().copied().chain(terms.all.iter().map(|term| term.expr));
     let stored: String = stored.chain(query.conditions.iter().copied()).map(Expr::tree).collect();
@@ -182,66 +178,4 @@ fn fields_fact(row: ValueType, has_names: bool) -> Fact {
     let portable: String = names.map(|name| if has_names { name + " " } else { "field ".into() }).collect();
     let types: String = row.fields().iter().map(|field| format!("{} ", field.oid.to_u32())).collect();
     Fact::new(Aspect::UserCode, &format!("{} {} {types} {portable}", row.oid.to_u32(), places.end()), &portable)
-}
-
-fn has_a_zone(expr: Expr<'_>) -> bool {
-    expr.value_type().components().iter().any(|each| each.oid == pg_sys::TIMESTAMPTZOID)
-}
-
-/// The text, if this node is a call that is given a time zone as one.
-fn zone_argument(node: Expr<'_>) -> Option<Expr<'_>> {
-    let (name, arguments) = node.built_in_call()?;
-    let zone = if name == "timezone" { arguments.first() } else { arguments.last() };
-    zone.copied()
-        .filter(|zone| dependence::names_a_zone(&name, arguments.len()) && zone.value_type().oid == pg_sys::TEXTOID)
-}
-
-fn reads_session_zone(node: Expr<'_>) -> bool {
-    let is_given_a_zone =
-        || node.built_in_call().is_some_and(|(name, arguments)| dependence::names_a_zone(&name, arguments.len()));
-    node.tag() != NodeTag::T_CoerceToDomain
-        && !dependence::of_node(node).is_ok_and(|dependence| dependence == Dependence::Nothing)
-        && (has_a_zone(node) || node.children().into_iter().any(has_a_zone))
-        && !is_given_a_zone()
-}
-
-fn zone_fact(zone: Zone) -> Fact {
-    Fact::anywhere(Aspect::Surroundings, &print_offsets(&zone.offsets(RULED_TIMES)))
-}
-
-fn print_offsets(offsets: &[(i64, i64)]) -> String {
-    offsets.iter().map(|(since, offset)| format!("{since} {offset} ")).collect()
-}
-
-/// For a call that is given a zone, the rules of that. A zone that comes from the row may be any.
-fn named_zone_fact(node: Expr<'_>) -> Option<Fact> {
-    // A process keeps each zone as it first read it.
-    static OF_ALL_ZONES: OnceLock<Fact> = OnceLock::new();
-    let of_all_zones = || {
-        let mut rules = BTreeSet::new();
-        Zone::offsets_of_each(RULED_TIMES, |name, offsets| {
-            rules.insert(format!("{} {}", name.to_string_lossy(), xxh3(print_offsets(offsets).as_bytes())));
-        });
-        Fact::anywhere(Aspect::Surroundings, &Vec::from_iter(rules).join(" "))
-    };
-    match zone_argument(node)?.constant() {
-        Some(name) => name.with_bytes(Zone::load).map(zone_fact),
-        None => Some(*OF_ALL_ZONES.get_or_init(of_all_zones)),
-    }
-}
-
-fn reads_locale(node: Expr<'_>) -> bool {
-    let is_money = |expr: Expr<'_>| expr.value_type().oid == MONEYOID;
-    if dependence::of_node(node).is_ok_and(|dependence| dependence != Dependence::Notation) {
-        return false;
-    }
-    if is_money(node) || node.children().into_iter().any(is_money) {
-        return true;
-    }
-    let Some((name, arguments)) = node.built_in_call() else { return false };
-    let (true, &[value, format]) = (name.starts_with("to_"), arguments.as_slice()) else { return false };
-    let Some(format) = format.constant().map(|format| format.text().to_uppercase()) else { return true };
-    let is_of_a_number =
-        name == "to_number" || format.contains(['9', '0']) && value.value_type().oid != pg_sys::TEXTOID;
-    format.contains("TM") || is_of_a_number && format.contains(['L', 'D', 'G', 'S'])
 }

@@ -4,9 +4,11 @@ pub mod admit;
 mod clock;
 mod definition;
 mod dependence;
+pub mod fact;
 pub mod meaning;
 pub mod pinned;
 pub mod results;
+mod surroundings;
 mod user_code;
 
 pub use self::definition::Definition;

@@ -15,7 +15,7 @@ const OPERATOR_CHARACTERS: &str = "+-*/<>=~!@#%^&|`?";
 
 pub(super) struct Function {
     pub body: FunctionBody,
-    /// The OIDs of those that it may call, but for any whose name PostgreSQL or an extension has too.
+    /// The OIDs of those that it may call, but for any that can take no call from one of PostgreSQL's that has its name.
     pub own_callees: BTreeSet<u32>,
 }
 
@@ -52,16 +52,26 @@ impl UserCode {
     fn add_function(&mut self, function: Oid) -> Vec<Oid> {
         let body = pinned::canonical().apply(|| FunctionBody::of(function));
         let reach = Reach::of(&body);
-        let callees = callees(&body, &reach);
+        let may_be_given = |&oid: &Oid| {
+            let of_type = ValueType { oid, collation: pg_sys::InvalidOid };
+            is_built_in(oid) || self.types.iter().any(|each| each.oid == of_type.base().oid) || reach.names(of_type)
+        };
+        let fits_the_values = |callee: Oid| catalog::argument_types(callee).iter().all(may_be_given);
+        let callees = callees(&body, &reach, fits_the_values);
+        let may_take_a_call = |&callee: &Oid| {
+            let namesakes = catalog::functions_named(&names::function(callee));
+            let arity = |function| catalog::read_function(function, |row| row.pronargs);
+            let has_a_rival = namesakes.iter().any(|&other| !is_own(other) && arity(other) == arity(callee));
+            namesakes.iter().copied().all(is_own) || is_own(callee) && has_a_rival && fits_the_values(callee)
+        };
+        let own_callees = callees.iter().copied().filter(may_take_a_call).map(Oid::to_u32).collect();
+
         let code = without_strings_and_comments(&format!("{}\n{}", body.source, body.printed));
         // A name in quotes keeps its case.
         let folded = code.to_ascii_lowercase();
         let names: BTreeSet<_> = words(&code).chain(words(&folded)).collect();
         let enums = names.into_iter().filter(|name| is_a_name(name)).flat_map(catalog::enums_named);
         self.types.extend(enums.filter(|&(_, schema)| reach.includes(schema)).map(|(of_type, _)| of_type));
-
-        let has_own_name = |&callee: &Oid| catalog::functions_named(&names::function(callee)).into_iter().all(is_own);
-        let own_callees = callees.iter().copied().filter(has_own_name).map(Oid::to_u32).collect();
         self.functions.insert(function.to_u32(), Function { body, own_callees });
         callees
     }
@@ -91,6 +101,10 @@ impl UserCode {
     /// Whether the text of some function has one of these, which are in lower case.
     pub fn mentions(&self, pieces: &[&str]) -> bool {
         self.texts().map(|text| text.to_lowercase()).any(|text| pieces.iter().any(|piece| text.contains(piece)))
+    }
+
+    pub fn searches_text(&self) -> bool {
+        self.mentions(&["tsvector", "tsquery", "ts_headline", "ts_debug", "ts_lexize", "@@"])
     }
 
     /// What stands in quotes in those texts, and the values of their `SET` clauses.
@@ -145,13 +159,22 @@ impl Reach {
         Self { path: names::search_path(), text }
     }
 
+    fn names(&self, of_type: ValueType) -> bool {
+        let name = of_type.name().to_ascii_lowercase();
+        words(&name)
+            .filter(|word| !word.is_empty())
+            .last()
+            .is_some_and(|name| words(&self.text).any(|word| word == name))
+    }
+
     fn includes(&self, schema: Oid) -> bool {
         let schema = names::schema(schema);
         self.path.contains(&schema) || self.text.contains(schema.trim_matches('"').to_ascii_lowercase().as_str())
     }
 }
 
-fn callees(body: &FunctionBody, reach: &Reach) -> Vec<Oid> {
+/// `fits_the_values` tells whether the body can have values of the types that a function takes.
+fn callees(body: &FunctionBody, reach: &Reach, fits_the_values: impl Fn(Oid) -> bool) -> Vec<Oid> {
     let oid_at_start = |text: &str| text.split(' ').next()?.parse::<u32>().ok();
     let in_tree = body.tree.split("funcid ").skip(1).filter_map(oid_at_start).filter(|&oid| oid != 0).map(Oid::from);
 
@@ -164,8 +187,12 @@ fn callees(body: &FunctionBody, reach: &Reach) -> Vec<Oid> {
     let code = without_strings_and_comments(&body.source);
     let operators: BTreeSet<_> =
         code.split(|letter| !OPERATOR_CHARACTERS.contains(letter)).filter(|name| is_a_name(name)).collect();
-    let of_operators = operators.into_iter().map(catalog::functions_of_operators);
-    let of_operators = of_operators.filter(|functions| !functions.iter().copied().any(is_built_in)).flatten();
+    let of_operators = operators.into_iter().map(catalog::functions_of_operators).flat_map(|mut functions| {
+        if functions.iter().copied().any(is_built_in) {
+            functions.retain(|&function| is_own(function) && fits_the_values(function));
+        }
+        functions
+    });
 
     let may_be_meant = |&function: &Oid| reach.includes(catalog::read_function(function, |row| row.pronamespace));
     in_tree.chain(named.chain(of_operators).filter(may_be_meant)).collect()

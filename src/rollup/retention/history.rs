@@ -9,7 +9,7 @@ use crate::pg::server::relation::Relation;
 use crate::pg::server::trigger::Trigger;
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
-use crate::rollup::coverage::history::{is_loaded_twice, loaded_twice};
+use crate::rollup::coverage::history::loaded_twice;
 use crate::rollup::coverage::{self, Coverage, Question};
 use crate::rollup::merge::MergePass;
 use crate::rollup::parts::{Kind, Loads, Note, Notes, Origins, View};
@@ -55,7 +55,7 @@ impl Retention for History {
 
     fn obstacle_to_merge(&self, rollup: &Rollup) -> Result<Option<SqlError>> {
         let loads = Loads::of(&Notes::read(&rollup.parts, &[Kind::Control]));
-        Ok(rollup.as_owner(|_| is_loaded_twice(rollup, loads.as_ref()))?.then(|| loaded_twice(rollup)))
+        rollup.as_owner(|_| loaded_twice(rollup, loads.as_ref()))
     }
 
     fn take_over(&self, pass: &mut MergePass<'_, '_>) -> Result<()> {
@@ -69,8 +69,8 @@ impl Retention for History {
 
     fn follow_tables(&self, pass: &mut MergePass<'_, '_>) -> Result<()> {
         // To unite the parts of two loads would leave no way to tell them apart.
-        if is_loaded_twice(pass.rollup, pass.loads.as_ref())? {
-            return Err(loaded_twice(pass.rollup));
+        if let Some(problem) = loaded_twice(pass.rollup, pass.loads.as_ref())? {
+            return Err(problem);
         }
         ledger::balance(pass)
     }

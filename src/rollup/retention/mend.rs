@@ -11,14 +11,14 @@ use crate::pg::ffi::guard;
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::{Statement, transaction, versions};
 use crate::pg::tree::Expr;
-use crate::rollup::coverage::history::{self, Failure, Status, is_loaded_twice};
+use crate::rollup::coverage::history::{self, Failure, Status, loaded_twice};
 use crate::rollup::coverage::meaning::Review;
 use crate::rollup::coverage::tallies::{Subject, Tallies};
 use crate::rollup::errors::{not_ready, too_late_to_change};
 use crate::rollup::merge::MergePass;
 use crate::rollup::parts::{Comparison, Counted, Kind, Loads, Notes};
 use crate::rollup::query::Definition;
-use crate::rollup::query::meaning::Aspect;
+use crate::rollup::query::fact::Aspect;
 use crate::rollup::source::scan::{self, Tables};
 use crate::rollup::source::{Leaf, origin, tally};
 
@@ -45,12 +45,13 @@ pub fn all(pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> 
     }
     let review = pass.review_meaning()?;
     let loads = pass.loads.take();
-    let loads = if is_loaded_twice(pass.rollup, loads.as_ref())? { loads } else { None };
+    let loads = if loaded_twice(pass.rollup, loads.as_ref())?.is_some() { loads } else { None };
     let failures = failures(pass)?;
     // A table that has failed its check may pass it by now.
-    let mut mended = leaves_with(pass, |status| matches!(status, Status::Uncounted(_)));
+    let mut mended = leaves_with(pass, |status| matches!(status, Status::Uncounted(_)))?;
     mended.extend(failures.iter().map(|failure| failure.leaf));
-    if mended.is_empty() && loads.is_none() && !review.has_changed() {
+    let has_lost_files = !pass.notes.of_kind(Kind::Lost).is_empty();
+    if mended.is_empty() && loads.is_none() && !has_lost_files && !review.has_changed() {
         return if mending == Mending::KeepCounts { Ok(()) } else { Err(would_discard_history(pass)) };
     }
     check_sees_each_file(pass)?;
@@ -58,7 +59,11 @@ pub fn all(pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> 
 
     let mut shortfall = Shortfall::None;
     if let Some(loads) = loads {
-        if loads.are_related || !failures.is_empty() || !holds_rows_of_several_databases(pass)? {
+        let are_shards = match mending {
+            Mending::KeepCounts => loads.may_be_shards(pass.group_rows())?,
+            Mending::FromTable => !loads.are_related && failures.is_empty() && holds_rows_of_several_databases(pass)?,
+        };
+        if !are_shards {
             drop_lesser_copies(pass, &loads, mending)?;
             shortfall = Shortfall::OfDroppedCopies;
         }
@@ -71,6 +76,11 @@ pub fn all(pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> 
     }
     if mending == Mending::FromTable {
         missed::make_up(pass, shortfall)?;
+    }
+    if has_lost_files {
+        let message = format!("rollup {} may lack rows that have left its table", pass.rollup.name());
+        guard::notify(SqlError::notice(message).detail(history::LOST_FILE));
+        pass.delete_notes(Kind::Lost, |_| true);
     }
     settle(pass, mended.into_iter())
 }
@@ -120,14 +130,15 @@ pub fn range<'a>(pass: &mut MergePass<'_, 'a>, in_range: Expr<'a>, writers: Writ
     settle(pass, mended.into_iter())
 }
 
-fn leaves_with<'p>(pass: &MergePass<'p, '_>, is_wanted: impl Fn(Status) -> bool) -> Vec<&'p Leaf> {
-    pass.leaves.iter().filter(|leaf| is_wanted(history::status(pass.rollup, leaf, &pass.notes))).collect()
+fn leaves_with<'p>(pass: &MergePass<'p, '_>, is_wanted: impl Fn(Status) -> bool) -> Result<Vec<&'p Leaf>> {
+    let meaning = pass.rollup.meaning()?;
+    Ok(pass.leaves.iter().filter(|leaf| is_wanted(history::status(pass.rollup, &meaning, leaf, &pass.notes))).collect())
 }
 
 /// The tables that history may not have counted whole.
 fn failures<'p>(pass: &MergePass<'p, '_>) -> Result<Vec<Failure<'p>>> {
-    let in_doubt = leaves_with(pass, |status| matches!(status, Status::Unchecked | Status::Uncounted(_)));
-    history::check(pass.rollup, pass.definition, pass.leaves, &in_doubt)
+    let in_doubt = leaves_with(pass, |status| matches!(status, Status::Unchecked | Status::Uncounted(_)))?;
+    Ok(history::check(pass.rollup, pass.definition, pass.leaves, &in_doubt)?.failures)
 }
 
 /// Notes that all rows of these tables are counted. The snapshot has been found to see them all.
@@ -177,7 +188,9 @@ fn drop_lesser_copies(pass: &MergePass<'_, '_>, loads: &Loads, mending: Mending)
 
 /// The keys that mean what they did, or `None` if not even the condition is sure to.
 fn comparable_keys(pass: &MergePass<'_, '_>, review: &Review) -> Result<Option<Vec<usize>>> {
-    let may_reach_any_key = review.has_changed_in(Aspect::Query) || review.has_changed_in(Aspect::Surroundings);
+    let may_reach_any_key = [Aspect::Query, Aspect::Surroundings, Aspect::ZonesInRows]
+        .into_iter()
+        .any(|aspect| review.has_changed_in(aspect));
     Ok(pass.rollup.meaning()?.plain_keys.clone().filter(|_| !may_reach_any_key))
 }
 

@@ -12,7 +12,7 @@ mod missed;
 use pgrx::pg_sys;
 
 pub use self::interface::{Mending, Retention, RowChange, Writers};
-pub use self::ledger::declare_counted;
+pub use self::ledger::{declare_counted, lost_files};
 use crate::error::{Result, SqlError};
 use crate::pg::catalog::names;
 use crate::pg::server::relation::{LockMode, Relation};

@@ -2,6 +2,8 @@
 
 use pgrx::pg_sys::Oid;
 
+use super::origin;
+use crate::rollup::catalog::Rollup;
 use crate::rollup::parts::{Kind, Notes};
 
 #[derive(Clone, Copy)]
@@ -23,6 +25,11 @@ impl PartialEq for Leaf {
 }
 
 impl Leaf {
+    /// The number of its present file.
+    pub fn contents(&self, rollup: &Rollup) -> i64 {
+        origin::of_contents(rollup, self.oid, self.relfilenode)
+    }
+
     /// Its origin, if the parts of that hold all of its rows.
     pub fn complete_origin(&self, notes: &Notes) -> Option<i64> {
         self.origin.filter(|&origin| self.fires_always && notes.finding(Kind::Complete, origin).is_some())

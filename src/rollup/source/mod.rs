@@ -4,6 +4,7 @@ mod leaf;
 mod lookups;
 pub mod origin;
 mod recount;
+pub mod row_hasher;
 pub mod scan;
 pub mod tally;
 

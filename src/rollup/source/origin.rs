@@ -39,9 +39,14 @@ pub fn of_contents(rollup: &Rollup, table: Oid, relfilenode: Oid) -> i64 {
     mix(&[home(rollup) as u64, table.to_u32().into()]) << 32 | i64::from(relfilenode.to_u32())
 }
 
-/// Whether two of those are of one table.
+/// What is the same in those of all files of one table.
+pub fn table_of(contents: i64) -> i64 {
+    contents >> 32
+}
+
+/// Whether two of them are of one table.
 pub fn are_of_one_table(one: i64, other: i64) -> bool {
-    one >> 32 == other >> 32
+    table_of(one) == table_of(other)
 }
 
 /// An origin that changes with the table's file, as by `TRUNCATE`, and after any gap of the trigger.

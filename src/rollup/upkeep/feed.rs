@@ -20,8 +20,8 @@ use crate::rollup::catalog::{Rollup, triggers};
 use crate::rollup::coverage::meaning::{Review, missing_setting};
 use crate::rollup::parts::{Format, Kind, Note, Notes, Shape};
 use crate::rollup::retention::{self, Retention};
+use crate::rollup::source::row_hasher::RowHasher;
 use crate::rollup::source::scan;
-use crate::rollup::source::tally::RowHasher;
 
 thread_local! {
     /// By the OID of the parts.

@@ -14,8 +14,8 @@ use crate::pg::server::trigger::Trigger;
 use crate::pg::server::{transaction, utility};
 use crate::rollup::catalog::{Rollup, triggers};
 use crate::rollup::coverage::meaning::Review;
-use crate::rollup::parts::{Kind, Notes};
-use crate::rollup::query::meaning::Aspect;
+use crate::rollup::parts::{Kind, Notes, PartWriter};
+use crate::rollup::query::fact::Aspect;
 use crate::rollup::retention::{self, Writers};
 
 #[derive(PartialEq)]
@@ -57,6 +57,7 @@ pub fn rearm(rollup: Rollup) -> Result<(Rollup, Outcome)> {
     if due.is_empty() && !has_deaf_guard {
         return Ok((rollup, Outcome::NothingToDo));
     }
+    note_lost_files(&rollup, &notes)?;
     // This transaction has the locks of those that it has changed itself.
     let is_locked = |trigger: &Trigger| transaction::is_own(trigger.xmin());
     if !has_deaf_guard && due.iter().all(|(_, trigger)| is_locked(trigger)) {
@@ -66,6 +67,18 @@ pub fn rearm(rollup: Rollup) -> Result<(Rollup, Outcome)> {
         renew_triggers(&rollup, needs_renewal)?;
     }
     Ok((rollup, Outcome::Rearmed))
+}
+
+/// Only the present versions of the triggers tell whether a table was truncated after its gap.
+fn note_lost_files(rollup: &Rollup, notes: &Notes) -> Result<()> {
+    rollup.as_owner(|memory| {
+        let lost = retention::lost_files(rollup, &retention::leaves(rollup)?, notes);
+        if !lost.is_empty() {
+            let shape = rollup.definition(memory)?.shape;
+            PartWriter::with(&rollup.parts, &shape, None, |writer| writer.replace_notes(&[], lost));
+        }
+        Ok(())
+    })
 }
 
 /// Keeps writers out if a refresh will have to accept a new meaning.

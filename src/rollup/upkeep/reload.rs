@@ -102,14 +102,8 @@ fn novelty(rollup: &Rollup, batch: &Tuplestore) -> Result<Novelty> {
 }
 
 fn earlier_tallies(rollup: &Rollup, subject: Subject) -> Vec<Note> {
-    let mut earlier = Tallies::new(&Notes::current(&rollup.parts, Notes::TALLIES)).account(subject).earlier;
-    // The first merge after a restore does the same.
-    if restore::is_restored(rollup, &Notes::current(&rollup.parts, &[Kind::Control])) {
-        for note in earlier.iter_mut().filter(|note| note.kind == Kind::Tally) {
-            note.kind = Kind::Awaited;
-        }
-    }
-    earlier
+    let is_restored = restore::is_restored(rollup, &Notes::current(&rollup.parts, &[Kind::Control]));
+    Tallies::new(&Notes::current(&rollup.parts, Notes::TALLIES)).account(subject).after_restore(is_restored).earlier
 }
 
 /// The rows of a table, up to so many.
