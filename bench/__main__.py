@@ -12,6 +12,7 @@ from . import (
     comparisons,
     costs,
     generated,
+    history,
     kernels,
     memory,
     others,
@@ -35,6 +36,7 @@ SECTIONS = [
     costs.sections,
     rollups.sections,
     rollup_changes.sections,
+    history.sections,
     compact.sections,
     kernels.sections,
 ]

@@ -224,6 +224,64 @@ COMMENT ON FUNCTION cms_info(cms) IS 'The shape, total, error bounds and size of
 -- Rollups
 -- ---------------------------------------------------------------------------------------------------------------------
 
+-- Beside the old function, a call that leaves out the new parameters would fit both.
+ALTER FUNCTION hll_create_rollup(text, text, boolean, boolean) RENAME TO hll_create_rollup_3_1;
+CREATE FUNCTION hll_create_rollup(
+    name text, query text, keep_history boolean DEFAULT false, populate boolean DEFAULT true,
+    history_after interval DEFAULT NULL, or_replace boolean DEFAULT false
+) RETURNS regclass AS 'MODULE_PATHNAME' LANGUAGE c;
+COMMENT ON FUNCTION hll_create_rollup(text, text, boolean, boolean, interval, boolean)
+    IS 'Creates or replaces a relation that always holds the result of a GROUP BY query';
+
+-- Those who could run the old one can run the new one, and no others.
+DO $$
+DECLARE
+    script_path CONSTANT pg_catalog.text := pg_catalog.current_setting('search_path');
+    home pg_catalog.regnamespace;
+    successor pg_catalog.regprocedure;
+    rights pg_catalog.aclitem[];
+    command pg_catalog.text;
+BEGIN
+    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
+
+    SELECT extnamespace INTO home FROM pg_extension WHERE extname = 'hll';
+    successor := format('%s.hll_create_rollup(text, text, boolean, boolean, interval, boolean)', home);
+    SELECT proacl INTO rights FROM pg_proc
+    WHERE oid = format('%s.hll_create_rollup_3_1(text, text, boolean, boolean)', home)::regprocedure;
+    IF rights IS NOT NULL THEN
+        EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', successor);
+        FOR command IN
+            SELECT format('GRANT EXECUTE ON FUNCTION %s TO %s %s', successor,
+                CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END,
+                CASE WHEN is_grantable THEN 'WITH GRANT OPTION' END)
+            FROM aclexplode(rights)
+        LOOP
+            EXECUTE command;
+        END LOOP;
+    END IF;
+
+    PERFORM set_config('search_path', script_path, true);
+END
+$$;
+DROP FUNCTION hll_create_rollup_3_1(text, text, boolean, boolean);
+
+CREATE FUNCTION hll_refresh_rollup(rollup regclass, lowest anycompatible, highest anycompatible, discard_expired boolean)
+    RETURNS void AS 'MODULE_PATHNAME' LANGUAGE c;
+COMMENT ON FUNCTION hll_refresh_rollup(regclass, anycompatible, anycompatible, boolean)
+    IS 'Computes a range of groups again from the rollup''s table, with discard_expired even if events have expired there';
+
+CREATE FUNCTION hll_drop_rollup(rollup regclass, keep_table boolean) RETURNS void
+    AS 'MODULE_PATHNAME', 'hll_drop_rollup_keeping' LANGUAGE c;
+COMMENT ON FUNCTION hll_drop_rollup(regclass, boolean) IS 'Removes a rollup, and with keep_table leaves its rows in a table';
+
+CREATE FUNCTION hll_rollup_write() RETURNS trigger AS 'MODULE_PATHNAME' LANGUAGE c;
+COMMENT ON FUNCTION hll_rollup_write() IS 'Adds a row to the history of a rollup, or deletes a group of that';
+
+CREATE FUNCTION hll_rollup_status(parts regclass)
+    RETURNS TABLE (history_after interval, marked bigint, last_merge timestamptz, last_error text)
+    AS 'MODULE_PATHNAME' LANGUAGE c STABLE STRICT ROWS 1;
+COMMENT ON FUNCTION hll_rollup_status(regclass) IS 'The last columns of the view hll_rollups';
+
 CREATE FUNCTION hll_refresh_rollup(rollup regclass, keep_counts boolean) RETURNS void
     AS 'MODULE_PATHNAME', 'hll_refresh_rollup_keeping' LANGUAGE c;
 COMMENT ON FUNCTION hll_refresh_rollup(regclass, boolean)
@@ -239,8 +297,9 @@ COMMENT ON FUNCTION hll_rollup_problem(regclass) IS 'Why a read of all of a roll
 -- A query that leaves out the column problem checks what each rollup covers, but reads none of its groups.
 CREATE OR REPLACE VIEW hll_rollups AS
 SELECT rollup, source, pg_catalog.pg_get_viewdef(query::pg_catalog.oid, true) AS query, keep_history, time_zone, pending,
-    pg_catalog.pg_total_relation_size(parts) AS bytes, coalesce(problem, hll_rollup_problem(rollup)) AS problem
-FROM hll_rollup_list();
+    pg_catalog.pg_total_relation_size(parts) AS bytes, coalesce(problem, hll_rollup_problem(rollup)) AS problem,
+    history_after, marked, last_merge, last_error
+FROM hll_rollup_list() LEFT JOIN LATERAL hll_rollup_status(parts) ON true;
 
 -- A merge upgrades a rollup to the present format. It runs as the rollup's owner, and outside of this script's extension.
 DO $$

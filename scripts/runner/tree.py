@@ -51,10 +51,12 @@ class Tree:
         self.postgres.build()
         script("install", env={"PG_CONFIG": self.postgres.pg_config, "DESTDIR": str(self.root)})
 
-    def install_release(self, version: str) -> None:
+    def install_release(self, version: str, optimized: bool = False) -> None:
         """Installs a released version, which is built from git's history on first use."""
         env = {"PG_CONFIG": self.postgres.pg_config}
-        folder = Path(script("fetch", "release", version, env=env, stderr=None))
+        folder = Path(
+            script("fetch", "timed" if optimized else "release", version, env=env, stderr=None)
+        )
         run(folder / "install", env={**env, "DESTDIR": str(self.root)})
 
     def install_peer(self) -> None:

@@ -1,6 +1,7 @@
 //! The aggregates that the extension knows, and one call of an aggregate.
 
 use pgrx::pg_sys::{NodeTag, Oid};
+use serde::{Deserialize, Serialize};
 
 use crate::pg::catalog::{self, Support};
 use crate::pg::tree::{AggregateCall, Expr, Syntax};
@@ -8,8 +9,8 @@ use crate::pg::tree::{AggregateCall, Expr, Syntax};
 const HLL_ADD_VALUES: &str = "hll_add_value_trans";
 const APPROX_COUNT_DISTINCT: &str = "hll_count_trans";
 
-/// What an aggregate does with its rows.
-#[derive(Clone, Copy, PartialEq)]
+/// What an aggregate does with its rows. A rollup stores the names.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum AggregateKind {
     Count,
     Sum,

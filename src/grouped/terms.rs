@@ -6,6 +6,7 @@
 use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
+use serde::{Deserialize, Serialize};
 use sketch::memory::Global;
 use sketch::theta;
 
@@ -17,8 +18,8 @@ use crate::pg::catalog;
 use crate::pg::tree::{AggregateCall, Expr};
 use crate::pg::{MemoryContext, Value};
 
-/// How the results of a term for several sets of rows are made one.
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// How the results of a term for several sets of rows are made one. A rollup stores the names.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Merge {
     /// Their sum, which is 0 if there are none.
     Count,
@@ -36,6 +37,13 @@ pub enum Merge {
     ThetaIntersection,
     /// The intersection of those that are not NULL, where NULL is the result for no rows.
     ThetaIntersectionOfAny,
+}
+
+impl Merge {
+    /// Whether it fails for results of different shapes.
+    pub fn unites_sketches(self) -> bool {
+        !matches!(self, Self::Count | Self::Sum | Self::Min | Self::Max | Self::BoolAnd | Self::BoolOr | Self::Every)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -57,6 +65,17 @@ pub enum Finish {
     Estimate { sketch: usize, count: usize },
     /// It is that term, or NULL where the term is [`null_intersection`].
     Intersection(usize),
+}
+
+impl Finish {
+    /// The positions of its terms.
+    pub fn terms(self) -> Vec<usize> {
+        match self {
+            Self::Term(term) | Self::Intersection(term) => vec![term],
+            Self::NumericAverage { sum, count } | Self::FloatAverage { sum, count } => vec![sum, count],
+            Self::Estimate { sketch, count } => vec![sketch, count],
+        }
+    }
 }
 
 /// Why an aggregate cannot be written as terms. Each `Oid` is that of the aggregate.

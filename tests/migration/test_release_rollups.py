@@ -151,6 +151,28 @@ def test_a_gap_from_before_the_update_is_not_taken_for_history() -> None:
                 rollups.check(db)
 
 
+@pytest.mark.parametrize("results", ["count(*)", "hll_add_agg(user_id)"])
+def test_history_of_3_1_0_takes_up_an_interval_and_outlives_a_cascade(results: str) -> None:
+    query = f"SELECT at::date AS day, {results} FROM {{}} GROUP BY 1"
+    with upgrade_from("3.1.0") as upgrade:
+        with upgrade.database.connect() as db:
+            rollups.plain_table(db)
+            rollups.create(db, query.format("events"), keep_history=True)
+            db.execute("CREATE TABLE ever AS TABLE events; DELETE FROM events WHERE id < 150")
+            db.execute("REVOKE ALL ON FUNCTION hll_create_rollup FROM PUBLIC")
+        upgrade.swap_files()
+        upgrade.update()
+        with upgrade.database.connect() as db:
+            may_create = "has_function_privilege('public', 'hll_create_rollup'::regproc, 'EXECUTE')"
+            assert value(db, f"SELECT {may_create}") is False
+            db.execute("DROP VIEW daily_hll_query CASCADE" if results == "count(*)" else "")
+            interval = rollups.interval_since(db, "2026-01-03 12:00Z")
+            rollups.create(db, query.format("events"), history_after=interval, or_replace=True)
+            db.execute("DELETE FROM events WHERE id % 2 = 0")
+            db.execute("DELETE FROM ever WHERE id % 2 = 0 AND id >= 300")
+            rollups.check(db, query.format("ever"))
+
+
 def test_a_session_that_has_the_old_library_loses_no_row_after_the_update() -> None:
     with upgrade_from("3.1.0") as upgrade, upgrade.database.connect() as old:
         rollups.both_kinds(old)

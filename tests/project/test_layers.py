@@ -91,11 +91,10 @@ def test_asking_for_the_coverage_of_a_rollup_has_no_side_effect() -> None:
 
 def test_live_groups_and_history_differ_behind_one_interface() -> None:
     # The others turn the mode into the guard's word and into the SQL boolean, and back.
-    assert files_with("src/rollup", r"\b(?:Mode|Self)::(?:Live|History)\b") == {
+    assert files_with("src/rollup", r"\b(?:Mode|Self)::(?:Live|History|Ageing)\b") == {
         "retention/mod.rs",
         "catalog/triggers.rs",
         "commands/mod.rs",
-        "read/listing.rs",
     }
 
 
@@ -114,6 +113,6 @@ def test_no_call_into_postgresql_goes_through_a_wrapper_that_rebuilds_its_error(
 def test_the_files_that_may_be_unsafe_are_those_that_the_manual_names() -> None:
     allowed = found("src", r"#\[allow\(unsafe_code\)\]\s*(?:pub )?mod (\w+)")
     paths = {f"{file.rpartition('/')[0]}/{module}" for file, module in allowed}
-    section = (ROOT / "docs/architecture.md").read_text().partition("## Unsafe code")[2]
+    section = (ROOT / "CONTRIBUTING.md").read_text().partition("## Unsafe code")[2]
     named = re.findall(r"`(src/[\w/]+?)(?:/|\.rs)`", section.partition("\n## ")[0])
     assert paths == set(named)

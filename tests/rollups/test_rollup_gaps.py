@@ -29,7 +29,7 @@ from support.rollups import (
 OFF, ON = "ALTER TABLE events DISABLE TRIGGER ALL", "ALTER TABLE events ENABLE TRIGGER ALL"
 UNCOUNTED = "may not have counted all rows"
 LOST = "was truncated, dropped or detached"
-ALWAYS = "SELECT bool_and(tgenabled = 'A') FROM pg_trigger WHERE tgname ~ '^hll_'"
+ALWAYS = "SELECT bool_and(tgenabled = 'A') FROM pg_trigger WHERE tgname ~ '^hll_(?!rollup_write)'"
 SHAPES = pytest.mark.parametrize("partitioned", [False, True], ids=["plain", "partitioned"])
 
 

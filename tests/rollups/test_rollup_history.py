@@ -56,8 +56,8 @@ def test_only_inserts_change_it(db: Connection, partitioned: bool) -> None:
 )
 def test_a_refresh_takes_in_its_range_alone(db: Connection, limits: str) -> None:
     start(db)
-    db.execute("DELETE FROM events WHERE id < 200 OR user_id % 2 = 0")
-    db.execute("DELETE FROM ever WHERE id BETWEEN 200 AND 399 AND user_id % 2 = 0")
+    db.execute("DELETE FROM events WHERE id < 200 OR user_id % 2 = 1")
+    db.execute("DELETE FROM ever WHERE id BETWEEN 200 AND 399 AND user_id % 2 = 1")
     db.execute(f"SELECT hll_refresh_rollup('daily', {limits})")
     check(db, EVER)
     error = refused(db, "SELECT hll_refresh_rollup('daily')")

@@ -296,7 +296,8 @@ def test_a_first_key_of_a_domain_or_collation_is_refreshed_by_range(
     db.execute("CREATE DOMAIN label AS text")
     plain_table(db)
     create(db, query, keep_history=True)
-    db.execute("DELETE FROM events; SELECT hll_refresh_rollup('daily', 'A', 'E')")
+    db.execute("DELETE FROM events")
+    db.execute("SELECT hll_refresh_rollup('daily', 'A', 'E', discard_expired => true)")
     assert rows(db, "TABLE daily") == [("US", 167), (None, 166)]
 
 

@@ -5,17 +5,13 @@ there too. Every read is right or names its remedy, which the test then follows.
 """
 
 import random
-import threading
-from collections import Counter
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import psycopg
 import pytest
 
 from runner import Connection, Database
 from support.rollups import bounds, call_in, check, create, differences, problem, refused, unseen
+from support.storms import DEADLOCK, storm, survives, turn
 
 QUERY = """SELECT at::date AS day, {} AS bucket, hll_add_agg(user_id) AS users, count(*) AS events
     FROM {} GROUP BY 1, 2"""
@@ -35,7 +31,6 @@ RECOMPUTE_WHOLE_DAYS = """
         WHERE counted.count IS NULL OR held.count >= counted.count AND held.min <= counted.min
     ), forgotten AS (DELETE FROM ever WHERE at::date IN (TABLE whole))
     INSERT INTO ever SELECT *, bucket(user_id) FROM events WHERE at::date IN (TABLE whole)"""
-DEADLOCK, SERIALIZATION, NO_PARTITION = "40P01", "40001", "23514"
 
 
 def insert(
@@ -63,16 +58,6 @@ def write(dice: random.Random) -> str:
             f"SAVEPOINT s; {insert(dice)}; ROLLBACK TO s",
         ]
     )
-
-
-@contextmanager
-def turn(db: Connection, mode: str = "_shared") -> Iterator[None]:
-    """An upheaval that the model cannot follow in one statement has the database to itself."""
-    db.execute(f"SELECT pg_advisory_lock{mode}(1)")
-    try:
-        yield
-    finally:
-        db.execute(f"SELECT pg_advisory_unlock{mode}(1)")
 
 
 def read(db: Connection, name: str) -> str | None:
@@ -185,18 +170,6 @@ class Upheavals:
                     pass
 
 
-def survives(step: Callable[[], None], name: str) -> bool:
-    """False if it was chosen to end a deadlock, as any command on several tables may be."""
-    try:
-        step()
-    except psycopg.errors.DeadlockDetected:
-        return False
-    except BaseException as error:
-        error.add_note(f"during or after {name}")
-        raise
-    return True
-
-
 def set_up(db: Connection, partitioned: bool) -> None:
     columns = "(id bigint, at timestamptz, user_id bigint)"
     db.execute(f"CREATE TABLE events {columns} {'PARTITION BY RANGE (at)' * partitioned}")
@@ -219,39 +192,13 @@ def test_every_read_is_right_or_names_a_remedy_that_works(
 ) -> None:
     database.psql(f"ALTER DATABASE {database.name} SET deadlock_timeout = '50ms'")
     set_up(db, partitioned)
-    done = threading.Event()
-    tally: Counter[str] = Counter()
 
-    def act(number: int, is_writer: bool) -> None:
-        dice = random.Random(f"{seed} {number}")
-        with database.connect() as db:
-            while not done.wait(0.005):
-                with turn(db):
-                    level = dice.choice(["READ COMMITTED", "REPEATABLE READ"])
-                    try:
-                        db.execute(f"BEGIN ISOLATION LEVEL {level}")
-                        if is_writer:
-                            db.execute(f"{write(dice)}; {write(dice)}; COMMIT")
-                            tally["write"] += 1
-                        else:
-                            tally[
-                                "refusal" if read(db, dice.choice(list(ORACLES))) else "read"
-                            ] += 1
-                    except psycopg.Error as error:
-                        if error.sqlstate not in (DEADLOCK, SERIALIZATION, NO_PARTITION):
-                            raise
-                    finally:
-                        db.execute("ROLLBACK")
+    def read_either(db: Connection, dice: random.Random) -> str:
+        return "refusal" if read(db, dice.choice(list(ORACLES))) else "read"
 
     upheavals = Upheavals(database, db, seed, partitioned)
-    with ThreadPoolExecutor(3) as pool:
-        actors = [pool.submit(act, *each) for each in enumerate([True, True, False])]
-        try:
-            upheavals.run(rounds)
-        finally:
-            done.set()
-        for actor in actors:
-            actor.result()
+    with storm(database, seed, write, read_either) as tally:
+        upheavals.run(rounds)
     assert min(tally["write"], tally["read"], upheavals.remedies) >= rounds, tally
     for name, query in ORACLES.items():
         check(db, query, name)

@@ -6,7 +6,7 @@ from typing import Any
 import psycopg
 import pytest
 
-from runner import Connection
+from runner import Connection, Database
 
 from .plans import rows, value
 
@@ -30,7 +30,7 @@ def insert(db: Connection, first: int, last: int, table: str = "events") -> None
     db.execute(f"INSERT INTO {table} {events(first, last)}")
 
 
-def create(db: Connection, query: str = DAILY, name: str = "daily", **options: bool) -> None:
+def create(db: Connection, query: str = DAILY, name: str = "daily", **options: bool | str) -> None:
     named = "".join(f", {option} => {choice}" for option, choice in options.items())
     db.execute(f"SELECT hll_create_rollup(%s, %s{named})", (name, query))
 
@@ -113,6 +113,32 @@ def follow_remedy(db: Connection, name: str, cause: str) -> None:
 def keep_counts(db: Connection, hint: str | None) -> None:
     [call] = re.findall(r"hll_refresh_rollup\('[^']+', keep_counts => true\)", str(hint))
     db.execute(f"SELECT {call}")
+
+
+def interval_since(db: Connection, cutoff: str) -> str:
+    """The `history_after` under which the groups from before this time are history by now."""
+    seconds = value(db, f"SELECT extract(epoch FROM clock_timestamp() - '{cutoff}')::bigint")
+    return f"'{seconds} s'"
+
+
+def age_until(db: Connection, cutoff: str, name: str = "kept") -> None:
+    """As if time passed until this is the cutoff: it shortens the interval in the guard."""
+    guard = f"tgrelid = '{name}_hll_parts'::regclass AND tgname = 'hll_rollup_guard'"
+    stored = value(db, f"SELECT tgargs FROM pg_trigger WHERE {guard}")
+    form, mode, _, *settings = stored.split(b"\0")
+    interval = interval_since(db, cutoff).strip("'").encode()
+    with db.transaction():
+        arguments = b"\0".join([form, mode, interval, *settings])
+        db.execute(f"UPDATE pg_trigger SET tgargs = %s WHERE {guard}", (arguments,))
+        # This has each backend read the trigger again.
+        db.execute(f"GRANT SELECT ON {name}_hll_parts TO CURRENT_USER")
+
+
+def restored(database: Database) -> Database:
+    """Another database, from a dump of this one."""
+    copy = database.server.create_database(extension=False)
+    copy.psql(database.run("pg_dump").stdout)
+    return copy
 
 
 def both_kinds(db: Connection, partitioned: bool = False) -> None:

@@ -106,6 +106,11 @@ impl NewName {
         unsafe { string::read(pg!(makeObjectName(prefix.as_ptr(), self.name.as_ptr(), suffix))) }
     }
 
+    /// Without its schema, and quoted.
+    pub fn unqualified(&self) -> String {
+        quoted(&string::decode(self.name.to_bytes()))
+    }
+
     pub fn is_temporary(&self) -> bool {
         // SAFETY: a catalog lookup.
         unsafe { pg!(isAnyTempNamespace(self.schema)) }
@@ -121,7 +126,7 @@ impl NewName {
 /// With its schema, and quoted.
 impl std::fmt::Display for NewName {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(out, "{}.{}", schema(self.schema), quoted(&string::decode(self.name.to_bytes())))
+        write!(out, "{}.{}", schema(self.schema), self.unqualified())
     }
 }
 

@@ -72,6 +72,11 @@ impl Layout {
         usize::try_from(self.len).ok()
     }
 
+    #[inline]
+    pub fn type_oid(self) -> Oid {
+        self.oid
+    }
+
     #[inline(always)]
     pub fn alignment(self) -> usize {
         self.alignment.into()

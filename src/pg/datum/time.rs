@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use pgrx::pg_sys::{self, Datum};
 
+use super::value::Value;
 use crate::pg::ffi::guard::pg;
 
 pub const SECOND: i64 = 1_000_000;
@@ -105,4 +106,19 @@ pub fn in_session_zone(timestamp: i64) -> Option<i64> {
     let convert =
         || unsafe { pg!(OidFunctionCall1Coll(TIMESTAMP_TO_TIMESTAMPTZ, pg_sys::InvalidOid, Datum::from(timestamp))) };
     ORDINARY_TIMES.contains(&timestamp).then(|| convert().value() as i64)
+}
+
+/// `clock_timestamp()`.
+pub fn now() -> i64 {
+    // SAFETY: it reads the clock.
+    unsafe { pg!(GetCurrentTimestamp()) }
+}
+
+/// `timestamptz - interval`, by the session's calendar.
+pub fn before(time: i64, interval: Value<'_>) -> i64 {
+    const TIMESTAMPTZ_MI_INTERVAL: pg_sys::Oid = pg_sys::Oid::from_u32(1190);
+    assert!(interval.layout().oid == pg_sys::INTERVALOID, "it is no interval");
+    // SAFETY: the function takes a `timestamptz` and an `interval`.
+    unsafe { pg!(OidFunctionCall2Coll(TIMESTAMPTZ_MI_INTERVAL, pg_sys::InvalidOid, time.into(), interval.datum())) }
+        .value() as i64
 }

@@ -32,5 +32,6 @@ pub fn drop_all(triggers: &[Oid], relations: &[Oid]) {
             pg!(add_exact_object_address(&address, objects));
         }
         pg!(performMultipleDeletions(objects, pg_sys::DropBehavior::DROP_RESTRICT, 0));
+        pg!(CommandCounterIncrement());
     }
 }

@@ -4,6 +4,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, DestReceiver, TupleTableSlot};
 
+use super::progress;
 use super::tuplestore::{Tuplestore, environment};
 use crate::pg::datum::{ColumnType, Layout, Tuple};
 use crate::pg::ffi::error::Result;
@@ -83,6 +84,9 @@ impl Prepared {
             let run =
                 pg!(CreateQueryDesc(self.plan, DESCRIPTION.as_ptr(), snapshot, null_mut(), to, null_mut(), input, 0));
             pg!(ExecutorStart(run, pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32));
+            if self.input.is_none() {
+                progress::watch((*run).planstate);
+            }
             #[cfg(not(feature = "pg18"))]
             pg!(ExecutorRun(run, pg_sys::ScanDirection::ForwardScanDirection, 0, true));
             #[cfg(feature = "pg18")]

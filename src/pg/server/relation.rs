@@ -44,7 +44,7 @@ pub struct Relation {
 ///
 /// # Safety
 /// The owner is live.
-unsafe fn with_resource_owner<T>(owner: pg_sys::ResourceOwner, body: impl FnOnce() -> T) -> T {
+pub(super) unsafe fn with_resource_owner<T>(owner: pg_sys::ResourceOwner, body: impl FnOnce() -> T) -> T {
     // SAFETY: a backend has one thread.
     unsafe {
         let outer = (&raw mut pg_sys::CurrentResourceOwner).replace(owner);

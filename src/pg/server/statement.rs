@@ -7,7 +7,9 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, NodeTag};
 
 use super::prepared::{Prepared, Workers};
+use super::relation::Relation;
 use super::tuplestore::{Tuplestore, environment};
+use super::writer::HeapWriter;
 use crate::pg::datum::column_type::describe;
 use crate::pg::datum::{ColumnType, Tuple};
 use crate::pg::ffi::error::Result;
@@ -157,6 +159,16 @@ impl<'a> Statement<'a> {
     /// The same, with workers if they help. Until it ends, rows can be inserted but not deleted.
     pub fn run_in_parallel(self, each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
         self.plan(Workers::IfTheyHelp).run(None, each)
+    }
+
+    /// Writes its rows straight into a heap that has their columns, and is locked for writing.
+    pub fn run_into(self, table: &Relation) -> Result<()> {
+        HeapWriter::with(table, |writer| {
+            self.run(|row| {
+                writer.insert(&row.values(), None);
+                Ok(())
+            })
+        })
     }
 
     pub fn has_rows(self) -> Result<bool> {

@@ -42,7 +42,26 @@ impl Ret for NoRow {
     }
 }
 
+/// What an `INSTEAD OF` trigger returns once it has dealt with its row.
+pub struct SameRow<'a>(pub RowVersion<'a>);
+
+impl Ret for SameRow<'_> {
+    const CLASS: &'static str = "trigger";
+
+    fn into_datum(self, _: Call<'_>) -> Result<Option<Datum>> {
+        Ok(Some(std::ptr::from_ref(self.0.tuple).into()))
+    }
+}
+
 impl<'a> TriggerData<'a> {
+    pub fn is_instead_of(self) -> bool {
+        self.0.tg_event & pg_sys::TRIGGER_EVENT_TIMINGMASK == pg_sys::TRIGGER_EVENT_INSTEAD
+    }
+
+    pub fn is_before(self) -> bool {
+        self.0.tg_event & pg_sys::TRIGGER_EVENT_TIMINGMASK == pg_sys::TRIGGER_EVENT_BEFORE
+    }
+
     #[inline]
     pub fn table(self) -> Oid {
         // SAFETY: the relation is open.

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::transaction;
 use crate::pg::ffi::backend;
-use crate::pg::ffi::error::Result;
+use crate::pg::ffi::error::{Result, SqlState};
 use crate::pg::ffi::guard::{check_interrupts, guard, pg, protect};
 use crate::pg::ffi::memory::scoped;
 use crate::pg::ffi::node::items;
@@ -93,14 +93,23 @@ impl BackgroundWorker {
     }
 
     /// Runs `body`. An error in it is logged, and ends its transaction and all locks, but not the process.
-    pub fn survive_error(&mut self, body: impl FnOnce(&mut Self) -> Result<()>) {
+    ///
+    /// Unless it is a cancel, this gives the first bytes of its message, in the database's encoding.
+    pub fn survive_error(&mut self, most_bytes: usize, body: impl FnOnce(&mut Self) -> Result<()>) -> Option<Vec<u8>> {
         // SAFETY: these are autovacuum's steps after an error in one table. `guard` puts any on PostgreSQL's stack.
         unsafe {
             let memory = pg_sys::CurrentMemoryContext;
             if catch_unwind(AssertUnwindSafe(|| protect(|| guard(|| body(self))))).is_ok() {
-                return;
+                return None;
             }
             pg_sys::InterruptHoldoffCount += 1;
+            let error = pg!(CopyErrorData());
+            let is_cancel = (*error).sqlerrcode == SqlState::ERRCODE_QUERY_CANCELED as c_int;
+            let message = Some((*error).message).filter(|message| !message.is_null() && !is_cancel).map(|message| {
+                let bytes = CStr::from_ptr(message).to_bytes();
+                bytes[..pg!(pg_mbcliplen(message, bytes.len() as c_int, most_bytes as c_int)) as usize].to_vec()
+            });
+            pg!(FreeErrorData(error));
             pg!(EmitErrorReport());
             pg!(AbortOutOfAnyTransaction());
             pg!(FlushErrorState());
@@ -109,6 +118,7 @@ impl BackgroundWorker {
             (pg_sys::CurrentMemoryContext, pg_sys::PortalContext) = (memory, null_mut());
             pg_sys::QueryCancelPending = 0;
             pg_sys::InterruptHoldoffCount -= 1;
+            message
         }
     }
 

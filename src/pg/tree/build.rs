@@ -318,14 +318,23 @@ impl<'a> Expr<'a> {
 
     /// With this condition added to the `FILTER` of each aggregate in it.
     pub fn filtered(self, memory: MemoryContext<'a>, condition: Self) -> Self {
+        self.with_filters(memory, |own| Some(Self::all_of(memory, [condition].into_iter().chain(own))))
+    }
+
+    /// With no `FILTER` on any aggregate in it.
+    pub fn unfiltered(self, memory: MemoryContext<'a>) -> Self {
+        self.with_filters(memory, |_| None)
+    }
+
+    fn with_filters(self, memory: MemoryContext<'a>, change: impl Fn(Option<Self>) -> Option<Self>) -> Self {
         self.replace(memory, |node| {
             let Syntax::Aggregate(call) = node.syntax() else { return None };
-            let filter = Self::all_of(memory, [condition].into_iter().chain(call.filter));
+            let filter = change(call.filter);
             // SAFETY: the cast follows the tag, and only the copy is changed.
             (node.tag() == NodeTag::T_Aggref).then(|| unsafe {
                 Self::build(memory, || {
                     let call = copy(node.node::<pg_sys::Aggref>());
-                    (*call).aggfilter = filter.node();
+                    (*call).aggfilter = filter.map_or(null_mut(), Self::node);
                     call
                 })
             })

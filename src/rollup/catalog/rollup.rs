@@ -6,7 +6,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Oid};
 
 use super::search;
-use super::triggers::{self, Mode};
+use super::triggers::{self, Description, Mode};
 use crate::error::{Result, SqlError, SqlState};
 use crate::grouped::Sharing;
 use crate::pg::MemoryContext;
@@ -18,11 +18,11 @@ use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::trigger::Trigger;
 use crate::pg::server::{role, transaction};
 use crate::rollup::errors::not_ready;
-use crate::rollup::parts::{self, Format, Shape};
-use crate::rollup::query::Definition;
+use crate::rollup::parts::{self, Cutoff, Format, Shape};
 use crate::rollup::query::admit::{self, Source};
 use crate::rollup::query::meaning::Meaning;
 use crate::rollup::query::pinned::PinnedSettings;
+use crate::rollup::query::{Definition, HistoryAfter};
 
 thread_local! {
     /// By the OID of the parts.
@@ -37,8 +37,11 @@ pub struct Rollup {
     pub query: Relation,
     pub source: Source,
     pub guard: Trigger,
+    /// The trigger that names the view of the query, which may be the guard. Nothing is counted while there is none.
+    pub link: Oid,
     pub format: Format,
     pub mode: Mode,
+    pub history_after: Option<HistoryAfter>,
     pub settings: PinnedSettings,
     /// The extension's schema.
     pub schema: String,
@@ -53,7 +56,8 @@ impl Rollup {
             return Err(too_new(&parts, format));
         }
         let description = triggers::describe(&guard).ok_or_else(|| damaged(&parts))?;
-        let query = Relation::open(description.query, LockMode::AccessShare).ok_or_else(|| damaged(&parts))?;
+        let link = triggers::link_to_query(&parts).ok_or_else(|| orphaned(description.view))?;
+        let query = Relation::open(link.relations[0], LockMode::AccessShare).ok_or_else(|| damaged(&parts))?;
         let settings = PinnedSettings::new(description.settings).ok_or_else(|| damaged(&parts))?;
         if !parts.is_heap() || !parts::has_columns_of_notes(&parts) || query.relkind() != pg_sys::RELKIND_VIEW {
             return Err(damaged(&parts));
@@ -68,8 +72,20 @@ impl Rollup {
         }
         let source = scoped(|memory| admit::source(&query.query(memory).expect("it is a view")))?;
         let schema = names::schema(catalog::read_function(guard.function, |row| row.pronamespace));
-        let (view, format, mode) = (description.view, description.format, description.mode);
-        Ok(Some(Self { parts, view, query, source, guard, format, mode, settings, schema }))
+        let Description { view, format, mode, history_after, .. } = description;
+        Ok(Some(Self {
+            parts,
+            view,
+            query,
+            source,
+            guard,
+            link: link.oid,
+            format,
+            mode,
+            history_after,
+            settings,
+            schema,
+        }))
     }
 
     /// The same, where there must be one.
@@ -88,6 +104,11 @@ impl Rollup {
 
     pub fn can_be_upgraded(&self) -> bool {
         self.format == Format::First && search::newest_format() != Format::First
+    }
+
+    /// That of this moment, if its groups age.
+    pub fn cutoff(&self) -> Option<Cutoff> {
+        Some(self.history_after.as_ref()?.cutoff(&self.settings.for_own_sql))
     }
 
     /// The name of its view.
@@ -117,7 +138,9 @@ impl Rollup {
     pub fn definition_in<'a>(&self, memory: MemoryContext<'a>, format: Format) -> Result<Definition<'a>> {
         let select = self.query.query(memory).expect("it is a view");
         let width = catalog::column_count(self.view);
-        let define = |format, sharing| Definition::new(memory, &select, width, &self.schema, format, sharing);
+        let define = |format, sharing| {
+            Definition::new(memory, &select, width, &self.schema, format, sharing, self.mode.spanning())
+        };
         // The one with more columns comes first.
         for sharing in [Sharing::Apart, Sharing::Shared] {
             let definition = define(self.format, sharing)?;
@@ -150,7 +173,18 @@ impl Rollup {
     }
 }
 
-fn damaged(parts: &Relation) -> SqlError {
+fn orphaned(view: Oid) -> SqlError {
+    let name = names::relation(view).unwrap_or_default();
+    let hint = format!(
+        "Call hll_create_rollup() with its name, a query and or_replace => true to take it up again, \
+         or hll_drop_rollup({}, keep_table => true) to keep its rows in an ordinary table.",
+        names::literal(&name),
+    );
+    not_ready(format!("rollup {name} no longer follows a table"), hint)
+        .detail("Its table, or a column or a function of its query, was dropped. Its history is kept.")
+}
+
+pub(super) fn damaged(parts: &Relation) -> SqlError {
     not_ready(
         format!("the rollup that is stored in {} is damaged", parts.name()),
         "Undo that change. The rollup's counts are still in that table, and a dump of the schema has the rest.",

@@ -79,8 +79,8 @@ pub fn row_triggers(parts: Oid) -> Result<Vec<RowTrigger>> {
 
 /// The view of the query of these parts, if the current role owns it. The rollup may be damaged in any other way.
 pub fn owned_query(parts: Oid) -> Option<Oid> {
-    let guard = triggers::guard(&Relation::open(parts, LockMode::AccessShare)?)?;
-    let query = Relation::open(*guard.relations.first()?, LockMode::AccessShare)?;
+    let link = triggers::link_to_query(&Relation::open(parts, LockMode::AccessShare)?)?;
+    let query = Relation::open(*link.relations.first()?, LockMode::AccessShare)?;
     let is_owned_view = query.relkind() == pg_sys::RELKIND_VIEW && role::has_privileges_of(query.owner());
     is_owned_view.then(|| query.oid())
 }

@@ -10,37 +10,57 @@ use crate::pg::catalog::names::{self, NewName};
 use crate::pg::ffi::guard;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{LockMode, Relation};
-use crate::pg::server::{Statement, transaction, utility};
+use crate::pg::server::{Statement, utility};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::triggers::{self, NewTriggers};
-use crate::rollup::catalog::{Mode, Rollup, search, ties};
+use crate::rollup::catalog::{Mode, Rollup, search, ties, view};
 use crate::rollup::errors::refusal;
-use crate::rollup::parts::{Format, Kind, Note, View};
-use crate::rollup::query::{Definition, admit, pinned, results};
+use crate::rollup::merge::failures;
+use crate::rollup::parts::{Format, Kind, Note};
+use crate::rollup::query::{Definition, HistoryAfter, admit, pinned};
 use crate::rollup::retention::{self, Mending};
 use crate::rollup::source::scan::{self, Tables};
 use crate::rollup::upkeep::{merging, rearm};
 
+/// The rollup that a call asks for.
+pub struct Request {
+    pub name: NewName,
+    pub query: String,
+    pub mode: Mode,
+    pub history_after: Option<HistoryAfter>,
+}
+
 /// A query that a rollup can follow.
-struct Admitted<'a> {
-    source: Relation,
-    definition: Definition<'a>,
+pub struct Admitted<'a> {
+    pub source: Relation,
+    /// Whether the query says `ONLY`.
+    pub is_only: bool,
+    pub definition: Definition<'a>,
     /// The name and then the value of each setting that it keeps.
-    settings: Vec<String>,
+    pub settings: Vec<String>,
+}
+
+/// How the rollup's view comes to be.
+pub enum ViewCommand {
+    Create,
+    /// It is there, and keeps these options.
+    Replace {
+        options: String,
+    },
 }
 
 /// Makes a rollup that is not populated yet.
-pub fn create(name: &str, query: &str, mode: Mode) -> Result<Rollup> {
-    transaction::check_writable(c"hll_create_rollup()");
-    let view = NewName::parse(name);
-    if view.is_temporary() {
-        return Err(refusal("a temporary schema", "Give the rollup an ordinary schema."));
-    }
+pub fn create(request: &Request) -> Result<Rollup> {
+    let view = &request.name;
     if view.find() != pg_sys::InvalidOid {
         return Err(SqlError::new(SqlState::ERRCODE_DUPLICATE_TABLE, format!("relation {view} already exists")));
     }
-    let parts = scoped(|memory| create_objects(&view, query, mode, admit_query(memory, query, mode)?))?;
+    start(scoped(|memory| create_objects(request, admit_query(memory, request)?, ViewCommand::Create))?)
+}
 
+/// Opens the rollup that has just been given these parts, and notes that it is not populated.
+pub fn start(parts: Oid) -> Result<Rollup> {
+    failures::forget(parts);
     let (rollup, _) = rearm::rearm(Rollup::expect(parts, LockMode::RowExclusive)?)?;
     merging::run(&rollup, |pass| {
         // This reads no row, but fails for an owner who may not read the table.
@@ -66,12 +86,20 @@ fn tell_of_publication(rollup: &Rollup) -> Result<()> {
 
 pub fn populate(rollup: &Rollup) -> Result<()> {
     refresh::all(rollup, Mending::FromTable)?;
-    pinned::neutral().apply(|| utility::execute(&format!("ANALYZE {}", rollup.parts.name())));
+    analyze(rollup);
     Ok(())
 }
 
-fn admit_query<'a>(memory: MemoryContext<'a>, query: &str, mode: Mode) -> Result<Admitted<'a>> {
-    let Some(select) = Statement::of_user(memory, query) else {
+pub fn analyze(rollup: &Rollup) {
+    pinned::neutral().apply(|| utility::execute(&format!("ANALYZE {}", rollup.parts.name())));
+}
+
+pub fn admit_query<'a>(memory: MemoryContext<'a>, request: &Request) -> Result<Admitted<'a>> {
+    let mode = request.mode;
+    if request.name.is_temporary() {
+        return Err(refusal("a temporary schema", "Give the rollup an ordinary schema."));
+    }
+    let Some(select) = Statement::of_user(memory, &request.query) else {
         return Err(refusal("anything but one SELECT", "Give one SELECT with a GROUP BY."));
     };
     let admit::Source { oid, is_only } = admit::source(&select)?;
@@ -85,19 +113,20 @@ fn admit_query<'a>(memory: MemoryContext<'a>, query: &str, mode: Mode) -> Result
     let schema = pinned::neutral().apply(extension_schema)?;
     let format = search::newest_format();
     let sharing = if format == Format::First && !cfg!(feature = "pg13") { Sharing::Apart } else { Sharing::Shared };
-    let definition = Definition::new(memory, &select, usize::MAX, &schema, format, sharing)?;
+    let definition = Definition::new(memory, &select, usize::MAX, &schema, format, sharing, mode.spanning())?;
     if definition.column_numbers().any(|number| source.is_virtual(number)) {
         return Err(refusal("a virtual generated column", "Write its expression, or make the column STORED."));
     }
     let settings = pinned::current(definition.dependence()?);
     // This comes last, since it may have to wait for a partition.
     retention::of_mode(mode, format).admit(&source, &source.all_inheritors(LockMode::AccessShare))?;
-    Ok(Admitted { source, definition, settings })
+    Ok(Admitted { source, is_only, definition, settings })
 }
 
 /// Makes the view of the query, the table of parts, the rollup's view and the triggers. Gives the parts.
-fn create_objects(name: &NewName, query: &str, mode: Mode, admitted: Admitted<'_>) -> Result<Oid> {
-    let Admitted { source, definition, settings } = admitted;
+pub fn create_objects(request: &Request, admitted: Admitted<'_>, view_command: ViewCommand) -> Result<Oid> {
+    let &Request { ref name, ref query, mode, ref history_after } = request;
+    let Admitted { source, definition, settings, .. } = admitted;
     let (query_view, parts_table) = (name.beside(c"hll_query"), name.beside(c"hll_parts"));
     let (view_name, query_name, parts_name) = (name.to_string(), query_view.to_string(), parts_table.to_string());
     let shape = &definition.shape;
@@ -107,16 +136,25 @@ fn create_objects(name: &NewName, query: &str, mode: Mode, admitted: Admitted<'_
     pinned::neutral().apply(|| {
         utility::execute(&shape.create_table(&parts_name));
         let parts = Relation::open(parts_table.find(), LockMode::RowExclusive).expect("it was just made");
-        let select_list = results::select_list(&definition, &parts)?;
-        let view = View { shape, parts: &parts, source: &source, query: &query_name, select_list };
+        let view = view::of(&definition, mode, &parts, &source, &query_name)?;
         let view_query = retention::of_mode(mode, shape.format).view_query(&view);
-        let triggers =
-            NewTriggers { view: &view_name, query: &query_name, parts: &parts_name, shape, mode, settings: &settings };
+        let triggers = NewTriggers {
+            view: &view_name,
+            query: &query_name,
+            parts: &parts_name,
+            shape,
+            mode,
+            history_after: history_after.as_ref(),
+            settings: &settings,
+        };
         let (parts_oid, target) = (parts.oid(), triggers::Target::of(&source, name));
 
         // A table cannot be altered while it is open, by us or by an event trigger.
         drop((parts, source));
-        utility::execute(&format!("CREATE VIEW {view_name} AS {view_query}"));
+        utility::execute(&match view_command {
+            ViewCommand::Create => format!("CREATE VIEW {view_name} AS {view_query}"),
+            ViewCommand::Replace { options } => format!("CREATE OR REPLACE VIEW {view_name} {options} AS {view_query}"),
+        });
         triggers.create(&target);
         // History outlives its table.
         if !retention::of_mode(mode, shape.format).has_history() {

@@ -9,8 +9,8 @@ use crate::pg::tree::{Expr, Inequality};
 use crate::pg::{MemoryContext, Value};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::query::Definition;
-use crate::rollup::retention::Mending;
-use crate::rollup::upkeep::{merging, rearm};
+use crate::rollup::retention::{Mending, expired};
+use crate::rollup::upkeep::{merging, rearm, returns};
 use crate::rollup::{coverage, retention};
 
 pub fn all(rollup: &Rollup, mending: Mending) -> Result<()> {
@@ -23,8 +23,15 @@ pub fn all(rollup: &Rollup, mending: Mending) -> Result<()> {
     })
 }
 
-/// The groups whose first key lies between these two, or is one of them.
-pub fn range(rollup: &Rollup, bounds: [Value<'_>; 2]) -> Result<()> {
+/// What a refresh does about the events of its range that the table no longer has.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Expired {
+    Refuse,
+    Discard,
+}
+
+/// The groups whose first key lies between these two, or is one of them. With none, those whose first key is NULL.
+pub fn range(rollup: &Rollup, bounds: Option<[Value<'_>; 2]>, expired: Expired) -> Result<()> {
     let retention = retention::of(rollup);
     if let Some(obstacle) = retention.obstacle_to_merge(rollup)? {
         return Err(obstacle);
@@ -35,12 +42,25 @@ pub fn range(rollup: &Rollup, bounds: [Value<'_>; 2]) -> Result<()> {
             let hint = format!("Call hll_refresh_rollup({}), with no range.", names::literal(&rollup.name()));
             return Err(coverage::unpopulated(rollup, hint));
         }
-        let range = KeyRange::new(pass.definition, bounds)?;
-        let stored = pass.group_rows().with_first_key();
-        let stored_key = stored.columns()[1];
-        pass.writer.delete_all(stored.restrict([range.contains(stored_key)]))?;
+        let memory = pass.definition.memory;
+        let range = bounds.map(|bounds| KeyRange::new(pass.definition, bounds)).transpose()?;
+        let contains = |key| range.as_ref().map_or_else(|| Expr::is_null(key, memory), |range| range.contains(key));
+        if retention.has_history() && expired == Expired::Refuse {
+            retention.settle(pass)?;
+            expired::check(pass, contains)?;
+        }
 
-        retention.refill_range(pass, range.contains(pass.definition.query.keys[0]), writers)?;
+        let (rows, first_key) = (pass.group_rows(), pass.definition.query.keys.first().copied());
+        pass.writer.delete_all(match first_key {
+            Some(_) => {
+                let stored = rows.with_first_key();
+                let stored_key = stored.columns()[1];
+                stored.restrict([contains(stored_key)])
+            }
+            None => rows.all(),
+        })?;
+        returns::forget(rollup.parts.oid());
+        retention.refill_range(pass, first_key.map_or(Expr::all_of(memory, []), contains), writers)?;
         pass.see_own_writes();
         retention.follow_tables(pass)
     })
@@ -58,7 +78,8 @@ impl<'a> KeyRange<'a> {
     fn new(definition: &Definition<'a>, bounds: [Value<'_>; 2]) -> Result<Self> {
         let memory = definition.memory;
         let Some(&key) = definition.query.keys.first() else {
-            return Err(SqlError::parameter("a rollup that has no GROUP BY cannot be refreshed by a range"));
+            return Err(SqlError::parameter("a rollup that has no GROUP BY cannot be refreshed by a range")
+                .hint("Pass NULL for both ends to name its one group."));
         };
         let key_type = definition.shape.keys[0].oid;
         let [lowest, highest] = bounds.map(|bound| {

@@ -21,7 +21,7 @@ use crate::rollup::errors::{in_use, not_ready, too_late_to_read};
 use crate::rollup::parts::{Format, Kind, Loads, Note, Notes};
 use crate::rollup::query::Definition;
 use crate::rollup::query::meaning::Meaning;
-use crate::rollup::source::{Leaf, scan, tally};
+use crate::rollup::source::{Leaf, scan, settlement, tally};
 
 /// What the notes say of one table.
 #[derive(Clone, Copy, PartialEq)]
@@ -149,6 +149,7 @@ pub fn check<'l>(
         match account.explain(actual) {
             Some(held) => findings.held_files.extend(held.into_iter().map(|position| account.earlier[position].origin)),
             None if had_other_bounds(&of_no_table, actual - account.own) => {}
+            None if differs_only_in_live_groups(rollup, definition, leaf, actual - account.own)? => {}
             None => findings.failures.push(Failure { leaf, surpluses: account.surpluses(subject, actual) }),
         }
     }
@@ -158,6 +159,22 @@ pub fn check<'l>(
 /// Whether these are the rows of a table that had another stamp, as before the label of an enum in its bounds changed.
 pub fn had_other_bounds(of_no_table: &[Note], rows: Tally) -> bool {
     rows.digest != 0 && of_no_table.iter().any(|note| note.kind != Kind::Vanished && note.tally() == rows)
+}
+
+/// Whether the rows that a table has gained unseen, less those that it has lost, are as many as its live groups have.
+///
+/// Those are read from the table after a gap, so history has then missed nothing, as far as a count can tell.
+pub fn differs_only_in_live_groups(
+    rollup: &Rollup,
+    definition: &Definition<'_>,
+    leaf: &Leaf,
+    surplus: Tally,
+) -> Result<bool> {
+    let Some(cutoff) = rollup.cutoff() else { return Ok(false) };
+    let computed = settlement::recent_rows(rollup, definition, &[*leaf], cutoff)?;
+    let live = definition.group_rows(&rollup.parts).rows_of_live_groups(leaf.contents(rollup), &computed, cutoff)?;
+    computed.close();
+    Ok(live.in_table + live.counted > 0 && live.in_table - live.counted == surplus.rows)
 }
 
 /// What some rows are to history, by their groups and spans alone.

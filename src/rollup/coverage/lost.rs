@@ -9,7 +9,7 @@ use super::restore;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{transaction, versions};
 use crate::rollup::catalog::{Rollup, triggers};
-use crate::rollup::parts::{Kind, Note, Notes};
+use crate::rollup::parts::{Kind, Notes};
 use crate::rollup::source::{Leaf, origin};
 
 /// The number of each such file, as [`origin::of_contents`] gives it.
@@ -18,7 +18,8 @@ use crate::rollup::source::{Leaf, origin};
 pub fn files(rollup: &Rollup, leaves: &[Leaf], notes: &Notes) -> BTreeSet<i64> {
     let present: BTreeMap<_, _> = leaves.iter().map(|leaf| (leaf.contents(rollup), leaf)).collect();
     let noted = notes.of_kind(Kind::Lost).iter().map(|stored| stored.note.origin);
-    let failed = notes.of_kind(Kind::Uncounted).iter().map(|stored| stored.note.digest);
+    let failed = [Kind::Uncounted, Kind::Gap].into_iter().flat_map(|kind| notes.of_kind(kind));
+    let failed = failed.map(|stored| stored.note.digest).filter(|&file| file != 0);
     let mut lost: BTreeSet<_> = noted.chain(failed).collect();
     // A restore gives each table another number.
     if !restore::is_restored(rollup, notes) {
@@ -37,7 +38,7 @@ fn gone_since_last_merge(rollup: &Rollup, present: &BTreeMap<i64, &Leaf>, notes:
         let file = note.digest;
         match by_table.get(&origin::table_of(file)) {
             None => departed.push(file),
-            Some(leaf) if still_holds(note, leaf, notes) => with_no_gap += 1,
+            Some(leaf) if leaf.origin == Some(note.origin) => with_no_gap += 1,
             Some(leaf) => {
                 with_a_gap += 1;
                 if !present.contains_key(&file) && got_file_after_gap(rollup, leaf) {
@@ -51,10 +52,6 @@ fn gone_since_last_merge(rollup: &Rollup, present: &BTreeMap<i64, &Leaf>, notes:
         departed.clear();
     }
     [emptied, departed].concat()
-}
-
-fn still_holds(complete: Note, leaf: &Leaf, notes: &Notes) -> bool {
-    leaf.origin == Some(complete.origin) && notes.finding(Kind::Complete, complete.origin).is_some()
 }
 
 /// Rows that came and went while the trigger was off have never been in the table for the rollup.

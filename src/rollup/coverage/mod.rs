@@ -3,6 +3,7 @@
 //! Nothing here writes, or starts a worker: it only answers. The way in is `retention::coverage`, which its caller runs
 //! as the rollup's owner. Writers and merges ask the modules here too.
 
+pub mod ageing;
 mod answer;
 pub mod first_format;
 pub mod history;

@@ -74,7 +74,7 @@ fn unite(rows: GroupRows<'_, '_>, writer: &PartWriter<'_>, origins: Origins, tid
     if tids.is_empty() {
         return Ok(());
     }
-    rows.unite(origins, tids, |kind, origin, partial| writer.append(kind, origin, partial))?;
+    rows.unite(origins, tids, |kind, origin, lacking, partial| writer.append_lacking(kind, origin, lacking, partial))?;
     for &tid in tids {
         writer.delete(tid);
     }

@@ -4,6 +4,7 @@
 //! the locks and the snapshot.
 
 mod compact;
+pub mod failures;
 mod pass;
 mod recount;
 pub mod schedule;

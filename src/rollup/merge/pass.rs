@@ -2,6 +2,7 @@
 
 use crate::error::Result;
 use crate::pg::catalog::cache;
+use crate::pg::datum::time;
 use crate::pg::server::{snapshot, transaction};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
@@ -115,6 +116,10 @@ pub fn replace_control_row(rollup: &Rollup, writer: &PartWriter<'_>, notes: &Not
         digest: lineage(rollup, notes),
     };
     writer.replace_notes(notes.of_kind(Kind::Control), [control]);
+    if rollup.format != Format::First {
+        let time = Note { number: time::now(), ..Note::new(Kind::MergeTime, 0) };
+        writer.replace_notes(Notes::read(&rollup.parts, &[Kind::MergeTime]).all(), [time]);
+    }
 }
 
 /// A number that a dump keeps, by which a copy of the same history is known. Of several loads, the last one's stays.

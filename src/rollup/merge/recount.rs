@@ -5,17 +5,21 @@ use crate::error::Result;
 use crate::pg::datum::Tuple;
 use crate::pg::ffi::guard;
 use crate::pg::ffi::memory::scoped;
-use crate::rollup::parts::{Among, Kind, Marks};
-use crate::rollup::source::Recount;
+use crate::rollup::parts::{Among, Kind, Marks, Notes};
 use crate::rollup::source::scan::Tables;
+use crate::rollup::source::{Leaf, Recount};
 
 /// No query lists more rows than these. A scan of the parts finds them again.
 const MOST_LISTED: usize = 50_000;
 
-pub fn recount_marked_groups(pass: &mut MergePass<'_, '_>) -> Result<()> {
+/// `origin_of` gives the origin of a table whose parts hold its rows. The marks of any other stay.
+pub fn recount_marked_groups(
+    pass: &mut MergePass<'_, '_>,
+    origin_of: impl Fn(&Leaf, &Notes) -> Option<i64>,
+) -> Result<()> {
     let mut marked = Marks::by_origin(pass.group_rows())?;
     for leaf in pass.leaves {
-        let Some(origin) = leaf.complete_origin(&pass.notes) else { continue };
+        let Some(origin) = origin_of(leaf, &pass.notes) else { continue };
         let Some(tids) = marked.remove(&origin) else { continue };
         let among = if tids.len() <= MOST_LISTED { Among::These(tids.clone()) } else { Among::All };
         let recount = Recount {

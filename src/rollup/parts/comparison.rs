@@ -1,6 +1,7 @@
 //! The groups of history beside those that the table gives now.
 
 use super::groups::GroupRows;
+use super::kind::{Kind, is_kind};
 use super::shape::key_name;
 use crate::error::Result;
 use crate::pg::Value;
@@ -12,7 +13,7 @@ use crate::rollup::sql::{list, partition_by};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Counted {
     Rows(i64),
-    /// Some were counted in the first format, by a query with no `count(*)`.
+    /// Some were counted in the first format, by a query with no `count(*)`, or came from an `INSERT`.
     Unknown,
 }
 
@@ -44,12 +45,14 @@ impl GroupRows<'_, '_> {
         let (keys, others) = (self.shape.key_names(), self.shape.names_after_keys());
         let columns = list(keys.iter().chain(&others));
         // The terms of the parts are not needed, and may be large.
-        let (terms, rows) = (self.shape.term_names(), self.shape.known_rows());
-        let without_terms = others.iter().map(|name| if terms.contains(name) && *name != rows { "NULL" } else { name });
+        let terms = self.shape.term_names();
+        let without_terms = others.iter().map(|name| if terms.contains(name) { "NULL" } else { name });
         let both = format!(
-            "SELECT NULL::tid AS tid, * FROM input AS computed ({columns}) UNION ALL SELECT tid, {} FROM {}",
+            "SELECT NULL::tid AS tid, NULL::int8 AS known_rows, * FROM input AS computed ({columns})
+             UNION ALL SELECT tid, {}, {} FROM {}",
+            self.shape.known_rows(),
             list(keys.iter().map(String::as_str).chain(without_terms)),
-            self.subquery("true"),
+            self.subquery(&is_kind(&[Kind::Fresh, Kind::Merged])),
         );
         let of_table = |aggregate: &str| format!("{aggregate} FILTER (WHERE tid IS NULL) OVER shared");
         let of_parts = |aggregate: &str| format!("{aggregate} FILTER (WHERE tid IS NOT NULL) OVER shared");
@@ -66,8 +69,8 @@ impl GroupRows<'_, '_> {
             "SELECT tid, ({in_table})::int8, ({counted})::int8, {is_unknown}, {starts_earlier}, {may_overlap}, {columns}
              FROM ({both}) AS both_sides WINDOW shared AS ({shared})",
             in_table = of_table("sum(row_count)"),
-            counted = of_parts(&format!("sum({rows})")),
-            is_unknown = of_parts(&format!("bool_or({rows} IS NULL)")),
+            counted = of_parts("sum(known_rows)"),
+            is_unknown = of_parts("bool_or(known_rows IS NULL)"),
             shared = partition_by(&shared_keys.iter().copied().map(key_name).collect::<Vec<_>>()),
         );
         Statement::over(self.memory, &self.shape.partial_types(), &sql).run_over(computed, |row| {

@@ -3,6 +3,7 @@
 use sketch::rollup::pacing::Backlog;
 
 use super::kind::{Kind, is_kind};
+use super::lacking::{self, Lacking};
 use super::shape::{Shape, key_name, skipped_name, value_count_name};
 use super::terms::merged_terms;
 use crate::error::Result;
@@ -11,7 +12,7 @@ use crate::pg::ffi::memory::scoped;
 use crate::pg::server::Statement;
 use crate::pg::server::relation::Relation;
 use crate::pg::{MemoryContext, Value};
-use crate::rollup::sql::list;
+use crate::rollup::sql::{group_by, list};
 
 /// What waits for a merge. A tally counts as a fresh part.
 pub fn backlog(table: &Relation) -> Result<Backlog> {
@@ -31,6 +32,8 @@ pub fn backlog(table: &Relation) -> Result<Backlog> {
 #[derive(Clone, Copy)]
 pub enum Origins {
     Apart,
+    /// Nor does it unite marks, each of which has its own date.
+    ApartWithDatedMarks,
     /// The united part has the origin 0.
     Together,
 }
@@ -72,6 +75,13 @@ impl<'a> GroupRows<'_, 'a> {
         self.select(&format!("tid, {}", key_name(0)), "true")
     }
 
+    /// How many groups have a mark.
+    pub fn marked_groups(self) -> Result<i64> {
+        let (marks, by_group) = (self.subquery(&is_kind(&[Kind::Mark])), group_by(&self.shape.key_names()));
+        let sql = format!("SELECT count(*) FROM (SELECT FROM {marks} {by_group} HAVING count(*) > 0) AS marked");
+        Ok(Statement::parse(self.memory, &sql).rows(|row| row.number(0))?[0])
+    }
+
     /// The `ctid` of each that has none of these origins.
     pub fn of_other_origins(self, origins: &[i64]) -> Statement<'a> {
         self.select("tid", &format!("NOT {}", has_origin(origins)))
@@ -87,7 +97,11 @@ impl<'a> GroupRows<'_, 'a> {
         // Sorting numbers the groups by the keys' own equality.
         let (unit, bytes) = (self.unit(origins), term_bytes(self.shape));
         let columns = format!("tid, dense_rank() OVER (ORDER BY {unit}), {bytes}, is_fresh, is_mark");
-        let rows = self.subquery_among(among, "true");
+        let is_wanted = match origins {
+            Origins::ApartWithDatedMarks => format!("NOT {}", is_kind(&[Kind::Mark])),
+            Origins::Apart | Origins::Together => "true".into(),
+        };
+        let rows = self.subquery_among(among, &is_wanted);
         Statement::parse(self.memory, &format!("SELECT {columns} FROM {rows}")).run(|row| {
             each(SizedPart {
                 tid: row.tid(0),
@@ -99,15 +113,16 @@ impl<'a> GroupRows<'_, 'a> {
         })
     }
 
-    /// Unites these rows into one for each of their groups, and lends its kind, its origin and its partial row.
+    /// Unites these rows into one for each of their groups, and lends its kind, its origin, what it lacks and its
+    /// partial row.
     pub fn unite(
         self,
         origins: Origins,
         tids: &[Tid],
-        mut each: impl FnMut(Kind, i64, &[Option<Value<'_>>]),
+        mut each: impl FnMut(Kind, i64, Lacking, &[Option<Value<'_>>]),
     ) -> Result<()> {
         let unit = self.unit(origins);
-        let mut columns = vec![unit.clone()];
+        let mut columns = vec![lacking::MERGED.into(), unit.clone()];
         columns.extend(merged_terms(self.shape));
         if self.shape.span.is_some() {
             columns.push("min(low), max(high)".into());
@@ -119,8 +134,8 @@ impl<'a> GroupRows<'_, 'a> {
         let sql = format!("SELECT {} FROM {rows} GROUP BY {unit}", list(columns));
         scoped(|memory| {
             Statement::parse(memory, &sql).run(|row| {
-                let kind = if row.is_true(1) { Kind::Mark } else { Kind::Merged };
-                each(kind, row.number(0), &row.values()[2..]);
+                let kind = if row.is_true(2) { Kind::Mark } else { Kind::Merged };
+                each(kind, row.number(1), Lacking(row.number(0)), &row.values()[3..]);
                 Ok(())
             })
         })
@@ -129,7 +144,7 @@ impl<'a> GroupRows<'_, 'a> {
     /// What rows have in common if they may be united: the origin, whether they are marks, and the keys.
     fn unit(self, origins: Origins) -> String {
         let origin = match origins {
-            Origins::Apart => "origin",
+            Origins::Apart | Origins::ApartWithDatedMarks => "origin",
             Origins::Together => "0::int8",
         };
         list([origin.to_string(), "is_mark".into()].into_iter().chain(self.shape.key_names()))
@@ -140,7 +155,7 @@ impl<'a> GroupRows<'_, 'a> {
     }
 
     /// For a `FROM`, those that meet a condition on the table's own columns. It hides how a row is stored: it has
-    /// `tid`, `writer`, `origin`, `is_mark`, `is_fresh`, and the columns of a partial row.
+    /// `tid`, `writer`, `origin`, `is_mark`, `is_fresh`, `stamp`, and the columns of a partial row.
     pub(super) fn subquery(self, condition: &str) -> String {
         self.decoded(&format!("{} AND {condition}", is_kind(&Kind::OF_GROUPS)))
     }
@@ -161,6 +176,7 @@ impl<'a> GroupRows<'_, 'a> {
             "origin".into(),
             format!("{} AS is_mark", is_kind(&[Kind::Mark])),
             format!("{} AS is_fresh", is_kind(&[Kind::Fresh])),
+            "stamp".into(),
             "low".into(),
             "coalesce(high, low) AS high".into(),
             "number AS row_count".into(),

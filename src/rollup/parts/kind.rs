@@ -13,6 +13,8 @@ pub enum Kind {
     Mark = b'm',
     /// The last merge. Its number is the token that lets the rollup's view call the functions which read the table.
     Control = b'c',
+    /// When the last merge began.
+    MergeTime = b'e',
     /// The rollup has not been populated yet.
     Unpopulated = b'u',
     /// The parts of this origin hold all of its table's rows.

@@ -6,6 +6,7 @@ use pgrx::pg_sys;
 use sketch::rollup::tally::Tally;
 
 use super::kind::{KeyColumns, Kind};
+use super::stages::Cutoff;
 use crate::pg::datum::Tid;
 use crate::pg::server::lookup::{self, Found, Visibility};
 use crate::pg::server::relation::Relation;
@@ -51,6 +52,25 @@ pub fn has_columns_of_notes(table: &Relation) -> bool {
     let kind = table.column_number("kind");
     let has_kind = kind > 0 && table.types()[kind as usize - 1].oid == pg_sys::CHAROID;
     has_kind && NUMBERS[..3].iter().all(|name| table.column_number(name) > 0)
+}
+
+/// That of the oldest dated mark that there is now. No group that begins before it has a correction waiting.
+pub fn earliest_cutoff_of_marks(table: &Relation) -> Option<Cutoff> {
+    let (column, stamp) = (table.column_number("kind"), table.column_number("stamp"));
+    let mut earliest = None;
+    for letter in [KeyColumns::Indexed, KeyColumns::Long].map(|keys| Kind::Mark.letter(keys)) {
+        lookup::for_each_with_letter(
+            table,
+            (column, letter),
+            [stamp],
+            Visibility::Current,
+            |Found { numbers: [stamp], .. }| {
+                earliest = Some(Cutoff(stamp).min(earliest.unwrap_or(Cutoff(stamp))));
+                ControlFlow::Continue(())
+            },
+        );
+    }
+    earliest
 }
 
 /// Some of a rollup's notes, in order.

@@ -2,7 +2,9 @@
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::lacking::Lacking;
 use crate::grouped::Merge;
+use crate::pg::Value;
 use crate::pg::datum::ColumnType;
 use crate::pg::server::relation::Relation;
 use crate::rollup::sql::list;
@@ -111,9 +113,41 @@ impl Shape {
         ["row_count".into()].into_iter().chain((0..self.value_counts).map(value_count_name)).collect()
     }
 
-    /// The number of a partial row's rows. One from the first format has it only if the query asked for it.
+    /// The number of the table's rows in a stored part, or NULL. One from the first format has it only if the query
+    /// asked for it.
     pub(super) fn known_rows(&self) -> String {
-        self.count_term.map_or("row_count".into(), term_name)
+        let from_term = self.count_term.map_or("NULL".into(), |term| {
+            format!("CASE WHEN {} THEN {} END", Lacking::terms([term]).is_absent_from("stamp"), term_name(term))
+        });
+        format!("CASE WHEN {} THEN coalesce(row_count, {from_term}) END", Lacking::ROWS.is_absent_from("stamp"))
+    }
+
+    /// The number of a partial row's rows, or 0 if that is not known.
+    pub fn row_count(&self, partial: &[Option<Value<'_>>]) -> i64 {
+        partial[partial.len() - 1 - self.value_counts].map_or(0, |rows| rows.signed(0))
+    }
+
+    /// A partial row of these keys and terms, with no numbers of values.
+    pub fn partial_row<'v>(
+        &self,
+        mut keys_and_terms: Vec<Option<Value<'v>>>,
+        span: [Option<Value<'v>>; 2],
+        rows: Option<Value<'v>>,
+    ) -> Vec<Option<Value<'v>>> {
+        keys_and_terms.extend(span.into_iter().filter(|_| self.span.is_some()));
+        keys_and_terms.push(rows);
+        keys_and_terms.extend(vec![None; self.value_counts]);
+        keys_and_terms
+    }
+
+    /// It with the types that this table has for so many keys and for these terms. `None` if that has too few columns.
+    pub fn with_types_of(self, table: &Relation, keys: usize, merges: &[Merge], has_span: bool) -> Option<Self> {
+        let types = table.types();
+        let [_origin, low, rest @ ..] = types.as_slice() else { return None };
+        let (keys, [_kind, terms @ ..]) = rest.split_at_checked(keys)? else { return None };
+        let terms = terms.iter().zip(merges).map(|(&column_type, &merge)| TermColumn { column_type, merge }).collect();
+        let shape = Self { keys: keys.into(), terms, span: has_span.then_some(low.oid), ..self };
+        (shape.terms.len() == merges.len() && shape.fits(table)).then_some(shape)
     }
 
     /// The names of what follows the keys in a partial row.

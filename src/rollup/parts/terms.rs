@@ -12,11 +12,12 @@ use crate::rollup::sql::list;
 
 /// A select list of the aggregate that merges each term, under the term's name.
 pub(super) fn merged_terms(shape: &Shape) -> Vec<String> {
-    let merged = |(position, &term)| {
-        let name = term_name(position);
-        format!("{} AS {name}", merge(&name, term, &shape.schema))
-    };
-    shape.terms.iter().enumerate().map(merged).collect()
+    (0..shape.terms.len()).map(|position| merged_term(shape, position)).collect()
+}
+
+pub(super) fn merged_term(shape: &Shape, position: usize) -> String {
+    let name = term_name(position);
+    format!("{} AS {name}", merge(&name, shape.terms[position], &shape.schema))
 }
 
 /// The casts keep a term's type, where `sum` would widen it or `min` lose its modifier.

@@ -3,6 +3,7 @@
 //! A reader's condition on a key passes into each branch of it, and there meets the index of the parts.
 
 use super::kind::{KeyColumns, Kind, is_kind, is_kind_with};
+use super::lacking;
 use super::shape::{Shape, key_name};
 use super::terms::merged_terms;
 use crate::pg::catalog::names;
@@ -13,12 +14,19 @@ use crate::rollup::sql::{group_by, list};
 /// What the view passes to our functions, to show that it may read the parts.
 const TOKEN: &str = "(SELECT number FROM token)";
 
+/// What a view has of its rollup's query.
+pub enum Anchor {
+    /// It depends on the view of this name, and so goes with that.
+    Query(String),
+    /// It outlasts that view, and holds this text instead.
+    Outline(String),
+}
+
 pub struct View<'v> {
     pub shape: &'v Shape,
     pub parts: &'v Relation,
     pub source: &'v Relation,
-    /// The name of the view that holds the rollup's query.
-    pub query: &'v str,
+    pub anchor: Anchor,
     /// Its columns, in the names of the keys and terms of the parts.
     pub select_list: Vec<String>,
 }
@@ -31,26 +39,44 @@ impl View<'_> {
 
     /// A view of all the parts, whatever became of their rows.
     pub fn of_history(&self) -> String {
-        let parts = self.stored("kind", &Kind::OF_GROUPS, &self.shape.term_names(), None);
+        let parts = self.stored("kind", &Kind::OF_GROUPS, &self.merged_columns(), None);
         let groups = format!("SELECT {} FROM ({parts}) AS parts {}", self.merged(), self.by_group());
         self.around(&groups, None)
     }
 
     /// A view of the rows that the table has now.
     pub fn of_live_groups(&self) -> String {
-        // Only the parts of a table that is complete count. Under `IS TRUE`, this stays a hashed test and is no join.
-        let counts = "(origin IN (SELECT origin FROM tables)) IS TRUE";
-        let groups = format!("{} UNION ALL {}", self.unmarked_groups(counts), self.marked_groups(counts));
         // This is always true, and is there for its lock. A statement takes its snapshot once it has its locks, so it
         // waits for a command that rewrites the table, and then sees the parts of the new file.
         let locks_source = format!("NOT EXISTS (SELECT FROM ONLY {} WHERE false)", self.source.name());
-        self.around(&groups, Some(locks_source))
+        self.around(&self.following_groups(), Some(locks_source))
+    }
+
+    /// A view of some groups that follow the table and some that do not. It must outlast the table, so it cannot lock that.
+    pub fn of_ageing_groups(&self) -> String {
+        self.around(&self.following_groups(), None)
+    }
+
+    fn following_groups(&self) -> String {
+        // Only the parts of a table that is complete count. Under `IS TRUE`, this stays a hashed test and is no join.
+        let counts = "(origin IN (SELECT origin FROM tables)) IS TRUE";
+        format!("{} UNION ALL {}", self.unmarked_groups(counts), self.marked_groups(counts))
+    }
+
+    /// Only history that has an outline can have been carried over from another query.
+    fn may_lack_terms(&self) -> bool {
+        matches!(self.anchor, Anchor::Outline(_))
+    }
+
+    /// The columns of a part that its group merges.
+    fn merged_columns(&self) -> Vec<String> {
+        self.shape.term_names().into_iter().chain(self.may_lack_terms().then(|| "stamp".into())).collect()
     }
 
     /// The groups that have no mark: their parts, merged with the partial rows of any table that has to be read.
     fn unmarked_groups(&self, counts: &str) -> String {
         let (schema, table) = (&self.shape.schema, self.parts.name());
-        let (keys, terms) = (self.shape.key_names(), self.shape.term_names());
+        let (keys, terms) = (self.shape.key_names(), self.merged_columns());
         let stored = self.stored("kind", &Kind::OF_GROUPS, &terms, Some(counts));
         let scanned = format!(
             "SELECT {} FROM tables, {schema}.hll_rollup_scan(NULL::{table}, {TOKEN}, tables.relation) AS scanned
@@ -83,7 +109,7 @@ impl View<'_> {
             "SELECT {} FROM ({marked}) AS marked,
                  {schema}.hll_rollup_recount(NULL::{table}, {TOKEN}, ARRAY(SELECT relation FROM tables),
                      ARRAY(SELECT origin FROM tables), marked.address) AS recounted",
-            list(keys.chain(terms)),
+            list(keys.chain(terms).chain(self.may_lack_terms().then(|| "NULL".into()))),
         )
     }
 
@@ -99,8 +125,11 @@ impl View<'_> {
         // so that it can raise its error for a rollup that must not be read.
         let mut conditions = vec!["(SELECT count(*) FROM tables) >= 0".to_string()];
         conditions.extend(locks_source);
-        // So is this. It makes the view depend on that of the query.
-        conditions.push(format!("{}::regclass IS NOT NULL", names::literal(self.query)));
+        // So is this. It is there for its constant.
+        conditions.push(match &self.anchor {
+            Anchor::Query(name) => format!("{} IS NOT NULL", names::regclass(name)),
+            Anchor::Outline(text) => format!("{}::text IS NOT NULL", names::literal(text)),
+        });
         format!(
             "WITH token AS MATERIALIZED ({token}), tables AS MATERIALIZED ({tables})
              SELECT {} FROM ({groups}) AS groups WHERE {}",
@@ -127,7 +156,8 @@ impl View<'_> {
     }
 
     fn merged(&self) -> String {
-        list(self.shape.key_names().into_iter().chain(merged_terms(self.shape)))
+        let lacking = self.may_lack_terms().then(|| lacking::MERGED.into());
+        list(self.shape.key_names().into_iter().chain(merged_terms(self.shape)).chain(lacking))
     }
 
     fn by_group(&self) -> String {

@@ -4,8 +4,10 @@ use std::cell::Cell;
 use std::collections::BTreeSet;
 
 use super::kind::{KeyColumns, Kind};
+use super::lacking::Lacking;
 use super::notes::{Note, StoredNote};
 use super::shape::{Format, INDEXED_KEYS, Shape};
+use super::stages::{Cutoff, Revision};
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::datum::Tid;
@@ -57,9 +59,20 @@ impl<'r, 'v> Row<'r, 'v> {
     }
 }
 
-/// A partial row's keys and terms in the columns of the table, with the others NULL.
-pub fn as_row<'v>(shape: &Shape, partial: &[Option<Value<'v>>]) -> Vec<Option<Value<'v>>> {
-    Row::of_group(shape, partial).values(shape)
+/// A partial row's keys and terms and what it lacks, in the columns of the table, with the others NULL.
+pub fn as_row<'v>(shape: &Shape, partial: &[Option<Value<'v>>], lacking: Lacking) -> Vec<Option<Value<'v>>> {
+    Row { stamp: unless_zero(lacking.0), ..Row::of_group(shape, partial) }.values(shape)
+}
+
+fn unless_zero<'v>(number: i64) -> Option<Value<'v>> {
+    (number != 0).then(|| number.into())
+}
+
+/// What is stored of a partial row, beside its span.
+enum Contents {
+    Keys,
+    KeysAndNumber(i64),
+    All,
 }
 
 pub struct PartWriter<'w> {
@@ -85,8 +98,27 @@ impl PartWriter<'_> {
 
     /// Appends a partial row as a part or a mark.
     pub fn append(&self, kind: Kind, origin: i64, partial: &[Option<Value<'_>>]) {
+        self.append_lacking(kind, origin, Lacking::NOTHING, partial);
+    }
+
+    pub fn append_lacking(&self, kind: Kind, origin: i64, lacking: Lacking, partial: &[Option<Value<'_>>]) {
+        let contents = if kind == Kind::Mark { Contents::Keys } else { Contents::All };
+        self.append_row(kind, origin, lacking.0, contents, partial);
+    }
+
+    /// The partial row is of the rows that were so revised.
+    pub fn append_dated_mark(&self, origin: i64, revision: Revision, cutoff: Cutoff, partial: &[Option<Value<'_>>]) {
+        let contents = match revision {
+            Revision::Deleted => Contents::All,
+            Revision::Replaced => Contents::KeysAndNumber(self.shape.row_count(partial)),
+            Revision::Arrived => Contents::KeysAndNumber(-self.shape.row_count(partial)),
+        };
+        self.append_row(Kind::Mark, origin, cutoff.stamp(revision), contents, partial);
+    }
+
+    fn append_row(&self, kind: Kind, origin: i64, stamp: i64, contents: Contents, partial: &[Option<Value<'_>>]) {
         let shape = self.shape;
-        let mut row = Row { origin: Some(origin.into()), ..Row::of_group(shape, partial) };
+        let mut row = Row { origin: Some(origin.into()), stamp: unless_zero(stamp), ..Row::of_group(shape, partial) };
         let rest = &partial[shape.keys.len() + shape.terms.len()..];
         let (span, counts) = rest.split_at(if shape.span.is_some() { 2 } else { 0 });
         if let &[low, high] = span {
@@ -95,10 +127,10 @@ impl PartWriter<'_> {
             row.high = if is_one_value { None } else { high };
         }
         let skipped = skipped_rows(counts[0], &counts[1..]);
-        if kind == Kind::Mark {
-            row.terms = &[];
-        } else {
-            (row.number, row.skipped) = (counts[0], &skipped);
+        match contents {
+            Contents::Keys => row.terms = &[],
+            Contents::KeysAndNumber(number) => (row.terms, row.number) = (&[], Some(number.into())),
+            Contents::All => (row.number, row.skipped) = (counts[0], &skipped),
         }
         if !are_too_long(row.keys) {
             row.kind = Some(kind.letter(KeyColumns::Indexed).into());
@@ -119,7 +151,6 @@ impl PartWriter<'_> {
 
     /// Its numbers are stored as NULL where they are 0.
     pub fn append_note(&self, note: Note) {
-        let unless_zero = |number: i64| (number != 0).then(|| number.into());
         self.insert(&Row {
             origin: Some(note.origin.into()),
             kind: Some(note.kind.letter(KeyColumns::Indexed).into()),

@@ -1,5 +1,7 @@
 //! A rollup's query, taken apart into what its parts store.
 
+use std::ops::Range;
+
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use super::clock;
@@ -18,16 +20,30 @@ use crate::rollup::parts::{Format, GroupRows, Shape, TermColumn};
 const SPAN_TYPES: [Oid; 6] =
     [pg_sys::TIMESTAMPTZOID, pg_sys::TIMESTAMPOID, pg_sys::DATEOID, pg_sys::INT8OID, pg_sys::INT4OID, pg_sys::INT2OID];
 
+/// Whether it is a date or a timestamp.
+pub fn is_a_time(of_type: ColumnType) -> bool {
+    SPAN_TYPES[..3].contains(&of_type.base().oid)
+}
+
+/// What a rollup's span is of.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Spanning {
+    /// The first column that a key is computed from and that an index is likely to be on, if there is one.
+    AnyColumn,
+    /// The time by which its groups age: the first column of one in its keys, or else the first key that is one.
+    Time,
+}
+
 /// A column of the rollup, as its query has it.
 pub struct ResultColumn<'a> {
     pub name: String,
     pub expr: Expr<'a>,
 }
 
-/// The first column that a key is computed from. A part keeps its least and greatest value, so that an index on it
-/// finds the rows of a group again.
+/// A part keeps the least and the greatest value of this, so that an index on it finds the rows of a group again.
 #[derive(Clone, Copy)]
 pub struct Span<'a> {
+    /// With [`Spanning::Time`], it may be a key that is no column.
     pub column: Expr<'a>,
     /// Its `min` and its `max`.
     pub ends: [Expr<'a>; 2],
@@ -59,6 +75,7 @@ impl<'a> Definition<'a> {
         schema: &str,
         format: Format,
         sharing: Sharing,
+        spanning: Spanning,
     ) -> Result<Self> {
         let results: Vec<_> =
             select.results().into_iter().take(width).map(|(name, expr)| ResultColumn { name, expr }).collect();
@@ -86,7 +103,7 @@ impl<'a> Definition<'a> {
             return Err(refusal(what, "Cast it to text."));
         }
 
-        let span = Span::of(memory, &query.keys)?;
+        let span = Span::of(memory, &query.keys, spanning)?;
         let term_columns =
             terms.all.iter().map(|term| TermColumn { column_type: term.expr.column_type().base(), merge: term.merge });
         let value_counts = if format == Format::First { Vec::new() } else { terms.value_counts()? };
@@ -96,7 +113,7 @@ impl<'a> Definition<'a> {
             count_term: terms.row_count(),
             keys: query.keys.iter().map(|key| key.column_type().base()).collect(),
             terms: term_columns.collect(),
-            span: span.map(|span| span.column.value_type().oid),
+            span: span.map(|span| span.column.column_type().base().oid),
             schema: schema.into(),
         };
         let counts = [vec![Expr::count_of_rows(memory)], value_counts].concat();
@@ -141,10 +158,39 @@ impl<'a> Definition<'a> {
     /// A condition on the keys that is evaluated only for rows which the query counts, since a key may fail for others.
     pub fn where_counted(&self, on_keys: Expr<'a>) -> Expr<'a> {
         // A bare column cannot fail, and a condition on it may use an index.
-        if self.query.conditions.is_empty() || self.query.keys[0].tag() == NodeTag::T_Var {
+        if self.query.conditions.is_empty() || self.query.keys.first().is_none_or(|key| key.tag() == NodeTag::T_Var) {
             return on_keys;
         }
         on_keys.guarded(self.memory, Expr::all_of(self.memory, self.query.conditions.iter().copied()))
+    }
+
+    /// Whether it computes the same columns as another of the same table.
+    pub fn is_the_same_as(&self, other: &Self) -> bool {
+        let are_equal = |own: &[Expr<'a>], others: &[Expr<'a>]| {
+            let as_others = own.iter().map(|&expr| replace_columns(self.memory, expr, &self.columns, &other.columns));
+            as_others.eq(others.iter().copied())
+        };
+        let results = |of: &Self| of.results.iter().map(|result| result.expr).collect::<Vec<_>>();
+        self.column_numbers().eq(other.column_numbers())
+            && are_equal(&results(self), &results(other))
+            && are_equal(&self.query.keys, &other.query.keys)
+            && are_equal(&self.query.conditions, &other.query.conditions)
+    }
+
+    /// For each result, the positions of the aggregates in it.
+    pub fn aggregates_of_results(&self) -> Vec<Range<usize>> {
+        let mut end = 0;
+        let positions = |result: &ResultColumn<'a>| {
+            let start = end;
+            end += GroupedQuery::new(self.query.keys.clone(), Vec::new(), &[result.expr]).aggregates.len();
+            start..end
+        };
+        self.results.iter().map(positions).collect()
+    }
+
+    /// The position of the key that a result is, if it is one.
+    pub fn key_of_result(&self, result: usize) -> Option<usize> {
+        self.query.keys.iter().position(|&key| key == self.results[result].expr)
     }
 
     /// The parts and marks in this table, which has the definition's shape.
@@ -154,14 +200,22 @@ impl<'a> Definition<'a> {
 }
 
 impl<'a> Span<'a> {
-    fn of(memory: MemoryContext<'a>, keys: &[Expr<'a>]) -> Result<Option<Self>> {
-        let computed_keys = keys.iter().filter(|key| key.tag() != NodeTag::T_Var);
-        let mut columns = computed_keys.flat_map(|key| key.variables());
-        let Some(column) = columns.find(|column| SPAN_TYPES.contains(&column.value_type().oid)) else {
-            return Ok(None);
+    fn of(memory: MemoryContext<'a>, keys: &[Expr<'a>], spanning: Spanning) -> Result<Option<Self>> {
+        let column = match spanning {
+            Spanning::AnyColumn => {
+                let computed_keys = keys.iter().filter(|key| key.tag() != NodeTag::T_Var);
+                computed_keys
+                    .flat_map(|key| key.variables())
+                    .find(|column| SPAN_TYPES.contains(&column.value_type().oid))
+            }
+            Spanning::Time => {
+                let mut candidates = keys.iter().flat_map(|key| key.variables()).chain(keys.iter().copied());
+                Some(candidates.find(|each| is_a_time(each.column_type())).ok_or_else(no_time_to_go_by)?)
+            }
         };
+        let Some(column) = column else { return Ok(None) };
         let end = |name| -> Result<_> {
-            let aggregate = built_in_aggregate(name, column.value_type().oid)?;
+            let aggregate = built_in_aggregate(name, column.column_type().base().oid)?;
             Ok(Expr::aggregate(memory, aggregate, &[column], None))
         };
         let strict_key = keys.iter().position(|&key| is_strict_in(key, column));
@@ -174,7 +228,7 @@ fn is_strict_in(expr: Expr<'_>, column: Expr<'_>) -> bool {
     let is_strict = |function| is_built_in(function) && catalog::read_function(function, |row| row.proisstrict);
     let mut unvisited = vec![expr];
     while let Some(node) = unvisited.pop() {
-        if node.column_number() == column.column_number() {
+        if node == column {
             return true;
         }
         let is_call = matches!(node.tag(), NodeTag::T_FuncExpr | NodeTag::T_OpExpr | NodeTag::T_RelabelType);
@@ -205,6 +259,11 @@ pub(super) fn replace_columns<'a>(
         let position = columns.iter().position(|column| column.column_number() == Some(number))?;
         Some(replacements[position])
     })
+}
+
+fn no_time_to_go_by() -> SqlError {
+    SqlError::parameter("history_after needs a key that is a date or a timestamp, or is computed from one")
+        .hint("Add one to the GROUP BY, such as at::date, or use keep_history => true.")
 }
 
 fn explain(obstacle: Obstacle) -> SqlError {

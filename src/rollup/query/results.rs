@@ -13,7 +13,7 @@ use crate::pg::datum::ColumnType;
 use crate::pg::server::Statement;
 use crate::pg::server::relation::Relation;
 use crate::pg::tree::Expr;
-use crate::rollup::parts::{self, View};
+use crate::rollup::parts::{self, Lacking, View};
 
 /// The query's select list, written in the key and term columns of the table of parts.
 fn over_parts<'a>(definition: &Definition<'a>, parts: &Relation) -> Result<Vec<Expr<'a>>> {
@@ -25,23 +25,50 @@ fn over_parts<'a>(definition: &Definition<'a>, parts: &Relation) -> Result<Vec<E
     Ok(definition.results.iter().map(|result| result.expr.replace(*memory, as_stored)).collect())
 }
 
+/// Whether the groups of a select list have the column `lacking`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Groups {
+    Whole,
+    MayLackTerms,
+}
+
 /// The select list of the rollup's view.
-pub fn select_list(definition: &Definition<'_>, parts: &Relation) -> Result<Vec<String>> {
-    let mut select_list = Vec::new();
-    for (position, stored) in over_parts(definition, parts)?.into_iter().enumerate() {
-        let result = &definition.results[position];
-        let column_type = result.expr.column_type();
-        let sql = if let Some(key) = definition.query.keys.iter().position(|&key| key == result.expr) {
-            View::key(key, column_type)
-        } else if is_portable(stored) {
-            stored.sql(parts.oid())
-        } else {
-            let values = columns_of([stored]).into_iter().map(|column| column.sql(parts.oid())).collect();
-            parts::call_for_result(&definition.shape, parts, position, column_type, values)
-        };
-        select_list.push(format!("{sql} AS {}", names::quoted(&result.name)));
+pub fn select_list(definition: &Definition<'_>, parts: &Relation, groups: Groups) -> Result<Vec<String>> {
+    let print = |position, stored: Expr<'_>, column_type| {
+        if is_portable(stored) {
+            return stored.sql(parts.oid());
+        }
+        let values = columns_of([stored]).into_iter().map(|column| column.sql(parts.oid())).collect();
+        parts::call_for_result(&definition.shape, parts, position, column_type, values)
+    };
+    let named = each_result(definition, parts, groups, print)?.into_iter().zip(&definition.results);
+    Ok(named.map(|(sql, result)| format!("{sql} AS {}", names::quoted(&result.name))).collect())
+}
+
+/// Each result as SQL that needs no rollup, and is to be run under the pinned settings.
+pub(super) fn as_plain_sql(definition: &Definition<'_>, parts: &Relation) -> Result<Vec<String>> {
+    each_result(definition, parts, Groups::MayLackTerms, |_, stored, _| stored.sql(parts.oid()))
+}
+
+/// `print` is given the position, the expression over the parts and the type of each that is no key.
+fn each_result(
+    definition: &Definition<'_>,
+    parts: &Relation,
+    groups: Groups,
+    print: impl Fn(usize, Expr<'_>, ColumnType) -> String,
+) -> Result<Vec<String>> {
+    let mut all = Vec::new();
+    let stored = over_parts(definition, parts)?.into_iter().zip(definition.aggregates_of_results());
+    for (position, (stored, aggregates)) in stored.enumerate() {
+        let column_type = definition.results[position].expr.column_type();
+        let terms = Lacking::terms(definition.terms.finishes[aggregates].iter().flat_map(|finish| finish.terms()));
+        all.push(match definition.key_of_result(position) {
+            Some(key) => View::key(key, column_type),
+            None if groups == Groups::Whole || terms == Lacking::NOTHING => print(position, stored, column_type),
+            None => terms.hiding(&print(position, stored, column_type), &column_type.name()),
+        });
     }
-    Ok(select_list)
+    Ok(all)
 }
 
 /// Whether it can be printed, and gives the same for any reader when it is parsed again.

@@ -5,14 +5,16 @@ use pgrx::pg_sys::{self, Oid};
 use super::trial::diagnose;
 use crate::error::Result;
 use crate::pg::call::rows::RowSet;
+use crate::pg::datum::Layout;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{self, LockMode};
 use crate::pg::server::role;
 use crate::pg::{Call, MemoryContext, Value, sql_function};
 use crate::rollup::catalog::search::{self, Found};
-use crate::rollup::catalog::{Mode, Rollup};
+use crate::rollup::catalog::{Rollup, triggers};
 use crate::rollup::errors::in_one_line;
-use crate::rollup::parts::{self, Notes};
+use crate::rollup::merge::failures;
+use crate::rollup::parts::{self, Kind, Notes};
 use crate::rollup::{retention, upkeep};
 
 sql_function! {
@@ -24,6 +26,34 @@ sql_function! {
         }
         Ok(rows)
     }
+
+    /// `hll_rollup_status(parts)`: its `history_after`, its marked groups, its last merge and the worker's last error.
+    fn hll_rollup_status(call: Call<'_>, parts: Oid) -> Result<RowSet<'_>> {
+        let mut rows = RowSet::begin(call)?;
+        if let Ok(Some(rollup)) = Rollup::open(parts, LockMode::AccessShare) {
+            scoped(|memory| push_status(memory, &rollup, &mut rows))?;
+        }
+        Ok(rows)
+    }
+}
+
+fn push_status(memory: MemoryContext<'_>, rollup: &Rollup, rows: &mut RowSet<'_>) -> Result<()> {
+    let may_select = |relation| relation::may_select(role::current(), relation);
+    let (mut marked, mut last_merge) = (None, None);
+    if may_select(rollup.view) {
+        let count = || rollup.as_owner(|memory| rollup.definition(memory)?.group_rows(&rollup.parts).marked_groups());
+        marked = diagnose(rollup, count)?.ok();
+        last_merge = Notes::read(&rollup.parts, &[Kind::MergeTime]).all().last().map(|stored| stored.note.number);
+    }
+    // The message may quote any row.
+    let last_error = failures::last(rollup.parts.oid()).filter(|_| role::has_privileges_of(rollup.parts.owner()));
+    rows.push(&[
+        rollup.history_after.as_ref().map(|interval| interval.interval(memory)),
+        marked.map(Value::from),
+        last_merge.map(|time| Value::number(time, Layout::of(pg_sys::TIMESTAMPTZOID))),
+        last_error.map(|message| Value::parse(memory, pg_sys::TEXTOID, &message)),
+    ]);
+    Ok(())
 }
 
 fn push_rollup(memory: MemoryContext<'_>, Found { view, parts }: Found, rows: &mut RowSet<'_>) -> Result<()> {
@@ -34,7 +64,8 @@ fn push_rollup(memory: MemoryContext<'_>, Found { view, parts }: Found, rows: &m
         Ok(None) => return Ok(()),
         // The other columns are NULL.
         Err(problem) => {
-            rows.push(&[regclass(view), regclass(parts), Some(text(&in_one_line(problem)))]);
+            let has_history = triggers::is_orphan(parts).then(|| true.into());
+            rows.push(&[regclass(view), regclass(parts), Some(text(&in_one_line(problem))), None, None, has_history]);
             return Ok(());
         }
     };
@@ -54,7 +85,7 @@ fn push_rollup(memory: MemoryContext<'_>, Found { view, parts }: Found, rows: &m
         problem.map(|problem| text(&in_one_line(problem))),
         regclass(rollup.source.oid),
         regclass(rollup.query.oid()),
-        Some((rollup.mode == Mode::History).into()),
+        Some(retention::of(&rollup).has_history().into()),
         Some(text(&rollup.settings.time_zone)),
         pending.map(Value::from),
     ]);

@@ -15,7 +15,7 @@ use crate::pg::server::Tuplestore;
 use crate::pg::{Any, CallSite, sql_function};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::merge::schedule;
-use crate::rollup::parts::{self, Kind, Shape};
+use crate::rollup::parts::{self, Kind, Lacking, Shape};
 use crate::rollup::source::Recount;
 use crate::rollup::source::scan::Tables;
 
@@ -54,7 +54,7 @@ impl AllGroups {
 
 /// The group's first column is its mark.
 fn push_group(rows: &mut RowSet<'_>, shape: &Shape, group: Tuple<'_>) {
-    rows.push(&parts::as_row(shape, &group.values()[1..]));
+    rows.push(&parts::as_row(shape, &group.values()[1..], Lacking::NOTHING));
 }
 
 fn numbers(array: Array<'_>) -> impl Iterator<Item = Option<i64>> {
@@ -63,8 +63,11 @@ fn numbers(array: Array<'_>) -> impl Iterator<Item = Option<i64>> {
 
 /// The marked groups of the tables that the view has listed, or only one of them. They must be closed.
 fn compute(rollup: &Rollup, tables: Array<'_>, origins: Array<'_>, only: Option<Tid>) -> Result<(Tuplestore, Shape)> {
-    let leaves: Vec<_> = numbers(tables).map(|table| access::listed_table(rollup, table)).collect::<Result<_>>()?;
-    let origins: Vec<_> = numbers(origins).flatten().collect();
+    // The sealed parts are listed as the table 0, and have no marks.
+    let (tables, origins): (Vec<_>, Vec<_>) =
+        numbers(tables).zip(numbers(origins)).filter(|&(table, _)| table != Some(0)).unzip();
+    let leaves: Vec<_> = tables.into_iter().map(|table| access::listed_table(rollup, table)).collect::<Result<_>>()?;
+    let origins: Vec<_> = origins.into_iter().flatten().collect();
     let are_all_covered = origins.len() == leaves.len();
     rollup.as_owner(|memory| {
         let definition = rollup.definition(memory)?;

@@ -6,8 +6,9 @@ use super::access;
 use crate::error::Result;
 use crate::pg::call::rows::RowSet;
 use crate::pg::{Any, Call, CallSite, Value, sql_function};
-use crate::rollup::coverage::TableCoverage;
+use crate::rollup::coverage::{TableCoverage, ageing};
 use crate::rollup::merge::schedule;
+use crate::rollup::parts::Lacking;
 use crate::rollup::source::scan::{self, Tables};
 use crate::rollup::{parts, retention, upkeep};
 
@@ -31,7 +32,8 @@ sql_function! {
         Ok(rows)
     }
 
-    /// `hll_rollup_scan(NULL::parts, token, table)`: what the parts of one table would be.
+    /// `hll_rollup_scan(NULL::parts, token, table)`: what the parts of one table would be. With the table 0, it is
+    /// what all parts of a rollup with `history_after` would be.
     fn hll_rollup_scan<'a>(
         site: CallSite<'a, ()>,
         _row: Option<Any>,
@@ -40,13 +42,17 @@ sql_function! {
     ) -> Result<RowSet<'a>> {
         let ((), arguments) = site.open(|_| Ok(()))?;
         let rollup = access::open_by_row_type(arguments, token)?;
-        let table = access::listed_table(&rollup, table)?;
+        let table = table.filter(|&table| table != 0).map(|table| access::listed_table(&rollup, Some(table))).transpose()?;
         let mut rows = RowSet::begin(arguments.call())?;
         rollup.as_owner(|memory| {
             let definition = rollup.definition(memory)?;
-            scan::for_each_partial_row(&rollup, &definition, Tables::One(table), None, |partial| {
-                rows.push(&parts::as_row(&definition.shape, partial));
-            })
+            let mut push = |partial: &[Option<Value<'_>>], lacking| rows.push(&parts::as_row(&definition.shape, partial, lacking));
+            match table {
+                Some(table) => scan::for_each_partial_row(&rollup, &definition, Tables::One(table), None, |partial| {
+                    push(partial, Lacking::NOTHING);
+                }),
+                None => ageing::for_each_partial_row(&rollup, &definition, &retention::leaves(&rollup)?, push),
+            }
         })?;
         Ok(rows)
     }

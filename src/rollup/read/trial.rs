@@ -94,7 +94,7 @@ pub(super) fn diagnose<T>(rollup: &Rollup, attempt: impl FnOnce() -> Result<T>) 
         }
         state if is_about_data(state) => format!(
             "Correct or delete the rows that cause it, and call hll_refresh_rollup() for their range in {view}. \
-             That discards what has expired there."
+             If that range has partly expired, it takes discard_expired => true, and loses those events."
         ),
         _ => return Ok(Err(error)),
     };
@@ -137,7 +137,7 @@ fn check_functions(rollup: &Rollup, suspicion: Suspicion) -> Result<()> {
          ), unnamed AS (
              SELECT {owner}::oid, oid FROM pg_proc
              WHERE pronamespace = {schema}::regnamespace AND NOT has_function_privilege({owner}::oid, oid, 'EXECUTE')
-                 AND proname IN ('hll_add_agg', 'hll_rollup_fixed_time', 'hll_rollup_list', 'hll_rollup_problem')
+                 AND proname IN ('hll_add_agg', 'hll_rollup_fixed_time', 'hll_rollup_list', 'hll_rollup_problem', 'hll_rollup_status')
                  AND ({is_suspected} OR EXISTS (TABLE named))
          )
          SELECT CASE role WHEN 0 THEN 'PUBLIC' ELSE role::regrole::text END, string_agg(oid::regprocedure::text, ', ')

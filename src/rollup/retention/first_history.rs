@@ -98,6 +98,10 @@ impl Retention for FirstHistory {
         Ok(())
     }
 
+    fn adopt(&self, _pass: &mut MergePass<'_, '_>) -> Result<()> {
+        unreachable!("that catalog replaces no rollup")
+    }
+
     fn refill_all(&self, pass: &mut MergePass<'_, '_>, _writers: Writers, _mending: Mending) -> Result<()> {
         if pass.notes.is_populated() {
             return Err(mend::would_discard_history(pass));

@@ -1,6 +1,7 @@
 //! Comparing the groups of history with those that the table gives now, and taking some from there.
 
-use crate::error::Result;
+use crate::error::{Result, SqlError};
+use crate::pg::ffi::guard;
 use crate::pg::server::Tuplestore;
 use crate::rollup::merge::MergePass;
 use crate::rollup::parts::{Comparison, Kind, Side};
@@ -16,24 +17,46 @@ pub enum Kept {
     Some,
 }
 
-/// Replaces the parts by the table's rows, wherever the groups that share these keys are chosen.
+/// What becomes of some groups.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Choice {
+    Keep,
+    Replace,
+    /// The table's rows are added to the parts.
+    Add,
+}
+
+impl Choice {
+    pub fn replace_if(is_chosen: bool) -> Self {
+        if is_chosen { Self::Replace } else { Self::Keep }
+    }
+}
+
+/// Chooses between the parts and the table's rows, for all groups that share these keys.
 pub fn recompute(
     pass: &mut MergePass<'_, '_>,
     shared_keys: &[usize],
-    is_chosen: impl Fn(Comparison) -> bool,
+    choose: impl Fn(Comparison) -> Choice,
 ) -> Result<Kept> {
     let mut kept = Kept::None;
     compare(pass, shared_keys, |comparison, side| {
-        match (side, is_chosen(comparison)) {
-            (Side::Part(tid), true) => pass.writer.delete(tid),
-            (Side::Part(_), false) => kept = Kept::Some,
-            (Side::Table(partial), true) => pass.writer.append(Kind::Merged, ANY_ORIGIN, partial),
-            (Side::Table(_), false) => {}
+        match (side, choose(comparison)) {
+            (Side::Part(tid), Choice::Replace) => pass.writer.delete(tid),
+            (Side::Part(_), Choice::Keep | Choice::Add) => kept = Kept::Some,
+            (Side::Table(partial), Choice::Replace | Choice::Add) => {
+                pass.writer.append(Kind::Merged, ANY_ORIGIN, partial)
+            }
+            (Side::Table(_), Choice::Keep) => {}
         }
         Ok(())
     })?;
     pass.see_own_writes();
     Ok(kept)
+}
+
+pub fn tell_of_kept(pass: &MergePass<'_, '_>) {
+    let message = format!("rollup {} keeps some groups as they were counted", pass.rollup.name());
+    guard::notify(SqlError::notice(message).hint("To compute some of them again from the table, refresh their range."));
 }
 
 pub fn all_keys(pass: &MergePass<'_, '_>) -> Vec<usize> {

@@ -3,7 +3,8 @@
 use pgrx::pg_sys::Oid;
 
 use super::interface::{Effect, Mending, Retention, RowChange, Writers};
-use super::{ledger, mend};
+use super::ledger;
+use super::mend::{self, Mended};
 use crate::error::{Result, SqlError};
 use crate::pg::server::relation::Relation;
 use crate::pg::server::trigger::Trigger;
@@ -38,7 +39,7 @@ impl Retention for History {
     }
 
     fn effect(&self, change: RowChange) -> Effect {
-        Effect { marks_old_row: false, counts_new_row: change == RowChange::Insert }
+        Effect { marks_old_row: false, counts_new_row: change == RowChange::Insert, dates_rows: false }
     }
 
     fn has_history(&self) -> bool {
@@ -75,8 +76,15 @@ impl Retention for History {
         ledger::balance(pass)
     }
 
+    fn adopt(&self, pass: &mut MergePass<'_, '_>) -> Result<()> {
+        mend::note_populated(pass)
+    }
+
     fn refill_all(&self, pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> Result<()> {
-        if pass.notes.is_populated() { mend::all(pass, writers, mending) } else { mend::populate(pass) }
+        match mend::all(pass, writers, mending)? {
+            Mended::Nothing if mending == Mending::FromTable => Err(mend::would_discard_history(pass)),
+            Mended::Nothing | Mended::Something => Ok(()),
+        }
     }
 
     fn refill_range<'a>(&self, pass: &mut MergePass<'_, 'a>, in_range: Expr<'a>, writers: Writers) -> Result<()> {

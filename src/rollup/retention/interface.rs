@@ -17,8 +17,12 @@ pub enum RowChange {
     Insert,
     Update,
     Delete,
-    /// An `UPDATE` moved it here from another partition, which fires as a `DELETE` there and an `INSERT` here.
+    /// An `UPDATE` moved it to another partition, which fires as a `DELETE` here and an `INSERT` there.
+    Departure,
+    /// The other half of such a move.
     Arrival,
+    /// It was inserted, and the transaction had deleted this same row before.
+    Return,
 }
 
 /// What a change to a row does to the parts.
@@ -28,6 +32,8 @@ pub struct Effect {
     pub marks_old_row: bool,
     /// The new row is added to its group.
     pub counts_new_row: bool,
+    /// The groups of both rows get dated marks, which count only where they are live.
+    pub dates_rows: bool,
 }
 
 /// Whether the transaction of a refresh holds locks that keep all writers out. Only then can it accept a new meaning.
@@ -59,6 +65,11 @@ pub trait Retention {
 
     // Writing
 
+    /// The origin of the parts of a table that has this one.
+    fn origin_of_parts(&self, _rollup: &Rollup, _table: &Relation, origin: i64) -> i64 {
+        origin
+    }
+
     /// If the table has a tally, the note that a writer adds to that, with no rows yet.
     fn tally_note(&self, rollup: &Rollup, table: &Relation, trigger: &Trigger) -> Option<Note>;
 
@@ -87,6 +98,19 @@ pub trait Retention {
 
     /// Brings the notes up to date with the tables that have come and gone.
     fn follow_tables(&self, pass: &mut MergePass<'_, '_>) -> Result<()>;
+
+    /// Takes in the groups that have marks.
+    fn resolve_marks(&self, _pass: &mut MergePass<'_, '_>) -> Result<()> {
+        Ok(())
+    }
+
+    /// Makes the parts of all groups that follow the tables say what those have now, for a caller who compares the two.
+    fn settle(&self, _pass: &mut MergePass<'_, '_>) -> Result<()> {
+        Ok(())
+    }
+
+    /// Takes parts that have been written by other means for all that the rollup has counted.
+    fn adopt(&self, pass: &mut MergePass<'_, '_>) -> Result<()>;
 
     /// Computes afresh all groups that the tables can give.
     fn refill_all(&self, pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> Result<()>;

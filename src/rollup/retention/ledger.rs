@@ -7,7 +7,7 @@ use sketch::rollup::tally::Tally;
 use crate::error::Result;
 use crate::pg::server::transaction;
 use crate::rollup::catalog::Rollup;
-use crate::rollup::coverage::history::{Status, Symptom, had_other_bounds, status};
+use crate::rollup::coverage::history::{Status, Symptom, differs_only_in_live_groups, had_other_bounds, status};
 use crate::rollup::coverage::tallies::{Account, Subject, Tallies};
 use crate::rollup::coverage::{lost, restore};
 use crate::rollup::merge::{MergePass, schedule};
@@ -104,6 +104,7 @@ fn check(
         Some(held) => held,
         None if status == Status::Untallied => account.adding_up_to(actual).unwrap_or_default(),
         None if had_other_bounds(of_no_table, actual - account.own) => Vec::new(),
+        None if differs_only_in_live_groups(pass.rollup, pass.definition, leaf, actual - account.own)? => Vec::new(),
         None => return Ok(Status::Uncounted(Symptom::of(&account.surpluses(Subject::of(pass.rollup, leaf), actual)))),
     };
     held_files.extend(held.iter().map(|&position| account.earlier[position].origin));

@@ -12,10 +12,10 @@ use crate::pg::server::trigger::Trigger;
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::coverage::{self, Coverage, Question};
-use crate::rollup::merge::{MergePass, schedule};
+use crate::rollup::merge::{self, MergePass, schedule};
 use crate::rollup::parts::{Kind, Note, Origins, View};
-use crate::rollup::source::origin;
 use crate::rollup::source::scan::Tables;
+use crate::rollup::source::{Leaf, origin};
 
 pub struct Live;
 
@@ -40,8 +40,9 @@ impl Retention for Live {
 
     fn effect(&self, change: RowChange) -> Effect {
         Effect {
-            marks_old_row: matches!(change, RowChange::Update | RowChange::Delete),
-            counts_new_row: change != RowChange::Delete,
+            marks_old_row: matches!(change, RowChange::Update | RowChange::Delete | RowChange::Departure),
+            counts_new_row: !matches!(change, RowChange::Delete | RowChange::Departure),
+            dates_rows: false,
         }
     }
 
@@ -79,6 +80,15 @@ impl Retention for Live {
         }
         pass.see_own_writes();
         Ok(())
+    }
+
+    fn resolve_marks(&self, pass: &mut MergePass<'_, '_>) -> Result<()> {
+        merge::recount_marked_groups(pass, Leaf::complete_origin)
+    }
+
+    /// Each has to come from its own table.
+    fn adopt(&self, pass: &mut MergePass<'_, '_>) -> Result<()> {
+        self.refill_all(pass, Writers::LockedOut, Mending::FromTable)
     }
 
     fn refill_all(&self, pass: &mut MergePass<'_, '_>, _writers: Writers, _mending: Mending) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::groups::{ANY_ORIGIN, Kept, recompute};
+use super::groups::{self, ANY_ORIGIN, Choice, Kept, recompute};
 use super::interface::{Mending, Writers};
 use super::ledger;
 use super::missed::{self, Overlap, Shortfall};
@@ -30,16 +30,27 @@ pub fn fill_first(pass: &MergePass<'_, '_>) -> Result<()> {
     pass.fill(Tables::All, ANY_ORIGIN, None)
 }
 
-/// The same, with the notes of what it has then counted.
-pub fn populate(pass: &mut MergePass<'_, '_>) -> Result<()> {
-    fill_first(pass)?;
+/// Notes that the parts hold all rows of the tables.
+pub fn note_populated(pass: &mut MergePass<'_, '_>) -> Result<()> {
+    pass.see_own_writes();
+    pass.delete_notes(Kind::Unpopulated, |_| true);
     pass.writer.replace_notes(Notes::read(&pass.rollup.parts, Notes::TALLIES).all(), []);
     pass.accept_meaning()?;
     settle(pass, pass.leaves.iter())
 }
 
+#[derive(PartialEq)]
+pub enum Mended {
+    Nothing,
+    Something,
+}
+
 /// Mends whatever keeps the rollup from being read.
-pub fn all(pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> Result<()> {
+pub fn all(pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> Result<Mended> {
+    if !pass.notes.is_populated() {
+        fill_first(pass)?;
+        return note_populated(pass).map(|()| Mended::Something);
+    }
     if let Some(problem) = history::unwatched(pass.rollup, pass.leaves) {
         return Err(problem);
     }
@@ -52,7 +63,7 @@ pub fn all(pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> 
     mended.extend(failures.iter().map(|failure| failure.leaf));
     let has_lost_files = !pass.notes.of_kind(Kind::Lost).is_empty();
     if mended.is_empty() && loads.is_none() && !has_lost_files && !review.has_changed() {
-        return if mending == Mending::KeepCounts { Ok(()) } else { Err(would_discard_history(pass)) };
+        return Ok(Mended::Nothing);
     }
     check_sees_each_file(pass)?;
     check_sees_all_rows(pass)?;
@@ -82,20 +93,22 @@ pub fn all(pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> 
         guard::notify(SqlError::notice(message).detail(history::LOST_FILE));
         pass.delete_notes(Kind::Lost, |_| true);
     }
-    settle(pass, mended.into_iter())
+    settle(pass, mended.into_iter()).map(|()| Mended::Something)
 }
 
 pub fn would_discard_history(pass: &MergePass<'_, '_>) -> SqlError {
     not_ready(
         format!("a refresh of all of rollup {} would discard its history", pass.rollup.name()),
-        "Give the lowest and the highest first key to compute again, within what the table still holds.",
+        "Give the lowest and the highest first key to compute again, within what the table still holds. \
+         NULL for both names a first key that is NULL, or the one group of a query that has no key.",
     )
 }
 
 /// A condition for the rows that are counted, and are not in a range of the first key.
 pub fn outside<'a>(definition: &Definition<'a>, in_range: Expr<'a>) -> Expr<'a> {
     let memory = definition.memory;
-    definition.where_counted(Expr::any_of(memory, [in_range.negated(memory), definition.query.keys[0].is_null(memory)]))
+    // The guard makes it false for a NULL.
+    definition.where_counted(Expr::all_of(memory, []).guarded(memory, in_range).negated(memory))
 }
 
 /// Computes a range again, whose parts have been deleted. That mends the rollup if all that was wrong lay within it.
@@ -209,11 +222,8 @@ fn take_on_meaning(pass: &mut MergePass<'_, '_>, review: &Review, writers: Write
         Counted::Rows(counted) if keys.is_none() => in_table == counted && !starts_earlier,
         Counted::Rows(counted) => in_table >= counted && !starts_earlier,
     };
-    if recompute(pass, keys.as_deref().unwrap_or_default(), is_whole)? == Kept::Some {
-        let message = format!("rollup {} keeps some groups as they were counted", pass.rollup.name());
-        guard::notify(
-            SqlError::notice(message).hint("To compute some of them again from the table, refresh their range."),
-        );
+    if recompute(pass, keys.as_deref().unwrap_or_default(), |each| Choice::replace_if(is_whole(each)))? == Kept::Some {
+        groups::tell_of_kept(pass);
     }
     pass.accept_meaning()
 }

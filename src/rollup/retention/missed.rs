@@ -4,7 +4,7 @@
 //! a group that has more rows in the table than were counted can be taken from there, but only if nothing has expired
 //! from it. That takes proof. Without any, the user has to choose between the table's version and the counts.
 
-use super::groups::{self, ANY_ORIGIN};
+use super::groups::{self, ANY_ORIGIN, Choice};
 use crate::error::{Result, SqlError};
 use crate::pg::server::Tuplestore;
 use crate::pg::tree::Expr;
@@ -124,7 +124,7 @@ pub fn make_up(pass: &mut MergePass<'_, '_>, shortfall: Shortfall) -> Result<()>
         return Err(cannot_tell(pass));
     }
     if survey.excess > 0 {
-        groups::recompute(pass, &groups::all_keys(pass), |comparison| excess(comparison) > 0)?;
+        groups::recompute(pass, &groups::all_keys(pass), |comparison| Choice::replace_if(excess(comparison) > 0))?;
     }
     Ok(())
 }
@@ -162,7 +162,9 @@ pub fn overlap<'a>(
             return scan::has_partial_row(rollup, definition, Tables::One(failure.leaf.oid), condition);
         };
         let mut has_rows = false;
-        scan::for_each_partial_row_of(rollup, definition, rows, condition, |_| has_rows = true)?;
+        scan::for_each_partial_row_of(rollup, definition, rows, condition, |partial| {
+            has_rows |= definition.shape.row_count(partial) > 0;
+        })?;
         Ok(has_rows)
     };
     let overlap = match (has_rows(in_range)?, has_rows(outside)?) {

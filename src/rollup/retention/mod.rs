@@ -1,5 +1,8 @@
 //! All in which live groups and history differ, behind one interface.
 
+mod ageing;
+pub mod carry;
+pub mod expired;
 mod first_history;
 mod groups;
 mod history;
@@ -8,9 +11,11 @@ mod ledger;
 mod live;
 mod mend;
 mod missed;
+mod pairing;
 
 use pgrx::pg_sys;
 
+pub use self::ageing::empty_live_groups;
 pub use self::interface::{Mending, Retention, RowChange, Writers};
 pub use self::ledger::{declare_counted, lost_files};
 use crate::error::{Result, SqlError};
@@ -32,6 +37,7 @@ pub fn of_mode(mode: Mode, format: Format) -> &'static dyn Retention {
         (Mode::Live, _) => &live::Live,
         (Mode::History, Format::First) => &first_history::FirstHistory,
         (Mode::History, Format::Second) => &history::History,
+        (Mode::Ageing, _) => &ageing::Ageing,
     }
 }
 

@@ -77,7 +77,7 @@ impl<'a> Lookups<'a> {
 
     fn new(columns: Vec<BoundedColumn<'a>>, marks: Marks<'_, 'a>) -> Result<Self> {
         let types = columns.iter().flat_map(|each| {
-            let of_ends = each.column.column_type();
+            let of_ends = each.column.column_type().base();
             [of_ends, of_ends, ColumnType::plain(pg_sys::BOOLOID)]
         });
         let mut ranges = Tuplestore::spilling(&types.collect::<Vec<_>>());

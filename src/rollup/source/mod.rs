@@ -5,7 +5,9 @@ mod lookups;
 pub mod origin;
 mod recount;
 pub mod row_hasher;
+pub mod sample;
 pub mod scan;
+pub mod settlement;
 pub mod tally;
 
 pub use self::leaf::Leaf;

@@ -30,7 +30,7 @@ pub fn of_table(rollup: &Rollup, table: Oid, trigger: &Trigger) -> i64 {
 /// One that lasts while the trigger has fired with no gap. It feeds nothing while the parts have no guard.
 pub fn of_watch(rollup: &Rollup, table: Oid, trigger: &Trigger) -> i64 {
     let mut numbers = identity(rollup, table, trigger).to_vec();
-    numbers.extend([trigger.xmin(), rollup.guard.oid.to_u32()].map(u64::from));
+    numbers.extend([trigger.xmin(), rollup.guard.oid.to_u32(), rollup.link.to_u32()].map(u64::from));
     mix(&numbers)
 }
 

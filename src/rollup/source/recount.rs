@@ -75,7 +75,7 @@ impl Recount<'_> {
     /// The span, and the keys that are columns.
     fn bounded_columns<'a>(&self, definition: &Definition<'a>) -> Vec<BoundedColumn<'a>> {
         let mut columns = Vec::new();
-        if let Some(span) = definition.span.filter(|_| self.are_all_covered) {
+        if let Some(span) = definition.span.filter(|span| self.are_all_covered && span.column.tag() == NodeTag::T_Var) {
             columns.push(BoundedColumn { bounded: Bounded::Span { strict_key: span.strict_key }, column: span.column });
         }
         for (position, &key) in definition.query.keys.iter().enumerate() {

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::catalog::names;
 use crate::pg::server::relation::{self, LockMode, Relation};
-use crate::pg::server::{Estimate, Statement, Tuplestore, role};
+use crate::pg::server::{Estimate, Statement, Tuplestore, progress, role};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::query::{Definition, admit};
@@ -135,7 +135,7 @@ pub fn for_each_partial_row<'a>(
     })
 }
 
-/// Whether those rows give any partial row.
+/// Whether the query counts any of those rows.
 pub fn has_partial_row<'a>(
     rollup: &Rollup,
     definition: &Definition<'a>,
@@ -143,7 +143,9 @@ pub fn has_partial_row<'a>(
     condition: Option<Expr<'a>>,
 ) -> Result<bool> {
     let mut has_row = false;
-    for_each_partial_row(rollup, definition, tables, condition, |_| has_row = true)?;
+    for_each_partial_row(rollup, definition, tables, condition, |partial| {
+        has_row |= definition.shape.row_count(partial) > 0;
+    })?;
     Ok(has_row)
 }
 
@@ -181,5 +183,6 @@ fn grouped_where<'a>(definition: &Definition<'a>, rows: Statement<'a>, condition
 
 /// Any query of the table is planned under these settings, since an index on it may call a function of the rollup's.
 pub fn run_query(rollup: &Rollup, run: impl FnOnce() -> Result<()>) -> Result<()> {
+    progress::begin_pass();
     rollup.query_context().around(|| rollup.settings.for_query.apply(run))
 }

@@ -4,12 +4,15 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
+use sketch::hash::xxh3;
+use sketch::rollup::deleted::RowHash;
 use sketch::rollup::tally::Tally;
 
 use super::reload::AbsentRows;
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::catalog::cache::Cache;
+use crate::pg::catalog::names;
 use crate::pg::datum::{ColumnType, Layout};
 use crate::pg::ffi::context::ErrorContext;
 use crate::pg::server::relation::{LockMode, Relation};
@@ -19,6 +22,7 @@ use crate::pg::server::{Prepared, Statement};
 use crate::rollup::catalog::{Rollup, triggers};
 use crate::rollup::coverage::meaning::{Review, missing_setting};
 use crate::rollup::parts::{Format, Kind, Note, Notes, Shape};
+use crate::rollup::query::{HistoryAfter, instants_of};
 use crate::rollup::retention::{self, Retention};
 use crate::rollup::source::row_hasher::RowHasher;
 use crate::rollup::source::scan;
@@ -35,8 +39,11 @@ pub struct BatchPlan {
     pub owner: Oid,
     pub settings: Settings,
     pub shape: Shape,
+    pub history_after: Option<HistoryAfter>,
     /// The names of the columns that the rollup reads.
     column_names: Vec<String>,
+    /// The position among those columns of the one that the span is of.
+    span_column: Option<usize>,
     /// The types of a batch's rows: those columns, and then whether the row is an old one.
     pub input: Vec<ColumnType>,
     /// It groups a batch. Each of its rows has whether it is of old rows, and then a partial row.
@@ -92,6 +99,10 @@ impl BatchPlan {
                 column_names: definition.column_names(rollup.source.oid),
                 query: rollup.settings.for_query.apply(|| query.prepare()),
                 marks_query: rollup.settings.for_query.apply(|| marks_query.prepare()),
+                history_after: rollup.history_after.clone(),
+                span_column: definition
+                    .span
+                    .and_then(|span| definition.columns.iter().position(|&column| column == span.column)),
                 shape: definition.shape,
                 input,
                 context: rollup.query_context(),
@@ -118,6 +129,14 @@ struct Attribute {
     layout: Layout,
 }
 
+fn whole_row(table: &Relation) -> Vec<(Attribute, u64)> {
+    let columns = (1..).zip(table.types()).filter(|(_, of_type)| of_type.oid != pg_sys::InvalidOid);
+    let described = |(number, of_type): (i16, ColumnType)| {
+        (Attribute { number, layout: of_type.layout() }, xxh3(names::column(table.oid(), number).as_bytes()))
+    };
+    columns.map(described).collect()
+}
+
 /// The way from one table into one rollup.
 pub struct Feed {
     pub table: Oid,
@@ -125,6 +144,9 @@ pub struct Feed {
     pub plan: Rc<BatchPlan>,
     pub retention: &'static dyn Retention,
     pub origin: i64,
+    pub parts_origin: i64,
+    /// Whether no merge has taken in the table's file, and the rollup's groups age meanwhile.
+    pub needs_merge_soon: bool,
     /// If the table has a tally, the note that adds to it.
     pub tally_note: Option<Note>,
     /// Whether the query is known to have passed each row of the table.
@@ -134,6 +156,8 @@ pub struct Feed {
     pub is_partition: bool,
     attributes: Vec<Attribute>,
     last_attribute: i16,
+    /// With history, each column of the table, and a hash of its name.
+    whole_row: Vec<(Attribute, u64)>,
 }
 
 impl Feed {
@@ -155,6 +179,9 @@ impl Feed {
         let trigger = firing.trigger();
         let Some(&parts) = trigger.relations.first() else { return Ok(None) };
         depends_on.push(parts);
+        if triggers::is_orphan(parts) {
+            return Ok(None);
+        }
         let Some(rollup) = Rollup::open(parts, LockMode::RowExclusive)? else { return Ok(None) };
 
         // Anybody can make a trigger that names a rollup's parts.
@@ -172,13 +199,18 @@ impl Feed {
             columns.map(|(name, of)| Attribute { number: table.column_number(name), layout: of.layout() }).collect();
         let retention = retention::of(&rollup);
         let origin = retention.origin(&rollup, &table, &trigger);
+        let parts_origin = retention.origin_of_parts(&rollup, &table, origin);
+        let complete = plan.notes.finding(Kind::Complete, origin);
         Ok(Some(Self {
+            parts_origin,
+            needs_merge_soon: plan.history_after.is_some() && complete.is_none_or(|note| note.number != parts_origin),
+            whole_row: if retention.has_history() { whole_row(&table) } else { Vec::new() },
             table: table.oid(),
             parts,
             retention,
             origin,
             tally_note: retention.tally_note(&rollup, &table, &trigger),
-            has_passed_all_rows: plan.notes.finding(Kind::Complete, origin).is_some() && !plan.has_other_meaning,
+            has_passed_all_rows: complete.is_some() && !plan.has_other_meaning,
             absent_rows: AbsentRows::default(),
             is_partition,
             last_attribute: attributes.iter().map(|attribute| attribute.number).max().unwrap_or(0),
@@ -195,6 +227,27 @@ impl Feed {
 
     pub fn tally(&self, row: Option<RowVersion<'_>>) -> Result<Tally> {
         row.map_or(Ok(Tally::NONE), |row| self.plan.hasher.borrow_mut().tally(self.values(row)))
+    }
+
+    /// It is the same for a row that is stored alike in any of the rollup's tables.
+    pub fn hash(&self, row: RowVersion<'_>) -> RowHash {
+        row.prepare(self.whole_row.last().map_or(0, |(attribute, _)| attribute.number));
+        let mut hash = RowHash::default();
+        for &(Attribute { number, layout }, name) in &self.whole_row {
+            match row.get(number, layout) {
+                None => {}
+                Some(value) if layout.is_word() => hash.add(name, &value.word().to_le_bytes()),
+                Some(value) if layout.is_varlena() => value.with_bytes(|bytes| hash.add(name, bytes)),
+                Some(value) => hash.add(name, value.image()),
+            }
+        }
+        hash
+    }
+
+    /// A `timestamptz` that the row's time is not after, if its span is of a column and that is not NULL.
+    pub fn latest_time(&self, row: RowVersion<'_>) -> Option<i64> {
+        let Attribute { number, layout } = self.attributes[self.plan.span_column?];
+        Some(*instants_of(row.get(number, layout)?).end())
     }
 
     /// A row of the table as a row of a batch.

@@ -11,11 +11,13 @@ use super::countdown;
 use super::feed::BatchPlan;
 use super::pending::{self, Batch};
 use super::reload::Rows;
+use super::revisions::OldRows;
 use crate::error::{Result, SqlError};
 use crate::pg::catalog::cache;
 use crate::pg::datum::Tuple;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{Tuplestore, role, transaction};
+use crate::rollup::merge::schedule;
 use crate::rollup::parts::{Kind, Note, PartWriter};
 
 /// Writes this subtransaction's batches, for the rollup with these parts or for all.
@@ -45,7 +47,8 @@ pub fn flush_before_use(parts: Oid) -> Result<()> {
 fn write(batch: &Batch, command: u32) -> Result<()> {
     let (feed, plan) = (&batch.feed, &batch.feed.plan);
     let tally = feed.tally_note.filter(|_| batch.tally != Tally::NONE).map(|note| note.with_tally(batch.tally));
-    let has_rows = batch.old_rows > 0 || batch.has_new_rows;
+    let revisions = batch.revisions.as_ref().filter(|revisions| !revisions.is_empty());
+    let has_rows = batch.old_rows > 0 || batch.has_new_rows || revisions.is_some();
     let rows = match tally {
         Some(tally) if batch.is_load && batch.has_new_rows && plan.can_run => {
             feed.absent_rows.classify(feed.parts, feed.table, tally, &batch.rows)?
@@ -53,17 +56,19 @@ fn write(batch: &Batch, command: u32) -> Result<()> {
         _ => Rows::New,
     };
     let Some(parts) = Relation::open(feed.parts, LockMode::RowExclusive) else { return Ok(()) };
-    let gap = Note::new(Kind::Gap, feed.origin);
+    let gap = Note { digest: feed.tally_note.map_or(0, |note| note.origin), ..Note::new(Kind::Gap, feed.origin) };
 
     let append_all = |writer: &PartWriter<'_>| {
         let notes: Vec<_> = match rows {
             Rows::CountedAndTallied => Vec::new(),
-            Rows::Counted => Vec::from_iter(tally),
+            // The live groups may have lost these rows, and after a gap are read from the table.
+            Rows::Counted => tally.into_iter().chain(plan.history_after.is_some().then_some(gap)).collect(),
             Rows::Unsure => vec![gap],
             Rows::New if !has_rows => Vec::from_iter(tally),
             Rows::New if !plan.can_run => vec![gap],
             Rows::New => {
-                let has_gap = append_groups(batch, writer)? == OldRows::LeftOut;
+                let of_revisions = revisions.map(|revisions| revisions.append_marks(feed, writer)).transpose()?;
+                let has_gap = [Some(append_groups(batch, writer)?), of_revisions].contains(&Some(OldRows::LeftOut));
                 // A function may have been replaced since the plan was made, and then the new one has run.
                 let latest = BatchPlan::latest(feed.parts)?;
                 let new_facts: BTreeSet<_> = plan.new_facts.iter().chain(&latest.new_facts).copied().collect();
@@ -80,14 +85,11 @@ fn write(batch: &Batch, command: u32) -> Result<()> {
     let with_writer = || PartWriter::with(&parts, &plan.shape, Some(command), append_all);
     let written = plan.context.around(|| role::act_as(plan.owner, &plan.settings, with_writer))?;
     countdown::note_written(&parts, written as i64);
+    // A correction should not wait until its group has expired.
+    if revisions.is_some() || feed.needs_merge_soon {
+        schedule::ensure_worker_at_commit(feed.parts);
+    }
     Ok(())
-}
-
-#[derive(PartialEq)]
-enum OldRows {
-    Marked,
-    /// The query fails for one of them.
-    LeftOut,
 }
 
 /// Appends a part for each group of new rows, and a mark for each of old ones.
@@ -97,13 +99,16 @@ fn append_groups(batch: &Batch, writer: &PartWriter<'_>) -> Result<OldRows> {
     let (feed, query) = (&batch.feed, &batch.feed.plan.query);
     let append = |group: Tuple<'_>| {
         let is_of_old_rows = group.is_true(0);
-        writer.append(if is_of_old_rows { Kind::Mark } else { Kind::Fresh }, feed.origin, &group.values()[1..]);
+        writer.append(if is_of_old_rows { Kind::Mark } else { Kind::Fresh }, feed.parts_origin, &group.values()[1..]);
         Ok(())
     };
+    if batch.old_rows == 0 && !batch.has_new_rows {
+        return Ok(OldRows::Marked);
+    }
     let may_fail = batch.old_rows > 0 && !feed.has_passed_all_rows;
     if !may_fail && batch.old_rows == 1 && !batch.has_new_rows {
         feed.plan.marks_query.run(Some(&batch.rows), |row| {
-            writer.append_mark(feed.origin, &row.values());
+            writer.append_mark(feed.parts_origin, &row.values());
             Ok(())
         })?;
         return Ok(OldRows::Marked);

@@ -8,6 +8,8 @@ mod moves;
 mod pending;
 pub mod rearm;
 mod reload;
+pub mod returns;
+mod revisions;
 mod routine;
 mod share;
 mod triggers;

@@ -125,12 +125,11 @@ pub fn classify(
     });
     match rows {
         (Some(_), Some(_)) => RowChange::Update,
-        (old, None) => {
-            if feed.is_partition && old.is_some_and(RowVersion::has_moved) {
-                pending::note_departure(feed.parts, command);
-            }
-            RowChange::Delete
+        (Some(old), None) if feed.is_partition && old.has_moved() => {
+            pending::note_departure(feed.parts, command);
+            RowChange::Departure
         }
+        (_, None) => RowChange::Delete,
         (None, Some(_)) if is_arrival => RowChange::Arrival,
         (None, Some(_)) => RowChange::Insert,
     }

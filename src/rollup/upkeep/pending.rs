@@ -12,6 +12,7 @@ use pgrx::pg_sys::Oid;
 use sketch::rollup::tally::Tally;
 
 use super::feed::Feed;
+use super::revisions::Revisions;
 use crate::error::Result;
 use crate::pg::server::transaction::{self, XactEvent};
 use crate::pg::server::{Tuplestore, role};
@@ -27,6 +28,7 @@ pub struct Batch {
     pub rows: Tuplestore,
     pub old_rows: usize,
     pub has_new_rows: bool,
+    pub revisions: Option<Revisions>,
     /// What it adds to the table's tally.
     pub tally: Tally,
     /// Whether a dump is loading these rows into a table that has a tally. What becomes of them depends on them all,
@@ -39,12 +41,20 @@ impl Batch {
         let is_load = feed.tally_note.is_some() && role::is_running_a_dump();
         let rows =
             if is_load { Tuplestore::spilling(&feed.plan.input) } else { Tuplestore::in_memory(&feed.plan.input) };
-        Box::new(Self { feed: Rc::clone(feed), rows, old_rows: 0, has_new_rows: false, tally: Tally::NONE, is_load })
+        Box::new(Self {
+            feed: Rc::clone(feed),
+            rows,
+            old_rows: 0,
+            has_new_rows: false,
+            revisions: None,
+            tally: Tally::NONE,
+            is_load,
+        })
     }
 
     /// The memory that it takes, as far as a flush before the statement's end would free that.
     fn bytes(&self) -> usize {
-        if self.is_load { 0 } else { self.rows.bytes() }
+        if self.is_load { 0 } else { self.rows.bytes() + self.revisions.as_ref().map_or(0, Revisions::bytes) }
     }
 }
 

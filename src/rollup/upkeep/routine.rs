@@ -43,7 +43,7 @@ pub fn merge(rollup: &Rollup, marked_groups: MarkedGroups) -> Result<Outcome> {
         retention.follow_tables(pass)?;
         let mut recount_time = Duration::ZERO;
         if marked_groups == MarkedGroups::Recount && backlog.marks > 0 {
-            merge::recount_marked_groups(pass)?;
+            retention.resolve_marks(pass)?;
             recount_time = start.elapsed();
         }
         // `CREATE INDEX CONCURRENTLY` waits for no snapshot of one who gives way as autovacuum does. So an index that

@@ -10,7 +10,8 @@ use sketch::rollup::tally::Tally;
 use super::feed::{BatchPlan, Feed};
 use super::flush::flush;
 use super::pending::{self, BatchKey};
-use super::{countdown, moves, share, truncate};
+use super::revisions::Revisions;
+use super::{countdown, moves, returns, share, truncate};
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::transaction;
@@ -18,6 +19,7 @@ use crate::pg::server::trigger_data::{self, NoRow, TriggerData};
 use crate::pg::{Call, sql_function};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::merge::schedule;
+use crate::rollup::retention::RowChange;
 
 sql_function! {
     /// The `WHEN` of the table's trigger, which is evaluated as each row is written. It also names the relations.
@@ -27,9 +29,13 @@ sql_function! {
         Ok(true)
     }
 
-    /// The trigger on the table.
+    /// The triggers on the table.
     fn hll_rollup_row(call: Call<'_>, firing: TriggerData<'_>) -> Result<NoRow> {
-        take_row(call, firing)?;
+        if firing.is_truncate() {
+            truncate::prepare_source(firing);
+        } else {
+            take_row(call, firing)?;
+        }
         Ok(NoRow)
     }
 
@@ -59,7 +65,17 @@ fn take_row(call: Call<'_>, firing: TriggerData<'_>) -> Result<()> {
 
     let (old, new) = firing.rows();
     let command = firing.command_id();
-    let effect = feed.retention.effect(moves::classify(call, feed, (old, new), command));
+    let change = match (moves::classify(call, feed, (old, new), command), old, new) {
+        (RowChange::Delete, Some(old), _) if feed.retention.has_history() => {
+            returns::note_deleted(feed.parts, subxact, feed.hash(old));
+            RowChange::Delete
+        }
+        (RowChange::Insert, _, Some(new)) if returns::is_returning(feed.parts, subxact, || feed.hash(new)) => {
+            RowChange::Return
+        }
+        (change, ..) => change,
+    };
+    let effect = feed.retention.effect(change);
     if old.zip(new).is_some_and(|(old, new)| feed.is_unchanged(old, new)) {
         return Ok(());
     }
@@ -74,6 +90,9 @@ fn take_row(call: Call<'_>, firing: TriggerData<'_>) -> Result<()> {
         if let Some(new) = new.filter(|_| effect.counts_new_row) {
             batch.rows.push(feed.batch_row(new, false));
             batch.has_new_rows = true;
+        }
+        if effect.dates_rows {
+            batch.revisions.get_or_insert_with(|| Revisions::new(feed)).add(feed, change, old, new);
         }
         batch.tally += tally;
     });

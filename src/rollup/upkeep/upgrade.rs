@@ -8,10 +8,10 @@ use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::{dependency, role, utility};
 use crate::rollup::catalog::triggers::NewTriggers;
-use crate::rollup::catalog::{Rollup, ties};
+use crate::rollup::catalog::{Rollup, ties, view};
 use crate::rollup::coverage::first_format;
-use crate::rollup::parts::{Format, Notes, View};
-use crate::rollup::query::{pinned, results};
+use crate::rollup::parts::{Format, Notes};
+use crate::rollup::query::pinned;
 use crate::rollup::retention;
 
 /// The caller has locked the view, and keeps writers out. `renew_triggers` gives each table a new origin.
@@ -56,8 +56,16 @@ fn alter_parts(rollup: Rollup) -> Result<Rollup> {
     drop(rollup);
     role::act_as(owner, &pinned::neutral(), || {
         utility::execute(&format!("DROP TRIGGER {guard} ON {parts}; {}", shape.add_columns(&parts)));
-        NewTriggers { view: &view, query: &query, parts: &parts, shape: &shape, mode, settings: &settings }
-            .create_guards();
+        NewTriggers {
+            view: &view,
+            query: &query,
+            parts: &parts,
+            shape: &shape,
+            mode,
+            history_after: None,
+            settings: &settings,
+        }
+        .create_guards();
         dependency::forget(oid);
         if !has_history {
             ties::tie_parts_to_query(oid, query_oid);
@@ -75,13 +83,8 @@ pub fn replace_view(rollup: &Rollup) -> Result<()> {
             result.name = names::column(rollup.view, number);
         }
         pinned::neutral().apply(|| {
-            let view = View {
-                shape: &definition.shape,
-                parts: &rollup.parts,
-                source: &rollup.open_source(),
-                query: &rollup.query.name(),
-                select_list: results::select_list(&definition, &rollup.parts)?,
-            };
+            let source = rollup.open_source();
+            let view = view::of(&definition, rollup.mode, &rollup.parts, &source, &rollup.query.name())?;
             Ok(retention::of(rollup).view_query(&view))
         })
     })?;

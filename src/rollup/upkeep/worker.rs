@@ -5,6 +5,7 @@ use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::Oid;
+use sketch::rollup::failures::MOST_BYTES;
 use sketch::rollup::pacing::{self, Cause, Decision, Pacer, SHORTEST_PAUSE};
 
 use super::routine::{self, Outcome};
@@ -15,7 +16,8 @@ use crate::pg::server::relation::LockMode;
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::transaction;
 use crate::pg::server::worker::{BackgroundWorker, worker_function};
-use crate::rollup::catalog::Rollup;
+use crate::rollup::catalog::{Rollup, triggers};
+use crate::rollup::merge::failures;
 use crate::rollup::merge::schedule::{self, WORKER_LOCK};
 use crate::rollup::parts;
 
@@ -92,7 +94,11 @@ fn work(process: &mut BackgroundWorker, first: Oid) -> Result<()> {
             return Ok(());
         }
         // An error lets go of the lock, and drops the rollup that it was about until that calls again.
-        process.survive_error(|process| serve(process, &mut callers));
+        let mut visited = None;
+        let failure = process.survive_error(MOST_BYTES, |process| serve(process, &mut callers, &mut visited));
+        if let Some((parts, message)) = visited.zip(failure) {
+            failures::record(parts, &message);
+        }
 
         // Whoever called while the lock was held has started no other worker.
         if callers.is_empty() && !calls.is_some_and(|calls| calls.has_any(database)) {
@@ -102,7 +108,9 @@ fn work(process: &mut BackgroundWorker, first: Oid) -> Result<()> {
 }
 
 /// Visits the rollup that has waited longest, until none is left. It then lets go of the worker's lock.
-fn serve(process: &mut BackgroundWorker, callers: &mut Callers) -> Result<()> {
+///
+/// `visited` is left with the parts of the last one.
+fn serve(process: &mut BackgroundWorker, callers: &mut Callers, visited: &mut Option<Oid>) -> Result<()> {
     let database = transaction::database().to_u32();
     loop {
         for parts in schedule::calls().map_or(Vec::new(), |calls| calls.take(database)) {
@@ -119,6 +127,7 @@ fn serve(process: &mut BackgroundWorker, callers: &mut Callers) -> Result<()> {
             continue;
         }
         let caller = callers.remove(&parts).expect("it was just found");
+        *visited = Some(parts.into());
         if let Some(caller) = visit(process, parts.into(), caller)? {
             callers.insert(parts, caller);
         }
@@ -127,6 +136,9 @@ fn serve(process: &mut BackgroundWorker, callers: &mut Callers) -> Result<()> {
 
 /// Merges and vacuums a rollup as far as that is due. Gives the caller back, unless it needs no other visit.
 fn visit(process: &mut BackgroundWorker, parts: Oid, mut caller: Caller) -> Result<Option<Caller>> {
+    if process.transaction(c"merging a rollup", || Ok(triggers::is_orphan(parts)))? {
+        return Ok(None);
+    }
     if Instant::now() >= caller.next_rearm {
         // It has a transaction of its own, so that writers do not wait for the merge.
         let rearm = || snapshot::with(Snapshot::Transaction, || routine::rearm(parts));
@@ -140,6 +152,7 @@ fn visit(process: &mut BackgroundWorker, parts: Oid, mut caller: Caller) -> Resu
         Look::Done => return Ok(None),
         Look::NotMerged { pause } => pause,
         Look::Merged { cause, recount_time, deleted_rows, live_rows } => {
+            failures::forget(parts);
             caller.dead_rows += deleted_rows;
             // Autovacuum comes too seldom for a table whose rows live for a moment. To give space back is left to
             // it, since that takes an exclusive lock, which also stops a standby's replay.

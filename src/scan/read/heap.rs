@@ -13,6 +13,7 @@ use crate::pg::ffi::guard::check_interrupts;
 use crate::pg::ffi::memory::prefetch;
 use crate::pg::pg;
 use crate::pg::plan::scan_state::{ScanState, exec_proc_node};
+use crate::pg::server::progress;
 use crate::scan::budget::MOST_ROWS;
 
 /// The most pages that are pinned at once. While one is being found, the tuples of the others come from memory.
@@ -152,6 +153,7 @@ impl<'q> Pages<'q> {
                 return false;
             }
             let scan = &mut *self.scan;
+            progress::note_page((*self.node.table()).rd_id, scan);
             #[cfg(not(feature = "pg13"))]
             lengthen_runs(scan);
             // A snapshot that is not MVCC is tested tuple by tuple.

@@ -15,6 +15,7 @@ use crate::pg::datum::{Column, Layout, Values, slot};
 use crate::pg::ffi::guard::{check_interrupts, protect};
 use crate::pg::ffi::memory::tidy;
 use crate::pg::plan::scan_state::ScanState;
+use crate::pg::server::progress;
 use crate::pg::tree::{Expr, Syntax};
 use crate::pg::{Value, pg};
 use crate::scan::shortcut::{Shortcut, Window};
@@ -260,6 +261,7 @@ impl<'q> Interpreter<'q> {
             self.evaluating(|this, memory| {
                 for row in start..tuples.len() {
                     check_interrupts();
+                    progress::poll();
                     tidy(memory);
                     this.loaded = None;
                     if !conditions.iter_mut().all(|step| this.with_value(step, tuples, row, |_, value| is_true(value)))

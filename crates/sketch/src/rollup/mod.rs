@@ -2,5 +2,7 @@
 
 pub mod calls;
 pub mod compaction;
+pub mod deleted;
+pub mod failures;
 pub mod pacing;
 pub mod tally;

@@ -2,5 +2,7 @@
 
 mod calls;
 mod compaction;
+mod deleted;
+mod failures;
 mod pacing;
 mod tally;

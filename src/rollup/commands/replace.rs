@@ -1,0 +1,131 @@
+//! `hll_create_rollup` with `or_replace`, for a rollup that is there.
+//!
+//! The old parts and the old view of the query are set aside, and a new rollup is made beside them. It keeps the view if
+//! that can take its columns, and takes over the history. All that is one transaction, so a failure leaves the old one.
+
+use pgrx::pg_sys::Oid;
+
+use super::create::{self, Admitted, Request, ViewCommand};
+use super::members::Members;
+use super::vacuum;
+use crate::error::Result;
+use crate::pg::catalog::{self, names};
+use crate::pg::ffi::memory::scoped;
+use crate::pg::server::dependency;
+use crate::pg::server::relation::{LockMode, Relation};
+use crate::pg::server::snapshot::{self, Snapshot};
+use crate::pg::server::succession::{self, Predecessor};
+use crate::rollup::catalog::{Remains, Rollup, search, triggers};
+use crate::rollup::coverage::history;
+use crate::rollup::coverage::meaning::Review;
+use crate::rollup::parts::{Format, Notes};
+use crate::rollup::query::{Definition, pinned};
+use crate::rollup::retention;
+use crate::rollup::retention::carry::{self, Watch};
+use crate::rollup::upkeep::{self, merging, rearm};
+
+/// Gives the rollup. It is not populated if it was not, or if it is new and has no history to take over.
+pub fn replace(view: Oid, request: &Request) -> Result<Rollup> {
+    let parts = search::owned_parts(view)?;
+    if let Some(rollup) = scoped(|memory| unchanged(parts, request, &create::admit_query(memory, request)?))? {
+        return Ok(rollup);
+    }
+    let old = Members::lock(view)?;
+    let (owner, old_source) = (old.owner(), bring_up_to_date(old.parts)?);
+    let history = history_of(&old)?;
+
+    let (parts, predecessor) = scoped(|memory| -> Result<_> {
+        let admitted = create::admit_query(memory, request)?;
+        let (view_command, predecessor) = pinned::neutral().apply(|| make_room(&old, &admitted.definition))?;
+        Ok((create::create_objects(request, admitted, view_command)?, predecessor))
+    })?;
+    let mut replaced = old.storage();
+    pinned::neutral().apply(|| -> Result<_> {
+        let new = Members::lock(request.name.find())?;
+        succession::set_owner(&[vec![new.view], new.storage()].concat(), owner)?;
+        replaced.extend(predecessor.is_some().then_some(old.view));
+        predecessor.map_or(Ok(()), |predecessor| predecessor.hand_over(new.view))
+    })?;
+
+    let rollup = create::start(parts)?;
+    if let Some(history) = history {
+        let watch = if old_source == Some(rollup.source.oid) { Watch::Unbroken } else { Watch::Broken };
+        let retention = retention::of(&rollup);
+        merging::run(&rollup, |pass| {
+            carry::history(pass, &history, watch, retention.has_history())?;
+            retention.adopt(pass)?;
+            pass.see_own_writes();
+            retention.follow_tables(pass)
+        })?;
+        create::analyze(&rollup);
+    }
+    dependency::drop_all(&[], &replaced);
+    Ok(rollup)
+}
+
+/// The rollup with these parts, if it is already what is asked for. It takes no lock that stops a writer.
+fn unchanged(parts: Oid, request: &Request, new: &Admitted<'_>) -> Result<Option<Rollup>> {
+    let Ok(Some(rollup)) = Rollup::open(parts, LockMode::RowExclusive) else { return Ok(None) };
+    let Ok(definition) = rollup.definition(new.definition.memory) else { return Ok(None) };
+    let names = (1..=catalog::column_count(rollup.view) as i16).map(|number| names::column(rollup.view, number));
+    let is_the_same = rollup.source.oid == new.source.oid()
+        && rollup.source.is_only == new.is_only
+        && (rollup.mode, &rollup.history_after) == (request.mode, &request.history_after)
+        && rollup.kept_settings() == new.settings
+        && names.eq(new.definition.results.iter().map(|result| result.name.clone()))
+        && definition.is_the_same_as(&new.definition)
+        && triggers::feeding(&new.source, parts).is_some();
+    Ok(is_the_same.then_some(rollup))
+}
+
+/// Has history take in what waits, and raises the error of any that has missed rows: the new rollup would hide that.
+///
+/// Gives its table, if it still follows that. A rollup is replaced to get out of any other trouble.
+fn bring_up_to_date(parts: Oid) -> Result<Option<Oid>> {
+    let Ok(Some(rollup)) = Rollup::open(parts, LockMode::RowExclusive) else { return Ok(None) };
+    let (Ok(meaning), Ok(leaves)) = (rollup.meaning(), rollup.as_owner(|_| retention::leaves(&rollup))) else {
+        return Ok(None);
+    };
+    let notes = Notes::current(&rollup.parts, Notes::STATUS);
+    if meaning.missing_setting.is_some() || history::unwatched(&rollup, &leaves).is_some() {
+        return Ok(None);
+    }
+    if !retention::of(&rollup).has_history()
+        || !notes.is_populated()
+        || Review::new(&rollup, &meaning, &notes).has_changed()
+    {
+        return Ok(Some(rollup.source.oid));
+    }
+    let (rollup, _) = rearm::rearm(rollup)?;
+    merging::run(&rollup, |pass| {
+        vacuum::take_in_changes(pass)?;
+        retention::coverage(&rollup, &pass.notes, upkeep::unwritten_rows(parts))?.tables
+    })?;
+    Ok(Some(rollup.source.oid))
+}
+
+/// `None` if it has counted nothing that its table cannot give again.
+fn history_of(old: &Members) -> Result<Option<Remains>> {
+    let parts = Relation::open(old.parts, LockMode::NoLock).expect("it is locked");
+    let mode = triggers::mode(&parts);
+    let is_populated = snapshot::with(Snapshot::Latest, || Notes::read(&parts, Notes::STATUS).is_populated());
+    let has_history = mode.is_none_or(|mode| retention::of_mode(mode, Format::Second).has_history());
+    (has_history && is_populated).then(|| Remains::of(old.view, old.parts)).transpose()
+}
+
+/// Ends the old rollup's upkeep, and frees its names.
+fn make_room(old: &Members, new: &Definition<'_>) -> Result<(ViewCommand, Option<Predecessor>)> {
+    let open = |relation| Relation::open(relation, LockMode::NoLock).expect("it is locked");
+    let own_triggers = [triggers::on_parts(&open(old.parts)), triggers::on_view(&open(old.view))];
+    let all: Vec<_> =
+        old.feeders.iter().copied().chain(own_triggers.iter().flatten().map(|trigger| trigger.oid)).collect();
+    dependency::drop_all(&all, &[]);
+    old.storage().into_iter().for_each(succession::set_aside);
+
+    let columns = (1..).zip(open(old.view).types()).map(|(number, of_type)| (names::column(old.view, number), of_type));
+    let wanted: Vec<_> = new.results.iter().map(|result| (result.name.clone(), result.expr.column_type())).collect();
+    if wanted.starts_with(&Vec::from_iter(columns)) {
+        return Ok((ViewCommand::Replace { options: succession::options_of(old.view)? }, None));
+    }
+    Ok((ViewCommand::Create, Some(Predecessor::set_aside(old.view)?)))
+}

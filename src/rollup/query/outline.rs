@@ -1,0 +1,144 @@
+//! What history knows of its query once the view of that has been dropped.
+//!
+//! It is enough to read the parts, and to tell which of their columns another query can take over. The rollup's view
+//! holds it as JSON, so the names of the fields here are part of the stored format.
+
+use pgrx::pg_sys::{self, NodeTag, Oid};
+use serde::{Deserialize, Serialize};
+
+use super::definition::{Definition, columns_of};
+use super::{pinned, results};
+use crate::error::Result;
+use crate::grouped::{AggregateKind, Merge};
+use crate::pg::catalog::{self, names};
+use crate::pg::datum::output::OutputFunction;
+use crate::pg::ffi::memory::scoped;
+use crate::pg::ffi::string;
+use crate::pg::server::relation::Relation;
+use crate::pg::tree::Expr;
+use crate::rollup::parts::{Format, Shape};
+
+#[derive(Serialize, Deserialize)]
+pub struct Outline {
+    pub keys: Vec<Recipe>,
+    /// One for each column of the view.
+    pub results: Vec<ResultOutline>,
+    merges: Vec<Merge>,
+    has_span: bool,
+    value_counts: usize,
+    count_term: Option<usize>,
+}
+
+/// An expression, in words that neither a dump nor a `DROP` changes.
+#[derive(Serialize, Deserialize, PartialEq)]
+pub struct Recipe {
+    /// Its functions and constants, in the order of its tree.
+    pub steps: String,
+    /// The names that its columns had.
+    pub columns: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ResultOutline {
+    /// The position of the key that it is.
+    pub key: Option<usize>,
+    pub aggregates: Vec<AggregateOutline>,
+    /// Over the keys and merged terms of a group.
+    pub sql: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct AggregateOutline {
+    pub kind: Option<AggregateKind>,
+    pub terms: Vec<usize>,
+    pub recipe: Recipe,
+    /// The calls of postgresql-hll's hash functions in it. Their sketches unite whichever they were, and count twice.
+    pub hashing: String,
+}
+
+impl Outline {
+    pub fn of(definition: &Definition<'_>, source: Oid, parts: &Relation) -> Result<Self> {
+        let Definition { query, terms, shape, .. } = definition;
+        let recipe = |&expr: &Expr<'_>| Recipe::of(expr, source);
+        let aggregate = |position: usize| {
+            let aggregate = &query.aggregates[position];
+            let terms = terms.finishes[position].terms();
+            AggregateOutline {
+                kind: aggregate.kind,
+                terms,
+                recipe: recipe(&aggregate.expr),
+                hashing: hashing(aggregate.expr),
+            }
+        };
+        pinned::canonical().apply(|| {
+            let all = results::as_plain_sql(definition, parts)?.into_iter().zip(definition.aggregates_of_results());
+            let results = all.enumerate().map(|(position, (sql, aggregates))| ResultOutline {
+                key: definition.key_of_result(position),
+                aggregates: aggregates.map(aggregate).collect(),
+                sql,
+            });
+            Ok(Self {
+                keys: query.keys.iter().map(recipe).collect(),
+                results: results.collect(),
+                merges: shape.terms.iter().map(|term| term.merge).collect(),
+                has_span: shape.span.is_some(),
+                value_counts: shape.value_counts,
+                count_term: shape.count_term,
+            })
+        })
+    }
+
+    pub fn text(&self) -> String {
+        serde_json::to_string(self).expect("it has only strings and numbers")
+    }
+
+    /// The one that the view of a rollup holds, if it does.
+    pub fn in_view(view: &Relation) -> Option<Self> {
+        scoped(|memory| {
+            let nodes = view.query(memory)?.condition()?.nodes();
+            let is_text = |node: &&Expr<'_>| node.tag() == NodeTag::T_Const && node.value_type().oid == pg_sys::TEXTOID;
+            serde_json::from_str(&nodes.iter().rfind(is_text)?.constant()?.text()).ok()
+        })
+    }
+
+    /// That of its parts. `None` if the table does not fit it.
+    pub fn shape(&self, parts: &Relation, format: Format, schema: &str) -> Option<Shape> {
+        let Self { value_counts, count_term, .. } = *self;
+        let (keys, terms, schema) = (Vec::new(), Vec::new(), schema.into());
+        let untyped = Shape { format, keys, terms, span: None, value_counts, count_term, schema };
+        untyped.with_types_of(parts, self.keys.len(), &self.merges, self.has_span)
+    }
+}
+
+impl Recipe {
+    fn of(expr: Expr<'_>, source: Oid) -> Self {
+        let columns = columns_of([expr]).into_iter().filter_map(Expr::column_number);
+        Self { steps: steps(expr), columns: columns.map(|number| names::column(source, number)).collect() }
+    }
+}
+
+fn steps(expr: Expr<'_>) -> String {
+    let step = |node: Expr<'_>| match node.tag() {
+        NodeTag::T_RelabelType => None,
+        NodeTag::T_Var => Some("column".into()),
+        NodeTag::T_Const => {
+            let print = |value| OutputFunction::of(node.value_type()).with_text(value, string::decode);
+            Some(node.constant().map_or("null".into(), |value| format!("'{}'", print(value))))
+        }
+        tag => Some(node.functions().first().map_or(format!("{tag:?}"), |&function| names::function(function))),
+    };
+    expr.nodes().into_iter().filter_map(step).collect::<Vec<_>>().join(" ")
+}
+
+fn hashing(aggregate: Expr<'_>) -> String {
+    let describe = |call: Expr<'_>| {
+        let gives_a_hash = call.value_type().is_ours(c"hll_hashval");
+        let symbol = catalog::library_symbol(*call.functions().first()?).filter(|_| gives_a_hash)?;
+        let [value, seed @ ..] = &call.children()[..] else { return None };
+        // `hll_hash_any` goes by the size of its value.
+        let size = value.column_type().layout().fixed_len().filter(|_| symbol == "hll_hash_any");
+        let seed = seed.first().and_then(|seed| seed.integer()).unwrap_or(0);
+        Some(format!("{symbol} {} {seed} ", size.unwrap_or(0)))
+    };
+    aggregate.nodes().into_iter().filter_map(describe).collect()
+}
