@@ -66,6 +66,7 @@ class Upheavals:
         self.dice = random.Random(seed)
         self.history_days = 1 if ages else DAYS
         self.more_columns = ""
+        self.has_gap = False
         columns = "(id bigint, at timestamptz, user_id bigint)"
         db.execute(f"CREATE TABLE events {columns} {'PARTITION BY RANGE (at)' * partitioned}")
         for day in range(DAYS * partitioned):
@@ -141,6 +142,7 @@ class Upheavals:
             assert differences(self.db, MODEL, SHOWN) == []
 
     def do_truncate(self) -> None:
+        self.close_gap()
         self.db.execute("TRUNCATE events")
 
     def do_swap_a_partition(self) -> None:
@@ -156,8 +158,17 @@ class Upheavals:
         if self.ages:
             self.do_merge()
             unseen(self.db, f"INSERT INTO events {new_rows(self.dice, DAYS - 2, 2)}")
+            self.has_gap = True
+
+    def close_gap(self) -> None:
+        """Once the table is gone or restored, reads fail for a gap that no merge has looked at."""
+        if self.has_gap:
+            with self.database.connect() as other:
+                other.execute("SELECT hll_vacuum_rollup('kept')")
+            self.has_gap = False
 
     def do_dump(self) -> None:
+        self.close_gap()
         copy = restored(self.database)
         with copy.connect() as db:
             db.execute(f"BEGIN; {write(self.dice)}; COMMIT")

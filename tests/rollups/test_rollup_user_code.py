@@ -4,7 +4,7 @@ import pytest
 
 from runner import Connection, Database, Server
 from support.plans import value
-from support.rollups import check, create, differences, follow_remedy, problem
+from support.rollups import check, create, differences, follow_remedy, problem, refused
 
 CHANGED = "no longer means what it did"
 QUERY = "SELECT id / 50 AS batch, {} AS key, count(*) FROM events GROUP BY 1, 2"
@@ -165,7 +165,12 @@ def test_another_version_of_a_collation_matters_where_its_rules_do(
     server: Server, database: Database, db: Connection, key: str, follows_rules: bool
 ) -> None:
     """ICU gives a language that has rules of its own another version."""
-    query = start(db, "CREATE COLLATION own (provider = icu, locale = 'en')", key)
+    collation = "CREATE COLLATION own (provider = icu, locale = 'en')"
+    if not db.execute("SELECT FROM pg_collation WHERE collname = 'und-x-icu'").rowcount:
+        # This build of PostgreSQL has no ICU, and so no such collation.
+        assert refused(db, collation).sqlstate == "0A000"
+        return
+    query = start(db, collation, key)
     script = database.run("pg_dump").stdout
     for locale in ("en", "tr"):
         copy = server.create_database(extension=False)

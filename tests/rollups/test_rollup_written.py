@@ -241,7 +241,8 @@ def test_the_workers_last_error_is_shown_to_the_owner(db: Connection) -> None:
     db.execute("SET ROLE viewer")
     assert value(db, "SELECT last_error FROM hll_rollups") is None
     db.execute("RESET ROLE; DELETE FROM events WHERE hll_log2m(users) = 12")
-    db.execute("SELECT hll_refresh_rollup('daily', NULL, NULL); SELECT hll_vacuum_rollup('daily')")
+    db.execute("SELECT hll_refresh_rollup('daily', NULL, NULL, discard_expired => true)")
+    db.execute("SELECT hll_vacuum_rollup('daily')")
     assert value(db, "SELECT last_error FROM hll_rollups") is None
 
 

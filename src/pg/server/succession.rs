@@ -1,6 +1,6 @@
 //! Putting one relation in the place of a view: with its name, its grants, its comments and the views that read it.
 
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 
 use super::relation::{LockMode, Relation};
 use super::role::{self, Settings};
@@ -65,7 +65,7 @@ impl Predecessor {
              FROM pg_depend JOIN pg_rewrite AS rule ON (rule.tableoid, rule.oid) = (classid, objid)
              JOIN pg_class AS reader ON reader.oid = ev_class
              WHERE (refclassid, refobjid) = (reader.tableoid, {view}) AND ev_class <> {view}
-                 AND ev_type = '1' AND relkind = 'v'",
+                 AND ev_type = '1' AND relkind IN ('v', 'm')",
             view = view.to_u32(),
         );
         let readers =
@@ -79,24 +79,8 @@ impl Predecessor {
     /// else than a view depends on it.
     pub fn hand_over(self, successor: Oid) -> Result<()> {
         let (old, new) = (self.view.to_u32(), successor.to_u32());
-        let grantee = "CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END";
-        // Default privileges may have given it some that the predecessor lacks.
-        execute_all(&format!(
-            "SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', oid::regclass, {grantee})
-             FROM pg_class, aclexplode(relacl) WHERE oid = {new} AND grantee <> relowner"
-        ))?;
-        let shared_columns = format!(
-            "SELECT attname, old.attnum, old.attacl FROM pg_attribute AS old JOIN pg_attribute AS new USING (attname)
-             WHERE (old.attrelid, new.attrelid) = ({old}, {new}) AND old.attnum > 0"
-        );
-        execute_all(&format!(
-            "SELECT format('GRANT %s %s ON %s TO %s %s', privilege_type, columns, {new}::regclass, {grantee},
-                 CASE WHEN is_grantable THEN 'WITH GRANT OPTION' END)
-             FROM (
-                 SELECT '' AS columns, relacl AS acl FROM pg_class WHERE oid = {old}
-                 UNION ALL SELECT format('(%I)', attname), attacl FROM ({shared_columns}) AS shared
-             ) AS objects, aclexplode(acl)"
-        ))?;
+        copy_grants(self.view, successor)?;
+        let shared_columns = shared_columns(old, new);
         execute_all(&format!(
             "SELECT format('COMMENT ON %s %s IS %L', CASE relkind WHEN 'v' THEN 'VIEW' ELSE 'TABLE' END, oid::regclass,
                  obj_description({old}, 'pg_class'))
@@ -110,23 +94,56 @@ impl Predecessor {
 
     /// Its query is parsed again, and so finds the successor.
     fn point_anew(&self, reader: &Reader) -> Result<()> {
-        let Some((name, owner)) =
-            Relation::open(reader.oid, LockMode::AccessExclusive).map(|it| (it.name(), it.owner()))
+        let Some((name, owner, relkind)) =
+            Relation::open(reader.oid, LockMode::AccessExclusive).map(|it| (it.name(), it.owner(), it.relkind()))
         else {
             return Ok(());
         };
+        if relkind == pg_sys::RELKIND_MATVIEW {
+            return Err(in_the_way(format!("materialized view {name} reads {}, which has to be made anew", self.name)));
+        }
         let command = format!("CREATE OR REPLACE RULE \"_RETURN\" AS ON SELECT TO {name} DO INSTEAD {}", reader.query);
         let replace = || {
             role::act_as(owner, &Settings::default(), || utility::execute(&command));
             Ok(())
         };
         transaction::in_subtransaction(replace).map_err(|error| {
-            let message = format!("view {name} needs a column of {} as it was", self.name);
-            SqlError::new(SqlState::ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, message)
-                .detail(error.0.message)
-                .hint("Drop that view first, and create it again afterwards.")
+            in_the_way(format!("view {name} needs a column of {} as it was", self.name)).detail(error.0.message)
         })
     }
+}
+
+fn in_the_way(message: String) -> SqlError {
+    SqlError::new(SqlState::ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, message)
+        .hint("Drop that view first, and create it again afterwards.")
+}
+
+/// A query of the columns that two relations have by one name.
+fn shared_columns(old: u32, new: u32) -> String {
+    format!(
+        "SELECT attname, old.attnum, old.attacl FROM pg_attribute AS old JOIN pg_attribute AS new USING (attname)
+         WHERE (old.attrelid, new.attrelid) = ({old}, {new}) AND old.attnum > 0"
+    )
+}
+
+/// Leaves a relation with the grants of another that has the same owner.
+pub fn copy_grants(from: Oid, to: Oid) -> Result<()> {
+    let (old, new) = (from.to_u32(), to.to_u32());
+    let grantee = "CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END";
+    // Default privileges may have given it some that the predecessor lacks.
+    execute_all(&format!(
+        "SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', oid::regclass, {grantee})
+         FROM pg_class, aclexplode(relacl) WHERE oid = {new} AND grantee <> relowner"
+    ))?;
+    let shared_columns = shared_columns(old, new);
+    execute_all(&format!(
+        "SELECT format('GRANT %s %s ON %s TO %s %s', privilege_type, columns, {new}::regclass, {grantee},
+             CASE WHEN is_grantable THEN 'WITH GRANT OPTION' END)
+         FROM (
+             SELECT '' AS columns, relacl AS acl FROM pg_class WHERE oid = {old}
+             UNION ALL SELECT format('(%I)', attname), attacl FROM ({shared_columns}) AS shared
+         ) AS objects, aclexplode(acl)"
+    ))
 }
 
 /// Gives relations to a role. None may be open.

@@ -8,6 +8,7 @@ use crate::error::Result;
 use crate::pg::MemoryContext;
 use crate::pg::catalog::{self, names};
 use crate::pg::server::relation::{LockMode, Relation};
+use crate::pg::server::transaction;
 use crate::rollup::parts::{Cutoff, GroupRows, Shape};
 use crate::rollup::query::outline::Outline;
 use crate::rollup::query::pinned::PinnedSettings;
@@ -32,14 +33,15 @@ impl Remains {
         let guard = triggers::guard(&table).ok_or_else(|| damaged(&table))?;
         let description = triggers::describe(&guard).ok_or_else(|| damaged(&table))?;
         let settings = PinnedSettings::new(description.settings).ok_or_else(|| damaged(&table))?;
-        let (outline, author) = match Outline::in_view(&view) {
-            Some(outline) => (outline, view.owner()),
-            None => {
-                let rollup = Rollup::expect(parts, LockMode::NoLock)?;
-                let outline =
-                    rollup.as_owner(|memory| Outline::of(&rollup.definition(memory)?, rollup.source.oid, &table));
-                (outline?, table.owner())
-            }
+        let of_query = || {
+            let rollup = Rollup::expect(parts, LockMode::NoLock)?;
+            rollup.as_owner(|memory| Outline::of(&rollup.definition(memory)?, rollup.source.oid, &table))
+        };
+        // The query follows a column that is renamed, and the view's outline does not.
+        let (outline, author) = match (Outline::in_view(&view), transaction::in_subtransaction(of_query)) {
+            (Some(stored), Ok(current)) if current.has_steps_of(&stored) => (current, table.owner()),
+            (Some(stored), _) => (stored, view.owner()),
+            (None, current) => (current?, table.owner()),
         };
         let schema = names::schema(catalog::read_function(guard.function, |row| row.pronamespace));
         let places = 1..=catalog::column_count(view.oid()) as i16;

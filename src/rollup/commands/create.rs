@@ -40,13 +40,10 @@ pub struct Admitted<'a> {
     pub settings: Vec<String>,
 }
 
-/// How the rollup's view comes to be.
+/// How the rollup's view comes to be, and its `WITH` clause.
 pub enum ViewCommand {
-    Create,
-    /// It is there, and keeps these options.
-    Replace {
-        options: String,
-    },
+    Create { options: String },
+    Replace { options: String },
 }
 
 /// Makes a rollup that is not populated yet.
@@ -55,7 +52,8 @@ pub fn create(request: &Request) -> Result<Rollup> {
     if view.find() != pg_sys::InvalidOid {
         return Err(SqlError::new(SqlState::ERRCODE_DUPLICATE_TABLE, format!("relation {view} already exists")));
     }
-    start(scoped(|memory| create_objects(request, admit_query(memory, request)?, ViewCommand::Create))?)
+    let view_command = ViewCommand::Create { options: String::new() };
+    start(scoped(|memory| create_objects(request, admit_query(memory, request)?, view_command))?)
 }
 
 /// Opens the rollup that has just been given these parts, and notes that it is not populated.
@@ -152,7 +150,7 @@ pub fn create_objects(request: &Request, admitted: Admitted<'_>, view_command: V
         // A table cannot be altered while it is open, by us or by an event trigger.
         drop((parts, source));
         utility::execute(&match view_command {
-            ViewCommand::Create => format!("CREATE VIEW {view_name} AS {view_query}"),
+            ViewCommand::Create { options } => format!("CREATE VIEW {view_name} {options} AS {view_query}"),
             ViewCommand::Replace { options } => format!("CREATE OR REPLACE VIEW {view_name} {options} AS {view_query}"),
         });
         triggers.create(&target);

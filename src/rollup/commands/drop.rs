@@ -1,5 +1,7 @@
 //! `hll_drop_rollup`, which may leave the rollup's rows in an ordinary table.
 
+use std::collections::BTreeSet;
+
 use pgrx::pg_sys::Oid;
 
 use super::members::Members;
@@ -13,8 +15,9 @@ use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::succession::{self, Predecessor};
 use crate::pg::server::{Statement, dependency, role, transaction, utility};
 use crate::rollup::catalog::{Remains, triggers};
-use crate::rollup::parts::Unit;
+use crate::rollup::parts::{self, Kind, Notes, Unit};
 use crate::rollup::query::pinned;
+use crate::rollup::source::origin;
 
 /// Whether the table has all that the parts do.
 #[derive(PartialEq)]
@@ -78,6 +81,10 @@ fn copy_rows(members: &Members, table: Oid, name: &str) -> Result<Copied> {
             Ok((unit, select_list))
         })
     })?;
+    if role::act_as(members.owner(), &pinned::neutral(), || may_lack_changes(&old))? {
+        let warning = SqlError::notice(format!("table {name} has some groups as they were before a change"));
+        guard::warn(warning.detail("Rows of live groups were changed or removed, and no merge took that in."));
+    }
     if unit == Unit::Part {
         let warning = SqlError::notice(format!("table {name} has several rows for a group"));
         guard::warn(warning.detail("The parts of some group could not be merged, so each has a row of its own."));
@@ -93,6 +100,16 @@ fn copy_rows(members: &Members, table: Oid, name: &str) -> Result<Copied> {
         warning.detail(format!("That could not be computed. Table {parts} stays, with what was counted for it.")),
     );
     Ok(Copied::Partial)
+}
+
+/// Whether a mark has been waiting for a merge, or a table with a new file and live groups.
+fn may_lack_changes(old: &Remains) -> Result<bool> {
+    let parts = Relation::open(old.parts, LockMode::NoLock).expect("it is locked");
+    let tallies = Notes::read(&parts, &[Kind::Tally, Kind::Balance]);
+    let files: BTreeSet<_> = tallies.all().iter().map(|stored| stored.note.origin).collect();
+    let tables: BTreeSet<_> = files.iter().copied().map(origin::table_of).collect();
+    let has_live_groups = old.cutoff.is_some();
+    Ok(has_live_groups && files.len() > tables.len() || parts::has_marks(&parts)?)
 }
 
 /// The SQL of each column that can be computed for all rows.

@@ -10,7 +10,7 @@ mod write;
 
 use std::ffi::CStr;
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 
 use self::create::Request;
 use self::refresh::Expired;
@@ -66,10 +66,7 @@ sql_function! {
 
         let request = Request { name: NewName::parse(&name), query, mode, history_after };
         progress::reporting(format!("creating rollup {}", request.name), || {
-            let rollup = match request.name.find() {
-                view if or_replace && view != pg_sys::InvalidOid => replace::replace(view, &request)?,
-                _ => create::create(&request)?,
-            };
+            let rollup = if or_replace { replace::create_or_replace(&request)? } else { create::create(&request)? };
             if populate && !Notes::current(&rollup.parts, Notes::STATUS).is_populated() {
                 create::populate(&rollup)?;
             }

@@ -82,6 +82,7 @@ struct Group {
     tids: Vec<Tid>,
     has_parts: bool,
     is_history: bool,
+    has_recent_rows: bool,
 }
 
 impl Writing {
@@ -172,7 +173,14 @@ impl Writing {
         // The statement's own snapshot may be older than the last merge.
         let find = || snapshot::with(Snapshot::Transaction, || self.group_of_history(&parts, &keys));
         let group = role::act_as(owner, &settings, find)?;
-        PartWriter::with(&parts, &self.shape, None, |writer| group.tids.into_iter().for_each(|tid| writer.delete(tid)));
+        let remove = |writer: &PartWriter<'_>| {
+            group.tids.into_iter().for_each(|tid| writer.delete(tid));
+            // Those would pass for a live group the next time that the table is read.
+            if group.has_recent_rows {
+                writer.append_seal(&keys);
+            }
+        };
+        role::act_as(owner, &settings, || PartWriter::with(&parts, &self.shape, None, remove));
         Ok(())
     }
 
@@ -194,6 +202,7 @@ impl Writing {
             group.tids.push(row.tid(0));
             group.has_parts |= row.is_true(1);
             group.is_history |= row.is_true(1) && row.is_true(2);
+            group.has_recent_rows |= row.is_true(3);
             Ok(())
         })?;
         if !group.has_parts {

@@ -2,10 +2,12 @@
 
 use super::groups::GroupRows;
 use super::kind::{Kind, is_kind};
+use super::lacking::Lacking;
 use super::shape::key_name;
+use super::stretches::Stretches;
 use crate::error::Result;
 use crate::pg::Value;
-use crate::pg::datum::Tid;
+use crate::pg::datum::{Tid, Tuple};
 use crate::pg::server::{Statement, Tuplestore};
 use crate::rollup::sql::{list, partition_by};
 
@@ -13,7 +15,8 @@ use crate::rollup::sql::{list, partition_by};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Counted {
     Rows(i64),
-    /// Some were counted in the first format, by a query with no `count(*)`, or came from an `INSERT`.
+    /// Some were counted in the first format, by a query with no `count(*)`, or came from an `INSERT`. Or the table
+    /// has more, which a part that lacks its keys may have counted.
     Unknown,
 }
 
@@ -26,6 +29,10 @@ pub struct Comparison {
     pub starts_earlier: bool,
     /// Whether history may have counted some of the table's rows: it has some, and they do not all come before those.
     pub may_overlap: bool,
+    /// Whether it has parts, and all are fresh.
+    pub is_fresh: bool,
+    /// Whether it has a part whose span is NULL.
+    pub is_undated: bool,
 }
 
 pub enum Side<'r, 'v> {
@@ -42,49 +49,100 @@ impl GroupRows<'_, '_> {
         shared_keys: &[usize],
         mut each: impl FnMut(Comparison, Side<'_, '_>) -> Result<()>,
     ) -> Result<()> {
+        let by_keys = shared_keys.iter().copied().map(key_name).collect();
+        self.compare_by(computed, [by_keys], |[comparison], side| each(comparison, side))
+    }
+
+    /// The same, and then the comparison of all that lie in its stretch. With no stretches, that is of all there are.
+    pub fn compare_also_by_time(
+        self,
+        computed: &Tuplestore,
+        shared_keys: &[usize],
+        stretches: Option<&Stretches>,
+        each: impl FnMut([Comparison; 2], Side<'_, '_>) -> Result<()>,
+    ) -> Result<()> {
+        let by_keys = shared_keys.iter().copied().map(key_name).collect();
+        let by_time = Vec::from_iter(stretches.map(|stretches| stretches.number_of("low")));
+        self.compare_by(computed, [by_keys, by_time], each)
+    }
+
+    /// Each of `divisions` has the expressions that the rows of one comparison share.
+    fn compare_by<const N: usize>(
+        self,
+        computed: &Tuplestore,
+        divisions: [Vec<String>; N],
+        mut each: impl FnMut([Comparison; N], Side<'_, '_>) -> Result<()>,
+    ) -> Result<()> {
         let (keys, others) = (self.shape.key_names(), self.shape.names_after_keys());
         let columns = list(keys.iter().chain(&others));
         // The terms of the parts are not needed, and may be large.
         let terms = self.shape.term_names();
         let without_terms = others.iter().map(|name| if terms.contains(name) { "NULL" } else { name });
         let both = format!(
-            "SELECT NULL::tid AS tid, NULL::int8 AS known_rows, * FROM input AS computed ({columns})
-             UNION ALL SELECT tid, {}, {} FROM {}",
+            "SELECT NULL::tid AS tid, NULL::int8 AS known_rows, NULL::bool AS is_fresh, * FROM input AS computed ({columns})
+             UNION ALL SELECT tid, {}, is_fresh, {} FROM {}",
             self.shape.known_rows(),
             list(keys.iter().map(String::as_str).chain(without_terms)),
             self.subquery(&is_kind(&[Kind::Fresh, Kind::Merged])),
         );
-        let of_table = |aggregate: &str| format!("{aggregate} FILTER (WHERE tid IS NULL) OVER shared");
-        let of_parts = |aggregate: &str| format!("{aggregate} FILTER (WHERE tid IS NOT NULL) OVER shared");
-        let starts_earlier = match self.shape.span {
-            Some(_) => format!("{} < {}", of_parts("min(low)"), of_table("min(low)")),
-            None => "false".into(),
-        };
-        let ends_earlier = match self.shape.span {
-            Some(_) => format!("{} < {}", of_parts("max(high)"), of_table("min(low)")),
-            None => "false".into(),
-        };
-        let may_overlap = format!("{} > 0 AND ({ends_earlier}) IS NOT TRUE", of_parts("count(*)"));
+        let windows =
+            divisions.iter().enumerate().map(|(number, shared)| format!("w{number} AS ({})", partition_by(shared)));
+        let comparisons = (0..N).flat_map(|number| self.comparison_over(&format!("w{number}")));
         let sql = format!(
-            "SELECT tid, ({in_table})::int8, ({counted})::int8, {is_unknown}, {starts_earlier}, {may_overlap}, {columns}
-             FROM ({both}) AS both_sides WINDOW shared AS ({shared})",
-            in_table = of_table("sum(row_count)"),
-            counted = of_parts("sum(known_rows)"),
-            is_unknown = of_parts("bool_or(known_rows IS NULL)"),
-            shared = partition_by(&shared_keys.iter().copied().map(key_name).collect::<Vec<_>>()),
+            "SELECT tid, {}, {columns} FROM ({both}) AS both_sides WINDOW {}",
+            list(comparisons),
+            list(windows)
         );
         Statement::over(self.memory, &self.shape.partial_types(), &sql).run_over(computed, |row| {
-            let counted = if row.is_true(3) { Counted::Unknown } else { Counted::Rows(row.number(2)) };
-            let comparison = Comparison {
-                in_table: row.number(1),
-                counted,
-                starts_earlier: row.is_true(4),
-                may_overlap: row.is_true(5),
-            };
+            let comparisons = std::array::from_fn(|number| Comparison::at(row, 1 + number * COLUMNS));
             match row.get(0) {
-                Some(tid) => each(comparison, Side::Part(Tid::of(tid))),
-                None => each(comparison, Side::Table(&row.values()[6..])),
+                Some(tid) => each(comparisons, Side::Part(Tid::of(tid))),
+                None => each(comparisons, Side::Table(&row.values()[1 + N * COLUMNS..])),
             }
         })
+    }
+
+    /// The columns that [`Comparison::at`] reads.
+    fn comparison_over(self, window: &str) -> [String; COLUMNS] {
+        let of_table = |aggregate: &str| format!("{aggregate} FILTER (WHERE tid IS NULL) OVER {window}");
+        let of_parts = |aggregate: &str| format!("{aggregate} FILTER (WHERE tid IS NOT NULL) OVER {window}");
+        let by_span = |condition: String| if self.shape.span.is_some() { condition } else { "false".into() };
+        let is_before_table = |end: &str| by_span(format!("{} < {}", of_parts(end), of_table("min(low)")));
+        let lacking_keys = self.subquery(&format!(
+            "{} AND NOT ({})",
+            is_kind(&[Kind::Fresh, Kind::Merged]),
+            Lacking::KEYS.is_absent_from("stamp"),
+        ));
+        let is_after_those = by_span(format!("{} > (SELECT max(high) FROM {lacking_keys})", of_table("min(low)")));
+        [
+            format!("({})::int8", of_table("sum(row_count)")),
+            format!("({})::int8", of_parts("sum(known_rows)")),
+            of_parts("bool_or(known_rows IS NULL)"),
+            is_before_table("min(low)"),
+            format!("{} > 0 AND ({}) IS NOT TRUE", of_parts("count(*)"), is_before_table("max(high)")),
+            of_parts("bool_and(is_fresh)"),
+            by_span(of_parts("bool_or(low IS NULL)")),
+            format!("EXISTS (SELECT FROM {lacking_keys}) AND ({is_after_those}) IS NOT TRUE"),
+        ]
+    }
+}
+
+/// Those that a comparison takes in a query.
+const COLUMNS: usize = 8;
+
+impl Comparison {
+    fn at(row: Tuple<'_>, first: usize) -> Self {
+        let (in_table, counted) = (row.number(first), row.number(first + 1));
+        let [is_unknown, starts_earlier, may_overlap, is_fresh, is_undated, is_within_reach] =
+            std::array::from_fn(|flag| row.is_true(first + 2 + flag));
+        let may_be_elsewhere = is_within_reach && in_table > counted;
+        Self {
+            in_table,
+            counted: if is_unknown || may_be_elsewhere { Counted::Unknown } else { Counted::Rows(counted) },
+            starts_earlier,
+            may_overlap: may_overlap || may_be_elsewhere,
+            is_fresh: is_fresh && !may_be_elsewhere,
+            is_undated,
+        }
     }
 }

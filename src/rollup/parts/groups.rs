@@ -65,14 +65,14 @@ pub struct GroupRows<'r, 'a> {
 }
 
 impl<'a> GroupRows<'_, 'a> {
-    /// The `ctid` of each.
+    /// The `ctid` of each, and of each seal.
     pub fn all(self) -> Statement<'a> {
-        self.select("tid", "true")
+        Statement::parse(self.memory, &format!("SELECT tid FROM {}", self.subquery_with_seals()))
     }
 
-    /// The `ctid` of each, and its first key.
+    /// The same, with its first key.
     pub fn with_first_key(self) -> Statement<'a> {
-        self.select(&format!("tid, {}", key_name(0)), "true")
+        Statement::parse(self.memory, &format!("SELECT tid, {} FROM {}", key_name(0), self.subquery_with_seals()))
     }
 
     /// How many groups have a mark.
@@ -84,7 +84,8 @@ impl<'a> GroupRows<'_, 'a> {
 
     /// The `ctid` of each that has none of these origins.
     pub fn of_other_origins(self, origins: &[i64]) -> Statement<'a> {
-        self.select("tid", &format!("NOT {}", has_origin(origins)))
+        let rows = self.subquery(&format!("NOT {}", has_origin(origins)));
+        Statement::parse(self.memory, &format!("SELECT tid FROM {rows}"))
     }
 
     /// Lends each in turn, group after group.
@@ -150,17 +151,21 @@ impl<'a> GroupRows<'_, 'a> {
         list([origin.to_string(), "is_mark".into()].into_iter().chain(self.shape.key_names()))
     }
 
-    fn select(self, columns: &str, condition: &str) -> Statement<'a> {
-        Statement::parse(self.memory, &format!("SELECT {columns} FROM {}", self.subquery(condition)))
-    }
-
     /// For a `FROM`, those that meet a condition on the table's own columns. It hides how a row is stored: it has
-    /// `tid`, `writer`, `origin`, `is_mark`, `is_fresh`, `stamp`, and the columns of a partial row.
+    /// `tid`, `writer`, `origin`, `is_mark`, `is_fresh`, `is_seal`, `stamp`, and the columns of a partial row.
     pub(super) fn subquery(self, condition: &str) -> String {
         self.decoded(&format!("{} AND {condition}", is_kind(&Kind::OF_GROUPS)))
     }
 
-    /// The same for some of them.
+    pub(super) fn subquery_with_seals(self) -> String {
+        self.decoded(&is_kind(&[Kind::OF_GROUPS.as_slice(), &[Kind::Seal]].concat()))
+    }
+
+    pub(super) fn subquery_of_seals(self) -> String {
+        self.decoded(&is_kind(&[Kind::Seal]))
+    }
+
+    /// Like [`Self::subquery`], for some of them.
     pub(super) fn subquery_among(self, among: &Among, condition: &str) -> String {
         match among {
             Among::All => self.subquery(condition),
@@ -176,6 +181,7 @@ impl<'a> GroupRows<'_, 'a> {
             "origin".into(),
             format!("{} AS is_mark", is_kind(&[Kind::Mark])),
             format!("{} AS is_fresh", is_kind(&[Kind::Fresh])),
+            format!("{} AS is_seal", is_kind(&[Kind::Seal])),
             "stamp".into(),
             "low".into(),
             "coalesce(high, low) AS high".into(),

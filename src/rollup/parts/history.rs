@@ -13,7 +13,7 @@ use crate::pg::datum::{ColumnType, Tuple};
 use crate::pg::server::Statement;
 use crate::rollup::sql::{group_by, list, partition_by};
 
-/// What makes one row of [`GroupRows::as_counted`].
+/// What a query takes as one.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Unit {
     Group,
@@ -30,20 +30,20 @@ impl<'a> GroupRows<'_, 'a> {
         Statement::parse(self.memory, &format!("SELECT {} FROM ({groups}) AS groups", list(select_list)))
     }
 
-    /// A query of each part of history: its keys, its terms, its span, its number of rows, and then what it lacks.
-    ///
-    /// With a cutoff, the parts of the groups that are live by that are left out.
-    pub fn of_history(self, cutoff: Option<Cutoff>) -> Statement<'a> {
+    /// A query of each part: its keys, its terms and its span, and then its number of rows, its `ctid`, whether its group
+    /// is live by the cutoff, and what it lacks.
+    pub fn to_carry(self, cutoff: Option<Cutoff>) -> Statement<'a> {
         let keys = self.shape.key_names();
-        let is_history = cutoff.map_or("true".into(), |cutoff| {
-            format!("bool_or(origin = {SEALED} OR low < {}) OVER ({})", cutoff.sql(), partition_by(&keys))
+        let is_live = cutoff.map_or("false".into(), |cutoff| {
+            let makes_history = format!("NOT is_mark AND (origin = {SEALED} OR low < {})", cutoff.sql());
+            format!("bool_or({makes_history}) OVER ({}) IS NOT TRUE", partition_by(&keys))
         });
         let sql = format!(
-            "SELECT {columns}, low, high, {known_rows}, stamp
-             FROM (SELECT *, {is_history} AS is_history FROM {parts} WHERE NOT is_mark) AS parts WHERE is_history",
+            "SELECT {columns}, low, high, {known_rows}, tid, is_live, stamp
+             FROM (SELECT *, {is_live} AS is_live FROM {parts}) AS parts WHERE NOT (is_mark OR is_seal)",
             columns = list(keys.iter().chain(&self.shape.term_names())),
             known_rows = self.shape.known_rows(),
-            parts = self.subquery("true"),
+            parts = self.subquery_with_seals(),
         );
         Statement::parse(self.memory, &sql)
     }
@@ -53,14 +53,22 @@ impl<'a> GroupRows<'_, 'a> {
         Lacking(row.number(row.values().len() - 1))
     }
 
-    /// A query of each part's first key, its earliest event, and whether it came from an `INSERT` into the rollup.
+    /// A query of the earliest event of each first key.
+    pub fn beginnings_of_first_keys(self) -> Statement<'a> {
+        let by_first_key = group_by(&Vec::from_iter(self.shape.key_names().into_iter().take(1)));
+        Statement::parse(self.memory, &format!("SELECT min(low) FROM {} {by_first_key}", self.subquery("true")))
+    }
+
+    /// A query of each part's first key, its earliest event, whether it came from an `INSERT` into the rollup, and its
+    /// number of rows.
     pub fn beginnings(self) -> Statement<'a> {
         let first_key = if self.shape.keys.is_empty() { "NULL::int".into() } else { key_name(0) };
         let is_imported = format!("NOT ({})", Lacking::ROWS.is_absent_from("stamp"));
         let parts = self.subquery("true");
         // With no keys, a part may be of no rows.
         let has_rows = format!("NOT is_mark AND {} IS DISTINCT FROM 0", self.shape.known_rows());
-        Statement::parse(self.memory, &format!("SELECT {first_key}, low, {is_imported} FROM {parts} WHERE {has_rows}"))
+        let columns = list([first_key, "low".into(), is_imported, self.shape.known_rows()]);
+        Statement::parse(self.memory, &format!("SELECT {columns} FROM {parts} WHERE {has_rows}"))
     }
 
     pub fn term_types(self) -> Vec<ColumnType> {
@@ -95,11 +103,13 @@ impl<'a> GroupRows<'_, 'a> {
         Statement::over(self.memory, &self.term_types(), &sql)
     }
 
-    /// A query of `input`, which has the keys of one group, with these NULL. For each part and mark of that group, it
-    /// gives the `ctid`, whether it is a part, and whether it makes the group history.
+    /// A query of `input`, which has the keys of one group, with these NULL. For each part, seal and mark of that
+    /// group, it gives the `ctid`, whether it is no mark, whether it makes the group history, and whether it tells of rows
+    /// after the cutoff.
     pub fn of_group(self, are_null: &[bool], cutoff: Option<Cutoff>) -> Statement<'a> {
         let makes_history =
             cutoff.map_or("true".into(), |cutoff| format!("origin = {SEALED} OR low < {}", cutoff.sql()));
+        let is_recent = cutoff.map_or("false".into(), |cutoff| format!("is_seal OR high >= {}", cutoff.sql()));
         let is_equal = |(position, (key, &is_null)): (usize, (&ColumnType, &bool))| match is_null {
             // Of a row, this asks about the value itself and not its fields.
             true => format!("{} IS NOT DISTINCT FROM NULL", key_name(position)),
@@ -108,16 +118,19 @@ impl<'a> GroupRows<'_, 'a> {
         let conditions: Vec<_> = self.shape.keys.iter().zip(are_null).enumerate().map(is_equal).collect();
         // The index serves the first branch. Equal keys may differ in length, so both are asked.
         let branch = |keys: Vec<String>, key_columns| {
-            let is_part = is_kind_with(&[Kind::Fresh, Kind::Merged], key_columns);
-            let columns =
-                list(["ctid AS tid".into(), format!("{is_part} AS is_part, origin, low")].into_iter().chain(keys));
-            let is_wanted = is_kind_with(&Kind::OF_GROUPS, key_columns);
+            let [is_mark, is_seal] = [Kind::Mark, Kind::Seal].map(|kind| is_kind_with(&[kind], key_columns));
+            let own = format!(
+                "ctid AS tid, {is_mark} AS is_mark, {is_seal} AS is_seal, origin, low, coalesce(high, low) AS high"
+            );
+            let columns = list([own].into_iter().chain(keys));
+            let is_wanted = is_kind_with(&[Kind::OF_GROUPS.as_slice(), &[Kind::Seal]].concat(), key_columns);
             format!("SELECT {columns} FROM {} WHERE {is_wanted}", self.shape.aliased(self.table))
         };
         // `OFFSET` keeps it a lookup.
         let sql = format!(
             "SELECT found.* FROM input, LATERAL (
-                 SELECT tid, is_part, {makes_history} FROM ({indexed} UNION ALL {long}) AS parts WHERE {is_of_it} OFFSET 0
+                 SELECT tid, NOT is_mark, {makes_history}, {is_recent}
+                 FROM ({indexed} UNION ALL {long}) AS parts WHERE {is_of_it} OFFSET 0
              ) AS found",
             indexed = branch(self.shape.key_names(), KeyColumns::Indexed),
             long = branch(self.shape.whole_keys(), KeyColumns::Long),

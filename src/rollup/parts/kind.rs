@@ -11,6 +11,8 @@ pub enum Kind {
     Merged = b'p',
     /// A row of this group was changed or deleted, so its parts no longer count.
     Mark = b'm',
+    /// This group is history, although its table has recent rows of it which no part of it has counted.
+    Seal = b'h',
     /// The last merge. Its number is the token that lets the rollup's view call the functions which read the table.
     Control = b'c',
     /// When the last merge began.
@@ -48,7 +50,7 @@ pub(super) enum KeyColumns {
 }
 
 impl Kind {
-    /// The kinds of row that belong to a group. The others are notes.
+    /// The kinds of row that make up a group. A seal has keys too, and the others are notes.
     pub(super) const OF_GROUPS: [Self; 3] = [Self::Fresh, Self::Merged, Self::Mark];
 
     pub(super) fn letter(self, keys: KeyColumns) -> u8 {
@@ -67,7 +69,7 @@ pub(super) fn is_kind_with(kinds: &[Kind], keys: KeyColumns) -> String {
 /// A condition for all rows of these kinds.
 pub(super) fn is_kind(kinds: &[Kind]) -> String {
     let indexed = kinds.iter().map(|kind| kind.letter(KeyColumns::Indexed));
-    let of_groups = kinds.iter().filter(|kind| Kind::OF_GROUPS.contains(kind));
+    let of_groups = kinds.iter().filter(|&&kind| Kind::OF_GROUPS.contains(&kind) || kind == Kind::Seal);
     is_one_of(indexed.chain(of_groups.map(|kind| kind.letter(KeyColumns::Long))))
 }
 

@@ -8,8 +8,10 @@ impl Lacking {
     pub const NOTHING: Self = Self(0);
     /// The part came from an `INSERT` into the rollup, and so from rows that its table may never have had.
     pub const ROWS: Self = Self(i64::MIN);
+    /// Some key was added or changed after the part's rows were counted, so they may belong to other groups by now.
+    pub const KEYS: Self = Self(1 << Self::MOST_TERMS);
     /// Only so many of the first terms can be lacking.
-    pub const MOST_TERMS: usize = 63;
+    pub const MOST_TERMS: usize = 62;
 
     pub fn terms(positions: impl IntoIterator<Item = usize>) -> Self {
         let bits = positions.into_iter().filter(|&position| position < Self::MOST_TERMS).map(|position| 1 << position);

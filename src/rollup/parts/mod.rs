@@ -15,6 +15,7 @@ mod notes;
 mod shape;
 mod share;
 mod stages;
+mod stretches;
 mod terms;
 mod view;
 mod writer;

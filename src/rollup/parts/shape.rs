@@ -127,6 +127,12 @@ impl Shape {
         partial[partial.len() - 1 - self.value_counts].map_or(0, |rows| rows.signed(0))
     }
 
+    /// The two ends of a partial row's span, which it must have.
+    pub fn span_in<'v>(&self, partial: &[Option<Value<'v>>]) -> [Option<Value<'v>>; 2] {
+        let low = self.keys.len() + self.terms.len();
+        [partial[low], partial[low + 1]]
+    }
+
     /// A partial row of these keys and terms, with no numbers of values.
     pub fn partial_row<'v>(
         &self,

@@ -101,10 +101,13 @@ impl GroupRows<'_, '_> {
         let keys = self.shape.key_names();
         let columns = list(keys.iter().chain(&self.shape.names_after_keys()));
         let by_group = format!("WINDOW its_group AS ({})", partition_by(&keys));
+        // A seal counts as a part here, and is told by the NULL in `is_mark`.
         let all = format!(
             "SELECT NULL::tid AS tid, false AS is_part, false AS is_mark, NULL::int8 AS stamp, NULL::int8 AS known_rows, *
              FROM input AS computed (origin, {columns})
-             UNION ALL SELECT tid, NOT is_mark, is_mark, stamp, {known_rows}, origin, {columns} FROM {stored}",
+             UNION ALL SELECT tid, NOT is_mark, is_mark, stamp, {known_rows}, origin, {columns} FROM {stored}
+             UNION ALL SELECT NULL, true, NULL, stamp, NULL, origin, {columns} FROM {seals}",
+            seals = self.subquery_of_seals(),
             known_rows = self.shape.known_rows(),
             stored = self.subquery_among(among, "true"),
         );
@@ -140,6 +143,7 @@ impl GroupRows<'_, '_> {
             are_in_table_and_marks = is_accounted_for_by("is_correction OR is_deletion"),
         );
         Statement::over(self.memory, &self.computed_types(), &sql).run_over(computed, |row| {
+            let Some(_is_mark) = row.get(6) else { return Ok(()) };
             let [is_history, is_young, has_correction] = [0, 1, 2].map(|column| row.is_true(column));
             let rows = match (row.is_true(3), row.is_true(4)) {
                 (true, _) => Whereabouts::InTable,

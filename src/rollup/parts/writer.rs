@@ -7,7 +7,7 @@ use super::kind::{KeyColumns, Kind};
 use super::lacking::Lacking;
 use super::notes::{Note, StoredNote};
 use super::shape::{Format, INDEXED_KEYS, Shape};
-use super::stages::{Cutoff, Revision};
+use super::stages::{Cutoff, Revision, SEALED};
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::datum::Tid;
@@ -147,6 +147,12 @@ impl PartWriter<'_> {
         let (keys, span) = row.split_at(self.shape.keys.len());
         let (terms, counts) = (vec![None; self.shape.terms.len()], vec![None; 1 + self.shape.value_counts]);
         self.append(Kind::Mark, origin, &[keys, &terms, span, span, &counts].concat());
+    }
+
+    /// It is stored like a sealed part that came from no table, and is none.
+    pub fn append_seal(&self, keys: &[Option<Value<'_>>]) {
+        let partial = self.shape.partial_row([keys, &vec![None; self.shape.terms.len()]].concat(), [None, None], None);
+        self.append_row(Kind::Seal, SEALED, Lacking::ROWS.0, Contents::Keys, &partial);
     }
 
     /// Its numbers are stored as NULL where they are 0.

@@ -11,6 +11,7 @@ use crate::grouped::{GroupedQuery, Obstacle, Sharing, Terms, built_in_aggregate}
 use crate::pg::MemoryContext;
 use crate::pg::catalog::{self, is_built_in, names};
 use crate::pg::datum::ColumnType;
+use crate::pg::server::Statement;
 use crate::pg::server::relation::Relation;
 use crate::pg::tree::{Expr, Select};
 use crate::rollup::errors::refusal;
@@ -188,6 +189,11 @@ impl<'a> Definition<'a> {
         self.results.iter().map(positions).collect()
     }
 
+    /// Whether a key is a time, or is computed from one.
+    pub fn is_of_a_time(&self, key: usize) -> bool {
+        self.query.keys[key].nodes().iter().any(|node| is_a_time(node.column_type()))
+    }
+
     /// The position of the key that a result is, if it is one.
     pub fn key_of_result(&self, result: usize) -> Option<usize> {
         self.query.keys.iter().position(|&key| key == self.results[result].expr)
@@ -220,6 +226,12 @@ impl<'a> Span<'a> {
         };
         let strict_key = keys.iter().position(|&key| is_strict_in(key, column));
         Ok(Some(Self { column, ends: [end(c"min")?, end(c"max")?], strict_key }))
+    }
+
+    /// An expression of it, from SQL that calls it `c1`.
+    pub fn in_sql(self, memory: MemoryContext<'a>, sql: &str) -> Expr<'a> {
+        let parsed = Statement::over(memory, &[self.column.column_type()], &format!("SELECT {sql} FROM input"));
+        parsed.columns()[0].replace(memory, |node| node.column_number().map(|_| self.column))
     }
 }
 

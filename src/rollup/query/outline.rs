@@ -92,6 +92,16 @@ impl Outline {
         serde_json::to_string(self).expect("it has only strings and numbers")
     }
 
+    /// Whether they differ at most in the names of their columns.
+    pub fn has_steps_of(&self, other: &Self) -> bool {
+        let steps = |outline: &Self| {
+            let aggregates = outline.results.iter().flat_map(|result| &result.aggregates);
+            let recipes = outline.keys.iter().chain(aggregates.map(|aggregate| &aggregate.recipe));
+            recipes.map(|recipe| recipe.steps.clone()).collect::<Vec<_>>()
+        };
+        steps(self) == steps(other)
+    }
+
     /// The one that the view of a rollup holds, if it does.
     pub fn in_view(view: &Relation) -> Option<Self> {
         scoped(|memory| {
@@ -111,6 +121,10 @@ impl Outline {
 }
 
 impl Recipe {
+    pub fn of_conditions(definition: &Definition<'_>, source: Oid) -> Vec<Self> {
+        pinned::canonical().apply(|| definition.query.conditions.iter().map(|&expr| Self::of(expr, source)).collect())
+    }
+
     fn of(expr: Expr<'_>, source: Oid) -> Self {
         let columns = columns_of([expr]).into_iter().filter_map(Expr::column_number);
         Self { steps: steps(expr), columns: columns.map(|number| names::column(source, number)).collect() }

@@ -1,53 +1,35 @@
 //! Carrying history into the rollup that replaces its own.
 //!
-//! All its parts are copied into the new shape. Those of the groups that the table holds whole then give way to the
-//! table's rows. What could not be copied matters only if some part is left.
+//! All its parts are copied into the new shape. Wherever the table holds all that some of them have counted, those then
+//! give way to the table's rows. What could not be copied matters only if some part is left.
 
+use pgrx::pg_sys;
 use sketch::rollup::compaction::Compaction;
+use sketch::rollup::tally::Tally;
 
-use super::groups::{self, Choice, Kept};
+use super::conversion::{Conversion, Obstacle};
+use super::groups::{self, Choice};
 use super::mend;
-use super::pairing::{self, Named};
+use super::pairing::Named;
+use super::watch::{Evidence, Watch};
 use crate::error::{Result, SqlError, SqlState};
 use crate::grouped::Aggregate;
-use crate::pg::datum::{ColumnType, Tuple};
+use crate::pg::Value;
+use crate::pg::datum::{Tid, Tuple};
+use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::transaction;
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Remains;
 use crate::rollup::merge::{self, MergePass};
-use crate::rollup::parts::{Among, Comparison, Counted, GroupRows, Kind, Lacking, Origins, SEALED};
+use crate::rollup::parts::{Among, GroupRows, Kind, Lacking, Notes, Origins, SEALED, Side, Unit};
+use crate::rollup::query::instants_of;
 use crate::rollup::query::outline::Outline;
-use crate::rollup::query::{instants_of, is_a_time};
-use crate::rollup::source::sample;
-
-/// Whether the old rollup has seen each row that the table has.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Watch {
-    Unbroken,
-    /// It is another table, or the old rollup had lost its query.
-    Broken,
-}
-
-/// A column that history cannot be carried into.
-struct Obstacle {
-    column: String,
-    reason: String,
-}
-
-/// How a part of the old shape becomes one of the new.
-struct Conversion<'a> {
-    /// For each key and term, and then for the two ends of the span, its value in a row of `GroupRows::of_history`.
-    values: Vec<Option<Expr<'a>>>,
-    /// The old position of each term that has one.
-    old_terms: Vec<Option<usize>>,
-    /// The keys that give each row the value that they did.
-    unchanged_keys: Vec<usize>,
-    obstacles: Vec<Obstacle>,
-}
+use crate::rollup::source::scan::{self, Tables};
+use crate::rollup::source::{origin, sample, tally};
 
 /// Leaves the parts of a rollup that is not populated yet with all that it has to hold.
-pub fn history(pass: &mut MergePass<'_, '_>, old: &Remains, watch: Watch, keeps_history: bool) -> Result<()> {
+pub fn history(pass: &mut MergePass<'_, '_>, old: &Remains, watch: &Watch, keeps_history: bool) -> Result<()> {
     mend::check_sees_each_file(pass)?;
     mend::check_sees_all_rows(pass)?;
     let (rollup, definition) = (pass.rollup, pass.definition);
@@ -55,24 +37,24 @@ pub fn history(pass: &mut MergePass<'_, '_>, old: &Remains, watch: Watch, keeps_
     let names: Vec<_> = definition.results.iter().map(|result| result.name.clone()).collect();
     let new = Named { outline: &outline, names: &names };
 
-    let conversion = copy_parts(pass, old, new)?;
-    let has_span = conversion.has_span();
-    let Conversion { old_terms, unchanged_keys, mut obstacles, .. } = conversion;
+    let (conversion, has_guessed_rows) = copy_parts(pass, old, new, watch)?;
+    if *watch == Watch::Interrupted {
+        add_missed_rows(pass, old)?;
+    }
     pass.see_own_writes();
 
-    // With more rows than were counted, only the time can show that none have expired among them.
-    let has_a_time = has_span || unchanged_keys.iter().any(|&key| is_a_time(definition.shape.keys[key]));
-    let choose = |Comparison { in_table, counted, starts_earlier, may_overlap }| match counted {
-        Counted::Rows(0) => Choice::Replace,
-        Counted::Rows(counted) if !starts_earlier && (in_table == counted || in_table > counted && has_a_time) => {
-            Choice::Replace
-        }
-        _ if watch == Watch::Broken && !may_overlap => Choice::Add,
-        _ => Choice::Keep,
+    let evidence = Evidence {
+        watch,
+        has_guessed_rows,
+        has_stretches: conversion.has_span() && is_of_the_same_time(pass, old, new, &conversion),
+        has_span: conversion.has_span(),
+        keys_have_a_time: conversion.unchanged_keys.iter().any(|&key| definition.is_of_a_time(key)),
     };
-    if groups::recompute(pass, &unchanged_keys, choose)? == Kept::None {
+    let kept = take_from_table(pass, &conversion, &evidence)?;
+    if kept.is_empty() {
         return Ok(());
     }
+    let Conversion { old_terms, unchanged_keys, mut obstacles, .. } = conversion;
     if !keeps_history {
         let message = format!("rollup {} has history that its table does not hold", rollup.name());
         return Err(SqlError::new(SqlState::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
@@ -86,113 +68,162 @@ pub fn history(pass: &mut MergePass<'_, '_>, old: &Remains, watch: Watch, keeps_
             .hint("Keep that column as it was, and add the new one under another name."));
     }
     groups::tell_of_kept(pass);
+    if unchanged_keys.len() < definition.shape.keys.len() {
+        note_lack_of_keys(pass, &kept)?;
+    }
     // The groups that differed in a key which is gone are made one.
     merge::compact(pass.group_rows(), pass.writer, &Among::All, Compaction::Thorough, Origins::Apart)
 }
 
-fn copy_parts<'a>(pass: &MergePass<'_, 'a>, old: &Remains, new: Named<'_>) -> Result<Conversion<'a>> {
+/// Whether the spans that were copied are of the column that the new query has its span of.
+fn is_of_the_same_time(pass: &MergePass<'_, '_>, old: &Remains, new: Named<'_>, conversion: &Conversion<'_>) -> bool {
+    let (keys, span) = (&pass.definition.query.keys, pass.definition.span.expect("it has a span"));
+    let mut with_span = (0..keys.len()).filter(|&key| keys[key].nodes().contains(&span.column));
+    with_span.any(|key| {
+        let has_its_columns = old.outline.keys.iter().any(|was| was.columns == new.outline.keys[key].columns);
+        // A span that is a whole key changes with that.
+        conversion.unchanged_keys.contains(&key) || has_its_columns && span.column.column_number().is_some()
+    })
+}
+
+/// A part is left fresh if the table is known to give all that it stands for. Gives whether any number of rows is a guess.
+fn copy_parts<'a>(
+    pass: &MergePass<'_, 'a>,
+    old: &Remains,
+    new: Named<'_>,
+    watch: &Watch,
+) -> Result<(Conversion<'a>, bool)> {
     let (memory, shape) = (pass.definition.memory, &pass.definition.shape);
-    let parts = old.with_rows(memory, |rows| rows.of_history(old.cutoff));
+    let parts = old.with_rows(memory, |rows| rows.to_carry(old.cutoff));
     let columns = parts.columns();
     let conversion = Conversion::new(pass, old, new, &columns);
-    let &[.., known_rows, lacking] = columns.as_slice() else { unreachable!("those come last") };
-    let parts = parts.select(conversion.values.iter().flatten().copied().chain([known_rows, lacking]));
+    let last_columns = columns.last_chunk::<4>().expect("those follow the span");
+    let parts = parts.select(conversion.values.iter().flatten().chain(last_columns).copied());
 
     let recent = pass.rollup.cutoff().filter(|_| conversion.has_span());
+    let given_span = if conversion.has_span() { None } else { widest_span(pass)? };
+    let mut has_guessed_rows = false;
     let copy = |row: Tuple<'_>| {
         let mut given = row.values().into_iter();
         let mut values: Vec<_> = conversion.values.iter().map(|value| value.and_then(|_| given.next()?)).collect();
         let (high, low) = (values.pop().flatten(), values.pop().flatten());
+        let after_span = row.values().len() - last_columns.len();
+        let (mut rows, tid, is_live) = (row.get(after_span), row.tid(after_span + 1), row.is_true(after_span + 2));
         let lacking = conversion.lacking(GroupRows::lacking_in(row));
         // Recent history of the first format may have no number of rows. If it is to be live, the table will do.
         let is_to_be_live = recent.zip(low).is_some_and(|(cutoff, low)| *instants_of(low).start() >= cutoff.0);
-        let rows =
-            given.next().flatten().or((is_to_be_live && !lacking.has_any_of(Lacking::ROWS)).then(|| 1_i64.into()));
-        pass.writer.append_lacking(Kind::Merged, SEALED, lacking, &shape.partial_row(values, [low, high], rows));
+        if rows.is_none() && is_to_be_live && !lacking.has_any_of(Lacking::ROWS) {
+            (rows, has_guessed_rows) = (Some(1_i64.into()), true);
+        }
+        let kind = if is_live || watch.found_whole(tid) { Kind::Fresh } else { Kind::Merged };
+        pass.writer.append_lacking(
+            kind,
+            SEALED,
+            lacking,
+            &shape.partial_row(values, given_span.unwrap_or([low, high]), rows),
+        );
         Ok(())
     };
     // The old parts are locked, and an older snapshot could lack some.
     snapshot::with(Snapshot::Latest, || parts.run(copy))?;
-    Ok(conversion)
+    Ok((conversion, has_guessed_rows))
 }
 
-impl<'a> Conversion<'a> {
-    /// `columns` are those of the query of the old parts.
-    fn new(pass: &MergePass<'_, 'a>, old: &Remains, new: Named<'_>, columns: &[Expr<'a>]) -> Self {
-        let (definition, shape) = (pass.definition, &pass.definition.shape);
-        let (old_keys, rest) = columns.split_at(old.shape.keys.len());
-        let (old_term_columns, old_span) = rest.split_at(old.shape.terms.len());
-        let widened = |value: Expr<'a>, to: ColumnType| {
-            let from = value.column_type();
-            let is_narrower = from.oid == to.oid && to.modifier != -1 && !(0..=to.modifier).contains(&from.modifier);
-            value.coerced(definition.memory, to.oid).filter(|_| !is_narrower)
-        };
-        let retyped = |column: &str, value: Expr<'a>, to: ColumnType| Obstacle {
-            column: column.into(),
-            reason: format!("It was stored as {}, and would have to become {}.", value.column_type().name(), to.name()),
-        };
-        let mut conversion =
-            Self { values: Vec::new(), old_terms: Vec::new(), unchanged_keys: Vec::new(), obstacles: Vec::new() };
+/// The span for parts that had none: they have counted no row that comes after all those which the table has now.
+fn widest_span<'a>(pass: &MergePass<'_, 'a>) -> Result<Option<[Option<Value<'a>>; 2]>> {
+    let (rollup, definition) = (pass.rollup, pass.definition);
+    let Some((span, of_type)) = definition.span.zip(definition.shape.span) else { return Ok(None) };
+    let least = match of_type {
+        pg_sys::INT2OID => i16::MIN.to_string(),
+        pg_sys::INT4OID => i32::MIN.to_string(),
+        pg_sys::INT8OID => i64::MIN.to_string(),
+        _ => "-infinity".into(),
+    };
+    let first = Value::parse(definition.memory, of_type, &least);
+    let rows = scan::source_rows(rollup, definition, Tables::All);
+    let columns = rows.columns();
+    let bind = |&expr: &Expr<'a>| definition.bind(expr, &columns);
+    let latest = rows.restrict(definition.query.conditions.iter().map(bind)).select([bind(&span.ends[1])]);
+    let mut last = first;
+    scan::run_query(rollup, || {
+        latest.run(|row| {
+            last = row.get(0).map_or(first, |value| value.copy_to(definition.memory));
+            Ok(())
+        })
+    })?;
+    Ok(Some([Some(first), Some(last)]))
+}
 
-        let has_same_zone = old.settings.time_zone == pass.rollup.settings.time_zone;
-        for (key, was) in pairing::keys(Named::of(old), new).into_iter().enumerate() {
-            let value = was.and_then(|was| widened(old_keys[was], shape.keys[key]));
-            match was {
-                Some(was) if value.is_none() => {
-                    let name = new.name_of_key(key).cloned().unwrap_or(format!("{} of the GROUP BY", key + 1));
-                    conversion.obstacles.push(retyped(&name, old_keys[was], shape.keys[key]));
-                }
-                Some(was) if old.outline.keys[was].steps == new.outline.keys[key].steps => {
-                    let is_of_a_time =
-                        definition.query.keys[key].nodes().iter().any(|node| is_a_time(node.column_type()));
-                    let is_a_column = definition.query.keys[key].column_number().is_some();
-                    conversion.unchanged_keys.extend((has_same_zone || is_a_column || !is_of_a_time).then_some(key));
-                }
-                _ => {}
-            }
-            conversion.values.push(value);
+/// Counts the rows that each table has gained over the old rollup's tally of it, where just those can be found.
+fn add_missed_rows(pass: &MergePass<'_, '_>, old: &Remains) -> Result<()> {
+    let (rollup, definition) = (pass.rollup, pass.definition);
+    let parts = Relation::open(old.parts, LockMode::NoLock).expect("it is locked");
+    let tallies = Notes::current(&parts, &[Kind::Tally, Kind::Balance]);
+    for leaf in pass.leaves {
+        let stamp = origin::stamp(rollup, leaf.oid);
+        let its_own = tallies.all().iter().filter(|stored| stored.note.stamp == stamp);
+        let counted: Tally = its_own.map(|stored| stored.note.tally()).sum();
+        // All rows of a table add up to what it has over no tally, which proves nothing.
+        if counted.rows <= 0 {
+            continue;
         }
+        let gained = tally::of_table(rollup, definition, leaf.oid)? - counted;
+        let Some(found) = tally::find_rows(rollup, definition, leaf.oid, &[gained])? else { continue };
+        scan::for_each_partial_row_of(rollup, definition, &found.rows, None, |partial| {
+            pass.writer.append(Kind::Fresh, SEALED, partial);
+        })?;
+        found.rows.close();
+    }
+    Ok(())
+}
 
-        for (term, was) in pairing::terms(Named::of(old), new, shape.terms.len()).into_iter().enumerate() {
-            let (name, to) = (new.name_of_term(term), shape.terms[term].column_type);
-            let value = was.and_then(|was| widened(old_term_columns[was.position], to));
-            let reason = |reason: &str| Obstacle { column: name.clone(), reason: reason.into() };
-            conversion.obstacles.extend(match was {
-                Some(was) if value.is_none() => Some(retyped(name, old_term_columns[was.position], to)),
-                Some(was) if !was.is_hashed_alike => {
-                    Some(reason("Its values were hashed by another function or seed."))
-                }
-                None if term >= Lacking::MOST_TERMS => Some(reason("A new aggregate must be among the first 63.")),
-                _ => None,
-            });
-            conversion.old_terms.push(was.map(|was| was.position));
-            conversion.values.push(value);
-        }
+/// Gives the parts that stay.
+fn take_from_table(
+    pass: &mut MergePass<'_, '_>,
+    conversion: &Conversion<'_>,
+    evidence: &Evidence<'_>,
+) -> Result<Vec<Tid>> {
+    let (definition, rows) = (pass.definition, pass.group_rows());
+    // Where the time key is new, it is NULL in all parts, whose groups then reach over all time.
+    let has_a_time = |key: usize| conversion.values[key].is_some() && definition.is_of_a_time(key);
+    let unit = if (0..definition.shape.keys.len()).any(has_a_time) { Unit::Group } else { Unit::Part };
+    let stretches = evidence.has_stretches.then(|| rows.stretches(unit)).transpose()?;
+    let stretch =
+        stretches.as_ref().zip(definition.span).map(|(all, span)| span.in_sql(definition.memory, &all.number_of("c1")));
+    let computed = scan::partial_rows(pass.rollup, definition, stretch)?;
 
-        let span_end = |old_end: Expr<'a>| {
-            let (span, to) = (definition.span?, ColumnType::plain(shape.span?));
-            let as_key = definition.query.keys.iter().position(|&key| key == span.column);
-            match as_key {
-                Some(key) => conversion.values[key],
-                None => widened(old_end, to).filter(|_| old.shape.span.is_some()),
+    let (mut kept, cutoff) = (Vec::new(), pass.rollup.cutoff());
+    rows.compare_also_by_time(
+        &computed,
+        &conversion.unchanged_keys,
+        stretches.as_ref(),
+        |[by_keys, by_time], side| {
+            let choice = evidence.choose(by_keys, by_time);
+            // These rows are counted under other keys, or were deleted from the rollup. They must not make a live group.
+            if let (Side::Table(partial), Choice::Keep, Some(cutoff)) = (&side, choice, cutoff)
+                && definition.shape.span_in(partial)[1].is_none_or(|high| *instants_of(high).end() >= cutoff.0)
+            {
+                pass.writer.append_seal(&partial[..definition.shape.keys.len()]);
             }
-        };
-        let ends = [span_end(old_span[0]), span_end(old_span[1])];
-        conversion.values.extend(ends);
-        conversion
-    }
+            kept.extend(groups::apply(pass, choice, side));
+            Ok(())
+        },
+    )?;
+    computed.close();
+    pass.see_own_writes();
+    Ok(kept)
+}
 
-    fn has_span(&self) -> bool {
-        self.values.last().is_some_and(Option::is_some)
+fn note_lack_of_keys(pass: &mut MergePass<'_, '_>, parts: &[Tid]) -> Result<()> {
+    const AT_ONCE: usize = 256;
+    for some in parts.chunks(AT_ONCE) {
+        pass.group_rows().unite(Origins::Apart, some, |kind, origin, lacking, partial| {
+            pass.writer.append_lacking(kind, origin, lacking.and(Lacking::KEYS), partial);
+        })?;
+        some.iter().for_each(|&tid| pass.writer.delete(tid));
     }
-
-    /// What a part lacks that lacked this in its old shape.
-    fn lacking(&self, was_lacking: Lacking) -> Lacking {
-        let is_lacking =
-            |&term: &usize| self.old_terms[term].is_none_or(|was| was_lacking.has_any_of(Lacking::terms([was])));
-        let rows = if was_lacking.has_any_of(Lacking::ROWS) { Lacking::ROWS } else { Lacking::NOTHING };
-        Lacking::terms((0..self.old_terms.len()).filter(is_lacking)).and(rows)
-    }
+    pass.see_own_writes();
+    Ok(())
 }
 
 /// The sketches that the query builds are all alike, so each of their terms is tried as a whole.

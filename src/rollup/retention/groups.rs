@@ -1,11 +1,11 @@
 //! Comparing the groups of history with those that the table gives now, and taking some from there.
 
 use crate::error::{Result, SqlError};
+use crate::pg::datum::Tid;
 use crate::pg::ffi::guard;
-use crate::pg::server::Tuplestore;
 use crate::rollup::merge::MergePass;
 use crate::rollup::parts::{Comparison, Kind, Side};
-use crate::rollup::source::scan::{self, Tables};
+use crate::rollup::source::scan;
 
 /// History's parts are not told apart by their tables.
 pub const ANY_ORIGIN: i64 = 0;
@@ -40,18 +40,24 @@ pub fn recompute(
 ) -> Result<Kept> {
     let mut kept = Kept::None;
     compare(pass, shared_keys, |comparison, side| {
-        match (side, choose(comparison)) {
-            (Side::Part(tid), Choice::Replace) => pass.writer.delete(tid),
-            (Side::Part(_), Choice::Keep | Choice::Add) => kept = Kept::Some,
-            (Side::Table(partial), Choice::Replace | Choice::Add) => {
-                pass.writer.append(Kind::Merged, ANY_ORIGIN, partial)
-            }
-            (Side::Table(_), Choice::Keep) => {}
+        if apply(pass, choose(comparison), side).is_some() {
+            kept = Kept::Some;
         }
         Ok(())
     })?;
     pass.see_own_writes();
     Ok(kept)
+}
+
+/// Gives the part, if it is one that stays.
+pub fn apply(pass: &MergePass<'_, '_>, choice: Choice, side: Side<'_, '_>) -> Option<Tid> {
+    match (side, choice) {
+        (Side::Part(tid), Choice::Keep | Choice::Add) => return Some(tid),
+        (Side::Part(tid), Choice::Replace) => pass.writer.delete(tid),
+        (Side::Table(partial), Choice::Replace | Choice::Add) => pass.writer.append(Kind::Merged, ANY_ORIGIN, partial),
+        (Side::Table(_), Choice::Keep) => {}
+    }
+    None
 }
 
 pub fn tell_of_kept(pass: &MergePass<'_, '_>) {
@@ -68,10 +74,7 @@ pub fn compare(
     shared_keys: &[usize],
     each: impl FnMut(Comparison, Side<'_, '_>) -> Result<()>,
 ) -> Result<()> {
-    let mut computed = Tuplestore::spilling(&pass.definition.shape.partial_types());
-    scan::for_each_partial_row(pass.rollup, pass.definition, Tables::All, None, |partial| {
-        computed.push(partial.iter().copied());
-    })?;
+    let computed = scan::partial_rows(pass.rollup, pass.definition, None)?;
     pass.group_rows().compare(&computed, shared_keys, each)?;
     computed.close();
     Ok(())

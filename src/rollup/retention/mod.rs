@@ -2,6 +2,7 @@
 
 mod ageing;
 pub mod carry;
+mod conversion;
 pub mod expired;
 mod first_history;
 mod groups;
@@ -12,12 +13,14 @@ mod live;
 mod mend;
 mod missed;
 mod pairing;
+mod watch;
 
 use pgrx::pg_sys;
 
 pub use self::ageing::empty_live_groups;
 pub use self::interface::{Mending, Retention, RowChange, Writers};
 pub use self::ledger::{declare_counted, lost_files};
+pub use self::watch::Watch;
 use crate::error::{Result, SqlError};
 use crate::pg::catalog::names;
 use crate::pg::server::relation::{LockMode, Relation};

@@ -59,29 +59,40 @@ pub struct OldTerm {
     pub position: usize,
     /// False if its values were hashed otherwise, which no union would notice.
     pub is_hashed_alike: bool,
+    /// Whether it was computed otherwise, and would also pass for the history of an aggregate that has none.
+    pub is_misleading: bool,
 }
 
 /// For each of so many new terms, that of the same aggregate in the old query. Failing that, it is that of the old
 /// result which has its name and its kinds of aggregate.
 pub fn terms(old: Named<'_>, new: Named<'_>, count: usize) -> Vec<Option<OldTerm>> {
-    let mut pairs = vec![None; count];
-    let mut pair = |was: &AggregateOutline, is: &AggregateOutline| {
-        for (&position, &term) in was.terms.iter().zip(&is.terms) {
-            pairs[term].get_or_insert(OldTerm { position, is_hashed_alike: was.hashing == is.hashing });
-        }
-    };
     let old_aggregates = || old.outline.results.iter().flat_map(|result| &result.aggregates);
-    let the_same =
-        |is: &AggregateOutline| old_aggregates().find(|was| (was.kind, &was.recipe) == (is.kind, &is.recipe));
+    let (mut same, mut namesakes, mut added) = (Vec::new(), Vec::new(), Vec::new());
     for (name, result) in new.results() {
         let kinds = |aggregates: &[AggregateOutline]| aggregates.iter().map(|each| each.kind).collect::<Vec<_>>();
         let namesake =
             old.results().find(|&(other, was)| other == name && kinds(&was.aggregates) == kinds(&result.aggregates));
         for (position, is) in result.aggregates.iter().enumerate() {
-            if let Some(was) = the_same(is).or_else(|| Some(&namesake?.1.aggregates[position])) {
-                pair(was, is);
+            match (old_aggregates().find(|was| (was.kind, &was.recipe) == (is.kind, &is.recipe)), namesake) {
+                (Some(was), _) => same.push((was, is)),
+                (None, Some((_, namesake))) => namesakes.push((&namesake.aggregates[position], is)),
+                (None, None) => added.push(is),
             }
         }
+    }
+
+    let mut pairs = vec![None; count];
+    for (was, is) in same.iter().chain(&namesakes) {
+        for (&position, &term) in was.terms.iter().zip(&is.terms) {
+            let is_hashed_alike = was.hashing == is.hashing;
+            pairs[term].get_or_insert(OldTerm { position, is_hashed_alike, is_misleading: false });
+        }
+    }
+    // One that lacks any of its terms is NULL.
+    added.retain(|is| is.terms.iter().all(|&term| pairs[term].is_some()));
+    for term in added.into_iter().flat_map(|is| &is.terms) {
+        let is_the_same = same.iter().any(|(_, is)| is.terms.contains(term));
+        pairs[*term].as_mut().expect("it was just seen").is_misleading = !is_the_same;
     }
     pairs
 }

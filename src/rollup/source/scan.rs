@@ -91,10 +91,19 @@ pub(super) fn estimate<'a>(
 ///
 /// With `is_old`, each has that as a first column, and old rows make groups of their own whose terms take no row.
 pub fn grouped<'a>(definition: &Definition<'a>, rows: Statement<'a>, is_old: Option<Expr<'a>>) -> Statement<'a> {
+    grouped_with(definition, rows, is_old, is_old)
+}
+
+fn grouped_with<'a>(
+    definition: &Definition<'a>,
+    rows: Statement<'a>,
+    first_key: Option<Expr<'a>>,
+    is_old: Option<Expr<'a>>,
+) -> Statement<'a> {
     let (memory, columns) = (definition.memory, rows.columns());
     let bind = |&expr: &Expr<'a>| definition.bind(expr, &columns);
 
-    let mut select_list: Vec<_> = is_old.into_iter().chain(definition.query.keys.iter().map(bind)).collect();
+    let mut select_list: Vec<_> = first_key.into_iter().chain(definition.query.keys.iter().map(bind)).collect();
     let keys = select_list.len();
     let of_new_rows = |aggregate| {
         let aggregate = bind(aggregate);
@@ -133,6 +142,20 @@ pub fn for_each_partial_row<'a>(
             Ok(())
         })
     })
+}
+
+/// The partial rows of all tables, with a group's rows kept apart where they differ in an expression. They must be closed.
+pub fn partial_rows<'a>(rollup: &Rollup, definition: &Definition<'a>, apart: Option<Expr<'a>>) -> Result<Tuplestore> {
+    let rows = source_rows(rollup, definition, Tables::All);
+    let apart = apart.map(|expr| definition.bind(expr, &rows.columns()));
+    let mut computed = Tuplestore::spilling(&definition.shape.partial_types());
+    run_query(rollup, || {
+        grouped_with(definition, rows, apart, None).run_in_parallel(|row| {
+            computed.push(row.values().into_iter().skip(apart.iter().len()));
+            Ok(())
+        })
+    })?;
+    Ok(computed)
 }
 
 /// Whether the query counts any of those rows.

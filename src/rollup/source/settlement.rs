@@ -7,7 +7,7 @@ use super::scan::{self, Tables};
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::datum::Tid;
-use crate::pg::server::{Statement, Tuplestore, versions};
+use crate::pg::server::{Tuplestore, versions};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::errors::too_late_to_read;
@@ -154,12 +154,10 @@ pub fn recent_rows(
 
 /// A condition on the table that an index on its time can serve.
 fn is_recent<'a>(definition: &Definition<'a>, since: Cutoff) -> Expr<'a> {
-    let (memory, time) = (definition.memory, definition.span.expect("groups age by their span").column);
-    let sql = format!("SELECT c1 >= {} OR c1 IS NULL FROM input", since.sql());
-    let condition = Statement::over(memory, &[time.column_type()], &sql).columns()[0];
-    let condition = condition.replace(memory, |node| node.column_number().map(|_| time));
+    let (memory, span) = (definition.memory, definition.span.expect("groups age by their span"));
+    let condition = span.in_sql(memory, &format!("c1 >= {} OR c1 IS NULL", since.sql()));
     // A key may fail for a row that the query leaves out.
-    match time.column_number() {
+    match span.column.column_number() {
         Some(_) => condition,
         None => condition.guarded(memory, Expr::all_of(memory, definition.query.conditions.iter().copied())),
     }

@@ -1,0 +1,264 @@
+"""No replacement loses a row of history or counts one twice, whatever it changes.
+
+The table has a row for each hour of the last hundred days, and `ever` keeps those that expire.
+No worker runs.
+"""
+
+import random
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from runner import Connection, Database, Server, Tree
+from support.backend import wait_until
+from support.plans import rows, value
+from support.rollups import check, differences, problem, refused
+
+DAY = "at::date AS day"
+MONTH = "date_trunc('month', at)::date AS day"
+AGEING = "history_after => '30 days'"
+HISTORY = "keep_history => true"
+TOTAL = "SELECT sum(n) FROM kept"
+EXPIRE = "DELETE FROM events WHERE at < current_date - interval '59 days 7 hours'"
+WAITING = "SELECT count(*) FROM pg_locks WHERE NOT granted"
+
+
+@pytest.fixture(scope="module")
+def server(tree: Tree) -> Iterator[Server]:
+    with tree.server(settings={"max_worker_processes": 0}) as server:
+        yield server
+
+
+@pytest.fixture(autouse=True)
+def events(db: Connection) -> None:
+    db.execute(
+        """CREATE TABLE events AS SELECT current_date - i * interval '1 hour' AS at,
+               (ARRAY['a', 'b'])[1 + i % 2] AS c, i AS u FROM generate_series(1, 2400) AS i;
+           CREATE TABLE ever AS TABLE events"""
+    )
+
+
+def query(*keys: str, more: str = "", table: str = "events") -> str:
+    places = ", ".join(str(place + 1) for place in range(len(keys)))
+    group_by = f"GROUP BY {places}" if keys else ""
+    return f"SELECT {', '.join([*keys, 'count(*) AS n'])}{more} FROM {table} {group_by}"
+
+
+def call(sql: str, options: str = AGEING) -> str:
+    return f"SELECT hll_create_rollup('kept', $${sql}$$, {options}, or_replace => true)"
+
+
+def add(db: Connection, at: str, count: int, table: str = "events") -> None:
+    for name in (table, "ever"):
+        db.execute(f"INSERT INTO {name} SELECT {at}, 'a', -i FROM generate_series(1, {count}) AS i")
+
+
+TIME_KEYS = [
+    DAY,
+    MONTH,
+    "(at AT TIME ZONE 'UTC')::date AS day",
+    "date_trunc('week', at)::date AS week",
+    "date_trunc('hour', at) AS hour",
+]
+
+BREAKS = [
+    "DROP VIEW kept_hll_query CASCADE",
+    """CREATE TABLE next AS TABLE events; DROP TABLE events CASCADE;
+       ALTER TABLE next RENAME TO events""",
+]
+SLOW_SEEDS = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 200)]
+
+
+@pytest.mark.parametrize("seed", [*range(10), *SLOW_SEEDS])
+def test_the_total_outlasts_any_change_of_keys_zone_and_interval(db: Connection, seed: int) -> None:
+    rng = random.Random(seed)
+    history = []
+    for step in range(6):
+        keeping = rng.choice([HISTORY, AGEING, "history_after => '3 days'"])
+        keys = rng.sample(TIME_KEYS, 0 if keeping == HISTORY and rng.random() < 0.2 else 1)
+        keys += rng.sample(["c", "u % 3 AS third"], rng.randint(0, 2))
+        zone = rng.choice(["UTC", "Etc/UTC", "America/New_York", "Asia/Tokyo"])
+        before = rng.choice(["SELECT", "SELECT", *BREAKS]) if step else "SELECT"
+        history.append((before[:9], keeping, keys, zone))
+        db.execute(before)
+        db.execute(f"SET timezone = '{zone}'")
+        db.execute(call(query(*keys, more=rng.choice(["", ", max(u)"])), keeping))
+        add(db, f"now() - interval '{rng.choice([0, 1, 20, 80])} days'", 7)
+        db.execute(f"DELETE FROM events WHERE at < now() - interval '{2100 - step * 250} hours'")
+        for upheaval in ("SELECT", "VACUUM FULL events", "SELECT hll_vacuum_rollup('kept')"):
+            db.execute(upheaval)
+            assert value(db, TOTAL) == value(db, "SELECT count(*) FROM ever"), (upheaval, history)
+
+
+@pytest.mark.parametrize(
+    ("zone", "key"), [("Etc/UTC", DAY), ("Asia/Tokyo", DAY), ("UTC", TIME_KEYS[3])]
+)
+def test_whole_days_take_on_another_time_key(db: Connection, zone: str, key: str) -> None:
+    db.execute(f"{call(query(DAY))}; {EXPIRE}; SET timezone = '{zone}'")
+    db.execute(call(query(key, more=", max(u)")))
+    recent = f"(SELECT * FROM {{}} AS q WHERE {key.split()[-1]} > current_date - 50)"
+    expected = recent.format(f"({query(key, more=', max(u)')})")
+    assert differences(db, expected, recent.format("kept")) == []
+    db.execute("DELETE FROM events WHERE u = 5")
+    assert value(db, TOTAL) == 2399
+
+
+def test_a_new_table_is_not_added_to_groups_that_lack_a_key(db: Connection) -> None:
+    db.execute(f"{call(query(DAY))}; {EXPIRE}; {call(query(DAY, 'c'))}; {BREAKS[1]}")
+    add(db, "current_date - 50", 5)
+    db.execute(call(query(DAY, "c")))
+    key = "CASE WHEN at >= current_date - 59 THEN c END"
+    check(db, query(DAY, key, table="ever"), "kept")
+
+
+def test_another_condition_holds_for_whole_groups(db: Connection) -> None:
+    db.execute(f"{call(query(DAY), HISTORY)}; {EXPIRE}")
+    db.execute(call(query(DAY, table="events WHERE c = 'a'"), HISTORY))
+    check(db, query(DAY, table="ever WHERE c = 'a' OR at < current_date - 59"), "kept")
+
+
+def test_rows_that_were_updated_or_deleted_from_the_rollup_are_not_counted_again(
+    db: Connection,
+) -> None:
+    db.execute(f"{call(query(DAY, 'c'), HISTORY)}; {EXPIRE}")
+    db.execute("DELETE FROM kept WHERE c = 'b'; UPDATE events SET c = 'z' WHERE c = 'a'")
+    db.execute(call(query(DAY, "c", more=", max(u)"), HISTORY))
+    assert value(db, TOTAL) == 1200
+
+
+@pytest.mark.parametrize("keys", [[MONTH], ["date_trunc('century', at) AS day", "c"]])
+def test_a_new_table_adds_its_later_rows_to_a_group_that_has_partly_expired(
+    db: Connection, keys: list[str]
+) -> None:
+    db.execute(call(query(*keys), HISTORY))
+    db.execute("DELETE FROM events WHERE u > 5; CREATE TABLE next AS TABLE events")
+    add(db, "current_date - interval '1 minute'", 50, "next")
+    db.execute("DROP TABLE events CASCADE; ALTER TABLE next RENAME TO events")
+    db.execute(call(query(*keys), HISTORY))
+    check(db, query(*keys, table="ever"), "kept")
+
+
+@pytest.mark.parametrize(("key", "keeping"), [(DAY, AGEING), ("c", HISTORY)])
+def test_rows_that_came_while_it_had_no_query_are_counted(
+    db: Connection, key: str, keeping: str
+) -> None:
+    db.execute(f"{call(query(key), keeping)}; {EXPIRE}; DROP VIEW kept_hll_query CASCADE")
+    add(db, "current_date - interval '79 days 12 hours'", 5)
+    add(db, "now()", 3)
+    db.execute(call(query(key), keeping))
+    check(db, query(key, table="ever"), "kept")
+
+
+def test_as_many_other_rows_do_not_replace_a_group_that_has_no_time(db: Connection) -> None:
+    sql = query("c", more=", sum(u)")
+    db.execute(call(sql, HISTORY))
+    db.execute(
+        """CREATE TABLE next AS SELECT at, c, 0 AS u FROM events WHERE c = 'a';
+           DROP TABLE events CASCADE; ALTER TABLE next RENAME TO events"""
+    )
+    db.execute(call(sql, HISTORY))
+    check(db, query("c", more=", sum(u)", table="ever"), "kept")
+
+
+def test_columns_keep_their_history_when_the_table_renames_them_too(db: Connection) -> None:
+    db.execute(f"{call(query(DAY, 'c', more=', sum(u)'))}; {EXPIRE}")
+    for table in ("events", "ever"):
+        db.execute(f"ALTER TABLE {table} RENAME c TO land; ALTER TABLE {table} RENAME u TO v")
+    db.execute(call(query(DAY, "land", more=", sum(v) AS total")))
+    check(db, query(DAY, "land", more=", sum(v)", table="ever"), "kept")
+
+
+def test_an_enum_becomes_text(db: Connection) -> None:
+    db.execute(
+        "CREATE TYPE land AS ENUM ('a', 'b'); ALTER TABLE events ALTER c TYPE land USING c::land"
+    )
+    db.execute(f"{call(query(DAY, 'c'))}; {EXPIRE}; DROP VIEW kept_hll_query CASCADE")
+    db.execute(f"ALTER TABLE events ALTER c TYPE text; {call(query(DAY, 'c'))}; DROP TYPE land")
+    check(db, query(DAY, "c", table="ever"), "kept")
+
+
+def test_a_new_aggregate_never_shows_the_history_of_another(db: Connection) -> None:
+    db.execute(f"{call(query(DAY, more=', avg(u)'))}; {EXPIRE}")
+    error = refused(db, call(query(DAY, more=", avg(u * 10), sum(u * 10)")))
+    assert (error.sqlstate, "column avg " in str(error.message_primary)) == ("42804", True)
+
+
+def test_a_deleted_group_does_not_come_back_as_a_live_one(db: Connection) -> None:
+    sql = query("date_trunc('century', at)::date AS day", "c")
+    db.execute(f"{call(sql)}; DELETE FROM kept WHERE c = 'a'")
+    for late in (0, 1):
+        add(db, "now()", late)
+        for upheaval in ("VACUUM FULL events", "SELECT hll_vacuum_rollup('kept')"):
+            db.execute(upheaval)
+            assert value(db, TOTAL) == 1200 + late
+    db.execute("SELECT hll_refresh_rollup('kept', '2000-01-01', '2100-01-01')")
+    check(db, sql, "kept")
+
+
+def test_grants_on_the_parts_and_options_of_the_view_stay(db: Connection) -> None:
+    db.execute(f"{call(query(DAY, 'c'))}; ALTER VIEW kept SET (security_barrier)")
+    db.execute("GRANT SELECT ON ALL TABLES IN SCHEMA public TO pg_monitor")
+    described = """SELECT relname, relacl::text, reloptions FROM pg_class
+        WHERE relname ~ '^kept' AND relkind <> 'i' ORDER BY 1"""
+    before = rows(db, described)
+    db.execute(call(query(DAY)))
+    assert rows(db, described) == before
+
+
+def test_a_materialized_view_that_is_in_the_way_is_named(db: Connection) -> None:
+    db.execute(f"{call(query(DAY, 'c'))}; CREATE MATERIALIZED VIEW copy AS SELECT day FROM kept")
+    error = refused(db, call(query(DAY)))
+    assert (error.sqlstate, "public.copy" in str(error.message_primary)) == ("2BP01", True)
+
+
+@pytest.mark.parametrize("is_there", [False, True])
+def test_two_calls_at_once_take_turns(database: Database, db: Connection, is_there: bool) -> None:
+    if is_there:
+        db.execute(call(query(DAY, "c")))
+    with database.connect() as other, ThreadPoolExecutor() as pool:
+        with db.transaction():
+            db.execute(call(query(DAY)))
+            second = pool.submit(other.execute, call(query(DAY)))
+            wait_until(lambda: value(db, WAITING) == 1)
+        second.result()
+    check(db, query(DAY), "kept")
+
+
+def test_a_migration_that_locks_the_view_first_gets_past_a_reader(
+    database: Database, db: Connection
+) -> None:
+    db.execute(call(query(DAY)))
+    with database.connect() as reader, ThreadPoolExecutor() as pool:
+        with db.transaction():
+            db.execute("ALTER VIEW IF EXISTS kept RESET (check_option); ALTER TABLE events DROP c")
+            total = pool.submit(value, reader, TOTAL)
+            wait_until(lambda: value(db, WAITING) == 1)
+            db.execute(call(query(DAY, more=", max(u)")))
+        assert total.result() == 2400
+
+
+@pytest.mark.server_warning(r"table public\.kept has some groups as they were before a change")
+def test_a_table_that_is_kept_tells_of_a_correction_that_it_lacks(db: Connection) -> None:
+    db.execute(f"{call(query(DAY))}; DELETE FROM events WHERE u = 5; DROP TABLE events CASCADE")
+    told: list[str] = []
+    db.add_notice_handler(lambda notice: told.append(str(notice.severity)))
+    db.execute("SELECT hll_drop_rollup('kept', keep_table => true)")
+    assert (told, value(db, TOTAL)) == (["WARNING"], 2400)
+
+
+def test_a_stray_old_row_does_not_hide_that_a_day_has_partly_expired(db: Connection) -> None:
+    db.execute(f"{call(query(DAY))}; {EXPIRE}")
+    add(db, "'2020-01-01'", 1)
+    error = refused(db, "SELECT hll_refresh_rollup('kept', current_date - 60, current_date)")
+    assert (error.sqlstate, value(db, TOTAL), problem(db, "kept")) == ("55000", 2401, None)
+
+
+@pytest.mark.parametrize(("keys", "bounds"), [([], "NULL, NULL"), (["c"], "'a', 'b'")])
+def test_with_no_time_a_refresh_takes_an_erasure_and_not_an_expiry(
+    db: Connection, keys: list[str], bounds: str
+) -> None:
+    refresh = f"SELECT hll_refresh_rollup('kept', {bounds})"
+    db.execute(f"{call(query(*keys), HISTORY)}; DELETE FROM events WHERE u <= 30; {refresh}")
+    db.execute(EXPIRE)
+    assert (refused(db, refresh).sqlstate, value(db, TOTAL)) == ("55000", 2370)
