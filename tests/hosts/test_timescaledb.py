@@ -340,6 +340,20 @@ def test_a_rollup_refuses_a_hypertable_and_follows_a_plain_table(cluster: Server
         assert (error.sqlstate, error.message_hint) == ("0A000", "Use a continuous aggregate.")
 
 
+def test_history_is_kept_when_its_table_leaves_for_a_hypertable(cluster: Server) -> None:
+    with cluster.create_database().connect() as db:
+        db.execute("CREATE EXTENSION timescaledb")
+        rollups.both_kinds(db)
+        db.execute(
+            "SELECT hll_drop_rollup('daily'); ALTER TABLE events DROP CONSTRAINT events_pkey"
+        )
+        db.execute("SELECT create_hypertable('events', by_range('at'), migrate_data => true)")
+        assert rollups.refused(db, "TABLE kept").sqlstate == "55000"
+        db.execute("SELECT hll_drop_rollup('kept', keep_table => true)")
+        rollups.insert(db, 500, 510)
+        assert rollups.differences(db, rollups.EVER, "kept") == []
+
+
 def test_a_table_that_becomes_a_compressed_chunk_keeps_its_counts(cluster: Server) -> None:
     with cluster.create_database().connect() as db:
         db.execute(f"CREATE EXTENSION timescaledb; CREATE TABLE events {rollups.COLUMNS}")

@@ -13,8 +13,7 @@ use crate::pg::tree::Expr;
 ///
 /// It takes no lock, so that the holder of a partition can ask about its parent and not risk a deadlock.
 pub fn hashed_types(table: Oid) -> Vec<ValueType> {
-    // SAFETY: a catalog lookup.
-    if unsafe { pg!(get_rel_relkind(table)) } as u8 != pg_sys::RELKIND_PARTITIONED_TABLE {
+    if !is_partitioned(table) {
         return Vec::new();
     }
     // The numbers of three columns of `pg_partitioned_table`, which pgrx does not have.
@@ -56,4 +55,10 @@ pub fn partition_clause(partition: Oid) -> String {
         let clause = pg!(stringToNode(pg!(text_to_cstring(stored.cast_mut_ptr()))));
         string::read(pg!(deparse_expression(clause.cast(), std::ptr::null_mut(), false, false)))
     })
+}
+
+/// It takes no lock.
+pub fn is_partitioned(table: Oid) -> bool {
+    // SAFETY: it takes any OID.
+    unsafe { pg!(get_rel_relkind(table)) as u8 == pg_sys::RELKIND_PARTITIONED_TABLE }
 }

@@ -17,6 +17,7 @@ use crate::error::Result;
 use crate::pg::Call;
 use crate::pg::call::lease::Lease;
 use crate::pg::catalog::cache::Cache;
+use crate::pg::server::partition;
 use crate::pg::server::relation::LockMode;
 use crate::pg::server::trigger_data::RowVersion;
 use crate::rollup::catalog::Rollup;
@@ -35,8 +36,8 @@ struct Events {
 }
 
 thread_local! {
-    /// By the OID of the parts.
-    static HAS_HISTORY: Cache<bool> = const { Cache::new() };
+    /// By the OID of the parts, whether that rollup keeps history of a partitioned table.
+    static MINDS_MOVES: Cache<bool> = const { Cache::new() };
     static EVENTS: RefCell<Vec<Events>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -44,9 +45,11 @@ thread_local! {
 pub fn note_written(call: Call<'_>, parts: Oid) -> Result<()> {
     let look_up = || {
         let rollup = Rollup::open(parts, LockMode::AccessShare).ok().flatten();
-        Ok((rollup.is_some_and(|rollup| retention::of(&rollup).has_history()), vec![parts]))
+        let minds =
+            |rollup: Rollup| retention::of(&rollup).has_history() && partition::is_partitioned(rollup.source.oid);
+        Ok((rollup.is_some_and(minds), vec![parts]))
     };
-    if !*HAS_HISTORY.with(|cache| cache.get(parts, look_up))? {
+    if !*MINDS_MOVES.with(|cache| cache.get(parts, look_up))? {
         return Ok(());
     }
     let statement = call.statement_id();
