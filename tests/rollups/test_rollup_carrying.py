@@ -112,6 +112,45 @@ def test_a_new_table_is_not_added_to_groups_that_lack_a_key(db: Connection) -> N
     check(db, query(DAY, key, table="ever"), "kept")
 
 
+def test_a_new_table_brings_days_from_before_those_that_lack_a_key(db: Connection) -> None:
+    db.execute(f"{EXPIRE}; {call(query(DAY))}; DELETE FROM events WHERE at < current_date - 50")
+    db.execute(f"{call(query(DAY, 'c'))}; DROP TABLE events CASCADE")
+    db.execute("CREATE TABLE events AS TABLE ever")
+    db.execute(call(query(DAY, "c")))
+    assert value(db, "SELECT sum(n) FROM kept WHERE day <> current_date - 60") == 2376
+
+
+def test_imported_days_are_not_counted_again_under_another_time_key(db: Connection) -> None:
+    db.execute(f"DELETE FROM events WHERE at < current_date - 60; {call(query(DAY))}")
+    db.execute(f"INSERT INTO kept {query(DAY, table='ever WHERE at < current_date - 60')}")
+    db.execute("DROP TABLE events CASCADE; CREATE TABLE events AS TABLE ever")
+    add(db, "now()", 5)
+    db.execute(call(query(TIME_KEYS[2])))
+    check(db, query(DAY, table="ever"), "kept")
+
+
+def test_a_wider_condition_holds_for_live_groups_under_another_time_key(db: Connection) -> None:
+    db.execute(f"{call(query(DAY, table='events WHERE u % 24 = 12'))}; {EXPIRE}")
+    db.execute(call(query(TIME_KEYS[2])))
+    assert value(db, "SELECT sum(n) FROM kept WHERE day >= current_date - 25") == 600
+
+
+def test_the_style_of_dates_changes_no_count(db: Connection) -> None:
+    db.execute(f"{call(query(DAY))}; {EXPIRE}; {BREAKS[1]}")
+    db.execute("SET datestyle = 'SQL, DMY'; SET timezone = 'Asia/Shanghai'")
+    db.execute(call(query(DAY)))
+    assert value(db, TOTAL) == 2400
+
+
+@pytest.mark.parametrize("key", ["(at - interval '5 h')::date", "at - interval '5 h'"])
+def test_a_time_from_another_column_is_refused(db: Connection, key: str) -> None:
+    db.execute(f"ALTER TABLE events ADD other {'date' if 'date' in key else 'timestamptz'}")
+    db.execute(f"UPDATE events SET other = {key}; {call(query(DAY))}; {EXPIRE}")
+    error = refused(db, call(query("other::date AS day")))
+    assert (error.sqlstate, "column day " in str(error.message_primary)) == ("42804", True)
+    check(db, query(DAY, table="ever"), "kept")
+
+
 def test_another_condition_holds_for_whole_groups(db: Connection) -> None:
     db.execute(f"{call(query(DAY), HISTORY)}; {EXPIRE}")
     db.execute(call(query(DAY, table="events WHERE c = 'a'"), HISTORY))

@@ -33,6 +33,8 @@ pub struct Comparison {
     pub is_fresh: bool,
     /// Whether it has a part whose span is NULL.
     pub is_undated: bool,
+    /// Whether the table's rows come after the span of every part that history has, of whichever group.
+    pub is_latest: bool,
 }
 
 pub enum Side<'r, 'v> {
@@ -113,7 +115,9 @@ impl GroupRows<'_, '_> {
             is_kind(&[Kind::Fresh, Kind::Merged]),
             Lacking::KEYS.is_absent_from("stamp"),
         ));
-        let is_after_those = by_span(format!("{} > (SELECT max(high) FROM {lacking_keys})", of_table("min(low)")));
+        let is_after = |parts: &str| by_span(format!("{} > (SELECT max(high) FROM {parts})", of_table("min(low)")));
+        let is_before = |parts: &str| by_span(format!("{} < (SELECT min(low) FROM {parts})", of_table("max(high)")));
+        let is_out_of_reach = format!("{} OR {}", is_after(&lacking_keys), is_before(&lacking_keys));
         [
             format!("({})::int8", of_table("sum(row_count)")),
             format!("({})::int8", of_parts("sum(known_rows)")),
@@ -122,18 +126,19 @@ impl GroupRows<'_, '_> {
             format!("{} > 0 AND ({}) IS NOT TRUE", of_parts("count(*)"), is_before_table("max(high)")),
             of_parts("bool_and(is_fresh)"),
             by_span(of_parts("bool_or(low IS NULL)")),
-            format!("EXISTS (SELECT FROM {lacking_keys}) AND ({is_after_those}) IS NOT TRUE"),
+            format!("EXISTS (SELECT FROM {lacking_keys}) AND ({is_out_of_reach}) IS NOT TRUE"),
+            is_after(&self.subquery(&is_kind(&[Kind::Fresh, Kind::Merged]))),
         ]
     }
 }
 
 /// Those that a comparison takes in a query.
-const COLUMNS: usize = 8;
+const COLUMNS: usize = 9;
 
 impl Comparison {
     fn at(row: Tuple<'_>, first: usize) -> Self {
         let (in_table, counted) = (row.number(first), row.number(first + 1));
-        let [is_unknown, starts_earlier, may_overlap, is_fresh, is_undated, is_within_reach] =
+        let [is_unknown, starts_earlier, may_overlap, is_fresh, is_undated, is_within_reach, is_latest] =
             std::array::from_fn(|flag| row.is_true(first + 2 + flag));
         let may_be_elsewhere = is_within_reach && in_table > counted;
         Self {
@@ -143,6 +148,7 @@ impl Comparison {
             may_overlap: may_overlap || may_be_elsewhere,
             is_fresh: is_fresh && !may_be_elsewhere,
             is_undated,
+            is_latest,
         }
     }
 }

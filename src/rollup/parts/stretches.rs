@@ -8,6 +8,7 @@ use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::catalog::names;
 use crate::pg::server::Statement;
+use crate::pg::server::role::Settings;
 use crate::rollup::sql::group_by;
 
 /// Beyond so many, neighbours are joined.
@@ -49,7 +50,9 @@ impl GroupRows<'_, '_> {
         let array = |text: Option<Value<'_>>| {
             format!("{}::{span_type}[]", names::literal(&text.map_or("{}".into(), Value::text)))
         };
-        let ends = Statement::parse(self.memory, &sql).rows(|row| [array(row.get(0)), array(row.get(1))])?.remove(0);
+        // Only in this style is a time sure to read back the same.
+        let read = || Statement::parse(self.memory, &sql).rows(|row| [array(row.get(0)), array(row.get(1))]);
+        let ends = Settings::new([("DateStyle", "ISO")]).apply(read)?.remove(0);
         Ok(Stretches { ends, span_type })
     }
 }

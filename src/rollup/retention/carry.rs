@@ -60,6 +60,9 @@ pub fn history(pass: &mut MergePass<'_, '_>, old: &Remains, watch: &Watch, keeps
         return Err(SqlError::new(SqlState::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
             .hint("Pass history_after or keep_history, or give the live rollup another name."));
     }
+    if old.cutoff.is_some() && rollup.cutoff().is_some() && !evidence.has_stretches && !evidence.keys_have_a_time {
+        obstacles.push(time_from_elsewhere(pass, new));
+    }
     obstacles.extend(sketches_that_do_not_unite(pass, new, &old_terms));
     if let Some(Obstacle { column, reason }) = obstacles.into_iter().next() {
         let message = format!("the history of column {column} of rollup {} cannot be carried over", rollup.name());
@@ -96,7 +99,7 @@ fn copy_parts<'a>(
     let (memory, shape) = (pass.definition.memory, &pass.definition.shape);
     let parts = old.with_rows(memory, |rows| rows.to_carry(old.cutoff));
     let columns = parts.columns();
-    let conversion = Conversion::new(pass, old, new, &columns);
+    let conversion = Conversion::new(pass, old, new, watch, &columns);
     let last_columns = columns.last_chunk::<4>().expect("those follow the span");
     let parts = parts.select(conversion.values.iter().flatten().chain(last_columns).copied());
 
@@ -212,6 +215,14 @@ fn take_from_table(
     computed.close();
     pass.see_own_writes();
     Ok(kept)
+}
+
+/// The live groups could not be told from history, and would stop following the table.
+fn time_from_elsewhere(pass: &MergePass<'_, '_>, new: Named<'_>) -> Obstacle {
+    let key = (0..new.outline.keys.len()).find(|&key| pass.definition.is_of_a_time(key)).expect("its groups age");
+    let reason = "Its time comes from another column than before. \
+                  To move to that, set the rows free with keep_table, and insert the expired ones into a new rollup.";
+    Obstacle { column: new.describe_key(key), reason: reason.into() }
 }
 
 fn note_lack_of_keys(pass: &mut MergePass<'_, '_>, parts: &[Tid]) -> Result<()> {

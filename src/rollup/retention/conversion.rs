@@ -3,12 +3,14 @@
 use pgrx::pg_sys;
 
 use super::pairing::{self, Named};
+use super::watch::Watch;
 use crate::pg::datum::ColumnType;
 use crate::pg::server::Statement;
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Remains;
 use crate::rollup::merge::MergePass;
 use crate::rollup::parts::Lacking;
+use crate::rollup::query::outline::Recipe;
 
 /// A column that history cannot be carried into.
 pub struct Obstacle {
@@ -29,7 +31,7 @@ pub struct Conversion<'a> {
 
 impl<'a> Conversion<'a> {
     /// `columns` are those of the query of the old parts.
-    pub fn new(pass: &MergePass<'_, 'a>, old: &Remains, new: Named<'_>, columns: &[Expr<'a>]) -> Self {
+    pub fn new(pass: &MergePass<'_, 'a>, old: &Remains, new: Named<'_>, watch: &Watch, columns: &[Expr<'a>]) -> Self {
         let (definition, shape) = (pass.definition, &pass.definition.shape);
         let (old_keys, rest) = columns.split_at(old.shape.keys.len());
         let (old_term_columns, old_span) = rest.split_at(old.shape.terms.len());
@@ -50,15 +52,17 @@ impl<'a> Conversion<'a> {
         let mut conversion =
             Self { values: Vec::new(), old_terms: Vec::new(), unchanged_keys: Vec::new(), obstacles: Vec::new() };
 
+        // Unless the old query is up to date, another name may be that of a column that was renamed.
+        let is_alike =
+            |was: &Recipe, is: &Recipe| if watch.is_up_to_date() { was == is } else { was.steps == is.steps };
         let has_same_zone = old.settings.time_zone == pass.rollup.settings.time_zone;
         for (key, was) in pairing::keys(Named::of(old), new).into_iter().enumerate() {
             let value = was.and_then(|was| widened(old_keys[was], shape.keys[key]));
             match was {
                 Some(was) if value.is_none() => {
-                    let name = new.name_of_key(key).cloned().unwrap_or(format!("{} of the GROUP BY", key + 1));
-                    conversion.obstacles.push(retyped(&name, old_keys[was], shape.keys[key]));
+                    conversion.obstacles.push(retyped(&new.describe_key(key), old_keys[was], shape.keys[key]));
                 }
-                Some(was) if old.outline.keys[was].steps == new.outline.keys[key].steps => {
+                Some(was) if is_alike(&old.outline.keys[was], &new.outline.keys[key]) => {
                     let is_of_a_time = definition.is_of_a_time(key);
                     let is_a_column = definition.query.keys[key].column_number().is_some();
                     conversion.unchanged_keys.extend((has_same_zone || is_a_column || !is_of_a_time).then_some(key));

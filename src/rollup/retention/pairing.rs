@@ -24,6 +24,11 @@ impl<'n> Named<'n> {
         self.results().find(|(_, result)| result.key == Some(key)).map(|(name, _)| name)
     }
 
+    /// For a message, after the word "column".
+    pub fn describe_key(self, key: usize) -> String {
+        self.name_of_key(key).cloned().unwrap_or(format!("{} of the GROUP BY", key + 1))
+    }
+
     /// The name of the first result that is computed from this term.
     pub fn name_of_term(self, term: usize) -> &'n String {
         let has_it = |aggregate: &AggregateOutline| aggregate.terms.contains(&term);

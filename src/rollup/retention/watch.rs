@@ -31,6 +31,11 @@ impl Watch {
         Ok(Self::OtherCondition(whole))
     }
 
+    /// Whether the old query is known as it is now, with the names that its columns have by now.
+    pub(super) fn is_up_to_date(&self) -> bool {
+        matches!(self, Self::Unbroken | Self::OtherCondition(_))
+    }
+
     pub(super) fn found_whole(&self, part: Tid) -> bool {
         matches!(self, Self::OtherCondition(whole) if whole.binary_search(&part).is_ok())
     }
@@ -64,18 +69,18 @@ impl Evidence<'_> {
         if by_keys.is_fresh || by_time.is_fresh {
             return Choice::Replace;
         }
-        // A part that has no span may have counted any rows of its time key.
-        let may_be_imported = self.keys_have_a_time && by_keys.is_undated;
+        // A part that has no span may have counted any rows of its time key. If that has changed, it is taken to be old.
+        let may_be_imported = by_keys.is_undated && (self.keys_have_a_time || !by_time.is_latest);
         let is_in_a_gap = self.has_stretches && by_time.counted == Counted::Rows(0) && !may_be_imported;
         let is_uncounted = by_keys.counted == Counted::Rows(0) || is_in_a_gap;
         // Only the time can show that no rows have expired and as many others have come.
         let has_a_time = self.has_span || self.keys_have_a_time;
         let has_grown = has_a_time && (has_as_many(by_keys) || has_more(by_keys));
         match self.watch {
-            Watch::Unbroken | Watch::OtherCondition(_) if self.has_guessed_rows && has_grown => Choice::Replace,
+            watch if watch.is_up_to_date() && self.has_guessed_rows && has_grown => Choice::Replace,
             // Any rows that it has not counted there were updated, or their group was deleted.
             Watch::Unbroken => Choice::replace_if(has_as_many(by_keys) || has_as_many(by_time)),
-            Watch::OtherCondition(_) => Choice::replace_if(by_keys.counted == Counted::Rows(0)),
+            Watch::OtherCondition(_) => Choice::replace_if(is_uncounted),
             _ if is_uncounted || has_grown || has_as_many(by_time) => Choice::Replace,
             _ if !by_keys.may_overlap => Choice::Add,
             Watch::Interrupted | Watch::OtherTable => Choice::Keep,
