@@ -6,7 +6,7 @@ use super::table::for_each_entry;
 use super::{Family, Header, Log2m, Registers, Shape, Shortening, bits};
 use crate::host;
 use crate::memory::{self, Global, Vec};
-use crate::simd::{Counts, kernel};
+use crate::simd::{Counts, MOST_WORD_BITS, kernel};
 
 /// A valid sketch. [`HllRef::parse`] makes one from bytes.
 #[derive(Clone, Copy)]
@@ -217,7 +217,7 @@ impl RegistersRef<'_> {
     /// A bound on the registers that are set, found without reading them.
     pub fn filled_at_most(self) -> usize {
         match self.layout {
-            Layout::Words { bytes, width } => bytes.len() * 8 / (usize::from(self.log2m.get()) + width),
+            Layout::Words { bytes, width } => bytes.len() * 8 / self.word_bits(width),
             Layout::Gaps(list) => list.len(),
             Layout::Table(slots) => slots.len() * 3 / 4,
             Layout::Packed { .. } | Layout::Planes(_) | Layout::Dense(_) => self.log2m.registers(),
@@ -295,6 +295,9 @@ impl RegistersRef<'_> {
             Layout::Planes(planes) => planes.raise(dense),
             Layout::Dense(other) => kernel().raise(dense, other),
             Layout::Gaps(list) => list.raise(self.log2m, dense),
+            Layout::Words { bytes, width } if self.can_take_words_in_runs(bytes, width) => {
+                kernel().for_each_run_of_words(bytes, self.word_bits(width), |run| raise_to_words(dense, run, width))
+            }
             Layout::Words { .. } | Layout::Table(_) => {
                 self.for_each(|index, rank| dense[index as usize] = rank.max(dense[index as usize]))
             }
@@ -311,10 +314,31 @@ impl RegistersRef<'_> {
         }
     }
 
+    fn word_bits(self, width: usize) -> usize {
+        usize::from(self.log2m.get()) + width
+    }
+
+    /// Whether they are enough to pay for the kernel, fit it, and name no register twice.
+    fn can_take_words_in_runs(self, bytes: &[u8], width: usize) -> bool {
+        const FEWEST_BYTES: usize = 128;
+        if bytes.len() < FEWEST_BYTES || self.word_bits(width) > MOST_WORD_BITS {
+            return false;
+        }
+        let index = |word: u32| (word >> width) as i32;
+        let (mut ascend, mut last) = (true, -1);
+        kernel().for_each_run_of_words(bytes, self.word_bits(width), |run| {
+            ascend &= last < index(run[0]);
+            // With no early exit, this loop is vectorised.
+            ascend &= run.iter().zip(&run[1..]).fold(true, |all, (&one, &next)| all & (index(one) < index(next)));
+            last = index(run[run.len() - 1]);
+        });
+        ascend
+    }
+
     /// Visits the words of a SPARSE body as they lie. A word whose value is 0 may be padding, and sets nothing.
     #[inline]
     fn for_each_word(self, bytes: &[u8], width: usize, mut visit: impl FnMut(u32, u8)) {
-        let word_bits = usize::from(self.log2m.get()) + width;
+        let word_bits = self.word_bits(width);
         for position in 0..bytes.len() * 8 / word_bits {
             host::poll(position);
             let word = bits::read(bytes, position, word_bits);
@@ -341,5 +365,13 @@ impl RegistersRef<'_> {
         let mut registers = Registers::with_capacity(self.log2m, 0, Global);
         self.for_each_word(bytes, width, |index, rank| registers.set(index, rank));
         registers.as_ref().for_each(visit);
+    }
+}
+
+fn raise_to_words(dense: &mut [u8], words: &[u32], width: usize) {
+    let mask = (1 << width) - 1;
+    for &word in words {
+        let register = &mut dense[(word >> width) as usize];
+        *register = (*register).max((word & mask) as u8);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::{Band, Counts, Kernel, planes, portable};
+use super::{Band, Counts, Kernel, MOST_WORD_BITS, planes, portable};
 
 /// The kernel, if this processor can run it.
 pub fn detect() -> Option<&'static Kernel> {
@@ -12,6 +12,8 @@ pub fn detect() -> Option<&'static Kernel> {
         raise_packed: |dense, packed, width| unsafe { unpack::<true>(dense, packed, width) },
         // SAFETY: as above.
         unpack: |dense, packed, width| unsafe { unpack::<false>(dense, packed, width) },
+        // SAFETY: as above.
+        unpack_sparse: |words, packed, word_bits| unsafe { unpack_sparse(words, packed, word_bits) },
         // SAFETY: as above.
         pack: |dense, width, packed| unsafe { pack(dense, width, packed) },
         // SAFETY: as above.
@@ -108,6 +110,38 @@ fn unpack<const RAISE: bool>(dense: &mut [u8], packed: &[u8], width: usize) {
         });
         write(registers, _mm256_set_m128i(high, low), _mm256_set_m128i(high_skipped, low_skipped));
     }
+}
+
+/// For each size of word, the shuffle that gives each of eight words a lane with its four bytes, the first on top. Then
+/// the bits that precede each word there. The upper half of the vector starts at the byte of the fifth word.
+const WORD_PATTERNS: [([u8; 32], [u8; 32]); MOST_WORD_BITS + 1] = {
+    let (mut patterns, mut position) = ([([0; 32], [0; 32]); MOST_WORD_BITS + 1], 0);
+    while position < 32 * (MOST_WORD_BITS + 1) {
+        let (word_bits, word, byte) = (position / 32, position % 32 / 4, position % 4);
+        let first_bit = word * word_bits - word / 4 * (word_bits / 2 * 8);
+        patterns[word_bits].0[position % 32] = (first_bit / 8 + 3 - byte) as u8;
+        patterns[word_bits].1[4 * word] = (first_bit % 8) as u8;
+        position += 1;
+    }
+    patterns
+};
+
+#[target_feature(enable = "avx2")]
+fn unpack_sparse(words: &mut [u32], packed: &[u8], word_bits: usize) {
+    let (shuffle, skipped_bits) = (load(&WORD_PATTERNS[word_bits].0), load(&WORD_PATTERNS[word_bits].1));
+    let down = _mm_cvtsi32_si128(32 - word_bits as i32);
+    let mut vectors = 0;
+    for eight in words.as_chunks_mut::<8>().0 {
+        let Some(bytes) = packed[vectors * word_bits..].get(..word_bits / 2 + 16) else { break };
+        // SAFETY: `bytes` has 16 from either start, and `eight` is 32 writable ones. Neither needs an alignment.
+        unsafe {
+            let halves = _mm256_loadu2_m128i(bytes.as_ptr().add(word_bits / 2).cast(), bytes.as_ptr().cast());
+            let on_top = _mm256_sllv_epi32(_mm256_shuffle_epi8(halves, shuffle), skipped_bits);
+            _mm256_storeu_si256(eight.as_mut_ptr().cast(), _mm256_srl_epi32(on_top, down));
+        }
+        vectors += 1;
+    }
+    portable::unpack_sparse(&mut words[8 * vectors..], &packed[vectors * word_bits..], word_bits);
 }
 
 #[target_feature(enable = "avx2")]

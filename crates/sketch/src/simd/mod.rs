@@ -26,11 +26,15 @@ const SLAB: usize = 1 << 22;
 /// Registers unpacked at a time onto the stack. They stay in the first-level cache.
 pub const BLOCK: usize = 4096;
 
+/// A word of so many bits lies within four bytes wherever it starts.
+pub const MOST_WORD_BITS: usize = 25;
+
 /// One implementation of the kernels.
 pub struct Kernel {
     name: &'static str,
     raise_packed: fn(&mut [u8], &[u8], usize),
     unpack: fn(&mut [u8], &[u8], usize),
+    unpack_sparse: fn(&mut [u32], &[u8], usize),
     pack: fn(&[u8], usize, &mut [u8]),
     count: fn(&[u8], &mut Counts),
     raise: fn(&mut [u8], &[u8]),
@@ -146,6 +150,18 @@ impl Kernel {
             let block = &mut block.0[..range.len()];
             (self.unpack)(block, &packed[range.start / 8 * width..], width);
             visit(range.start, block);
+        });
+    }
+
+    /// Calls `visit` with all whole words of a big-endian bit string, unpacked a run at a time.
+    pub fn for_each_run_of_words(&self, packed: &[u8], word_bits: usize, mut visit: impl FnMut(&[u32])) {
+        const RUN: usize = 512;
+        assert!((1..=MOST_WORD_BITS).contains(&word_bits));
+        let mut run = [0; RUN];
+        in_steps(packed.len() * 8 / word_bits, RUN, |range| {
+            let run = &mut run[..range.len()];
+            (self.unpack_sparse)(run, &packed[range.start / 8 * word_bits..], word_bits);
+            visit(run);
         });
     }
 

@@ -3,12 +3,13 @@
 //! Each loop is in a form that the compiler turns into the 16-byte vectors which every 64-bit processor has: one
 //! simple step over a whole array. A step that has no such form, like a load from an odd place, gets a loop of its own.
 
-use super::{Counts, Kernel, packed_len, planes};
+use super::{Counts, Kernel, MOST_WORD_BITS, packed_len, planes};
 
 pub static KERNEL: Kernel = Kernel {
     name: "portable",
     raise_packed: unpack::<true>,
     unpack: unpack::<false>,
+    unpack_sparse,
     pack,
     count,
     raise,
@@ -219,4 +220,31 @@ pub fn above(dense: &[u8], floor: &[u8], masks: &mut [u64]) {
             *mask = u64::from_le_bytes(groups.map(gather));
         }
     }
+}
+
+pub fn unpack_sparse(words: &mut [u32], packed: &[u8], word_bits: usize) {
+    for (group, some) in words.chunks_mut(8).enumerate() {
+        // Eight words are whole bytes.
+        let rest = &packed[group * word_bits..];
+        match (rest.first_chunk(), some.first_chunk_mut()) {
+            (Some(bytes), Some(eight)) => *eight = eight_sparse_words(bytes, word_bits),
+            _ => {
+                let mut padded = [0; 32];
+                padded[..rest.len().min(32)].copy_from_slice(&rest[..rest.len().min(32)]);
+                some.copy_from_slice(&eight_sparse_words(&padded, word_bits)[..some.len()]);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn eight_sparse_words(bytes: &[u8; 32], word_bits: usize) -> [u32; 8] {
+    // With that bound, no load needs a check.
+    let (mut words, word_bits) = ([0; 8], word_bits.min(MOST_WORD_BITS));
+    for (position, word) in words.iter_mut().enumerate() {
+        let first_bit = position * word_bits;
+        let window = bytes[first_bit / 8..].first_chunk().expect("four bytes follow");
+        *word = u32::from_be_bytes(*window) << (first_bit % 8) >> (32 - word_bits);
+    }
+    words
 }

@@ -65,6 +65,23 @@ fn blocks_hold_the_packed_registers_in_order() {
 }
 
 #[test]
+fn runs_hold_the_words_in_order() {
+    for (word_bits, len) in
+        (1..=MOST_WORD_BITS).flat_map(|bits| (0..=90).chain([1600, 3333]).map(move |len| (bits, len)))
+    {
+        let packed = random(len, 8, word_bits % 16);
+        let bit = |bit: usize| u32::from(packed[bit / 8] >> (7 - bit % 8) & 1);
+        let word = |position| (0..word_bits).fold(0, |word, place| word << 1 | bit(position * word_bits + place));
+        let expected: Vec<_> = (0..len * 8 / word_bits).map(word).collect();
+        for kernel in Kernel::available() {
+            let mut seen = Vec::new();
+            kernel.for_each_run_of_words(&packed, word_bits, |run| seen.extend_from_slice(run));
+            assert_eq!(seen, expected, "{} with {word_bits} bits", kernel.name);
+        }
+    }
+}
+
+#[test]
 fn counting_equals_counting_one_by_one() {
     for_each_case(|kernel, width, dense, _| {
         // The complement puts the band of values at the top of a byte.

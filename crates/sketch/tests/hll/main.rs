@@ -4,6 +4,7 @@ mod compact;
 mod compact_model;
 mod model;
 mod sketches;
+mod sparse;
 mod windows;
 
 use proptest::prelude::*;
