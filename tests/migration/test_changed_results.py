@@ -66,7 +66,9 @@ def test_a_live_rollup_equals_its_query_with_no_step_from_the_user(partitioned: 
             writer.execute(insert, {"g": 2})
             assert scanning(db) == set()
 
-            triggers = "SELECT array_agg(DISTINCT tgenabled::text) FROM pg_trigger"
+            # A view's trigger has no such choice.
+            triggers = """SELECT array_agg(DISTINCT tgenabled::text) FROM pg_trigger
+                JOIN pg_class ON pg_class.oid = tgrelid WHERE relkind <> 'v'"""
             enabled = value(db, triggers)
             assert update(db) == {}
             assert value(db, triggers) == enabled

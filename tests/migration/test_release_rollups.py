@@ -92,7 +92,8 @@ def stored(database: Database) -> dict[str, list[str]]:
 def write_and_check(database: Database) -> None:
     """Writes to old groups and new ones. The merge is tried and undone, so the parts still wait."""
     for _, db in each_schema(database):
-        db.execute("SET ROLE writer")
+        # Under READ COMMITTED, a writer that has no worker may merge as it commits.
+        db.execute("SET ROLE writer; SET default_transaction_isolation = 'repeatable read'")
         first = value(db, "SELECT max(id) + 1 FROM ledger")
         late = "SELECT -id, at, country, user_id + 1000, revenue FROM ledger WHERE id = {}"
         for table in ("events", "ledger"):
@@ -100,7 +101,7 @@ def write_and_check(database: Database) -> None:
             db.execute(f"INSERT INTO {table} {late.format(first - 300)}")
         db.execute(f"UPDATE events SET user_id = 7, at = at + '1 day' WHERE id = {first - 350}")
         db.execute(f"DELETE FROM events WHERE id BETWEEN {first - 400} AND {first - 390}")
-        db.execute(f"RESET ROLE; {IN_THEIR_ZONE}")
+        db.execute(f"RESET ROLE; RESET default_transaction_isolation; {IN_THEIR_ZONE}")
         with db.transaction(force_rollback=True):
             for name, table in ORACLES.items():
                 rollups.check(db, QUERY.format(table), name)

@@ -1,5 +1,7 @@
 """Rows that no trigger saw. A live rollup reads them, and history says so until it is mended."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from runner import Connection, Database, Server, Tree
@@ -238,6 +240,19 @@ def test_a_gap_is_remembered_through_a_merge_in_its_midst(db: Connection) -> Non
     check_both(db)
 
 
+def test_a_loss_shows_under_a_snapshot_from_before_the_merge_that_noted_it(
+    database: Database, db: Connection
+) -> None:
+    both_kinds(db)
+    db.execute("SELECT hll_vacuum_rollup('kept')")
+    unseen(db, late(210, 260))
+    db.execute("TRUNCATE events")
+    with database.connect() as reader:
+        reader.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+        db.execute("SELECT hll_vacuum_rollup('kept')")
+        assert LOST in str(problem(reader, "kept"))
+
+
 def test_a_partition_that_left_with_missed_rows_can_bring_them_back(db: Connection) -> None:
     both_kinds(db, partitioned=True)
     unseen(db, f"{late(210, 260)}; {late(210, 260, 'ever')}")
@@ -246,6 +261,24 @@ def test_a_partition_that_left_with_missed_rows_can_bring_them_back(db: Connecti
     assert "attach it again" in str(problem(db, "kept"))
     db.execute(f"ALTER TABLE events ATTACH PARTITION d2 {bounds(2)}")
     follow_remedy(db, "kept", UNCOUNTED)
+    check_both(db)
+
+
+def test_two_merges_after_a_gap_and_a_rewrite_find_no_loss(
+    database: Database, db: Connection
+) -> None:
+    both_kinds(db)
+    vacuum = "SELECT hll_vacuum_rollup('kept')"
+    db.execute(vacuum)
+    unseen(db, "SELECT")
+    db.execute("VACUUM FULL events")
+    with database.connect() as other, ThreadPoolExecutor() as pool:
+        with db.transaction():
+            db.execute(vacuum)
+            second = pool.submit(other.execute, vacuum)
+            waiting = f"SELECT pg_blocking_pids({other.info.backend_pid}) <> '{{}}'"
+            wait_until(lambda: value(db, waiting))
+        second.result()
     check_both(db)
 
 

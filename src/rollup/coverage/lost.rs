@@ -41,7 +41,7 @@ fn gone_since_last_merge(rollup: &Rollup, present: &BTreeMap<i64, &Leaf>, notes:
             Some(leaf) if leaf.origin == Some(note.origin) => with_no_gap += 1,
             Some(leaf) => {
                 with_a_gap += 1;
-                if !present.contains_key(&file) && got_file_after_gap(rollup, leaf) {
+                if !present.contains_key(&file) && (got_file_after_gap(rollup, leaf) || is_noted_by_now(rollup, file)) {
                     emptied.push(file);
                 }
             }
@@ -61,4 +61,9 @@ fn got_file_after_gap(rollup: &Rollup, leaf: &Leaf) -> bool {
     trigger.is_some_and(|trigger| {
         trigger.is_enabled && transaction::precedes(trigger.xmin(), versions::relation_xmin(leaf.oid))
     })
+}
+
+/// A rearming that came after the snapshot has renewed the trigger, and has left a note of what that showed.
+fn is_noted_by_now(rollup: &Rollup, file: i64) -> bool {
+    Notes::current(&rollup.parts, &[Kind::Lost]).all().iter().any(|stored| stored.note.origin == file)
 }

@@ -57,22 +57,27 @@ pub fn rearm(rollup: Rollup) -> Result<(Rollup, Outcome)> {
     if due.is_empty() && !has_deaf_guard {
         return Ok((rollup, Outcome::NothingToDo));
     }
-    note_lost_files(&rollup, &notes)?;
     // This transaction has the locks of those that it has changed itself.
     let is_locked = |trigger: &Trigger| transaction::is_own(trigger.xmin());
     if !has_deaf_guard && due.iter().all(|(_, trigger)| is_locked(trigger)) {
+        note_lost_files(&rollup)?;
         renew(due.into_iter().map(|(_, trigger)| trigger).collect())?;
     } else {
         lock_out_writers(&rollup);
+        note_lost_files(&rollup)?;
         renew_triggers(&rollup, needs_renewal)?;
     }
     Ok((rollup, Outcome::Rearmed))
 }
 
 /// Only the present versions of the triggers tell whether a table was truncated after its gap.
-fn note_lost_files(rollup: &Rollup, notes: &Notes) -> Result<()> {
+///
+/// Writers are locked out, and so is another rearming, whose merge may have found those files again.
+fn note_lost_files(rollup: &Rollup) -> Result<()> {
     rollup.as_owner(|memory| {
-        let lost = retention::lost_files(rollup, &retention::leaves(rollup)?, notes);
+        let (leaves, notes) = (retention::leaves(rollup)?, Notes::current(&rollup.parts, Notes::STATUS));
+        let mut lost = retention::lost_files(rollup, &leaves, &notes);
+        lost.retain(|note| notes.of_kind(Kind::Lost).iter().all(|stored| stored.note != *note));
         if !lost.is_empty() {
             let shape = rollup.definition(memory)?.shape;
             PartWriter::with(&rollup.parts, &shape, None, |writer| writer.replace_notes(&[], lost));
