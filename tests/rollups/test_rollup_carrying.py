@@ -301,3 +301,51 @@ def test_with_no_time_a_refresh_takes_an_erasure_and_not_an_expiry(
     db.execute(f"{call(query(*keys), HISTORY)}; DELETE FROM events WHERE u <= 30; {refresh}")
     db.execute(EXPIRE)
     assert (refused(db, refresh).sqlstate, value(db, TOTAL)) == ("55000", 2370)
+
+
+LOOK_ALIKES = [
+    ("nullif(c, 'a') IS NULL", "nullif(c, 'a') IS NOT NULL"),
+    ("c = 'a' AND u % 3 = 0", "c = 'a' OR u % 3 = 0"),
+    ("(u % 3 = 0) IS TRUE", "(u % 3 = 0) IS FALSE"),
+    ("least(u % 3, 1) = 1", "greatest(u % 3, 1) = 1"),
+    ("u % 3 <> ANY ('{0, 1}')", "u % 3 <> ALL ('{0, 1}')"),
+    ("u % 5 < v % 3", "v % 5 < u % 3"),
+    ("(u + v + u) % 4 = 0", "(u + v + v) % 4 = 0"),
+    ("(u % 2 = 0 OR u % 3 = 0) AND u % 5 = 0", "u % 2 = 0 AND (u % 3 = 0 OR u % 5 = 0)"),
+]
+
+
+def add_column_v(db: Connection) -> None:
+    for table in ("events", "ever"):
+        db.execute(f"ALTER TABLE {table} ADD v int; UPDATE {table} SET v = u / 7")
+
+
+@pytest.mark.parametrize(("old", "new"), LOOK_ALIKES)
+def test_a_condition_is_not_taken_for_one_that_looks_alike(
+    db: Connection, old: str, new: str
+) -> None:
+    add_column_v(db)
+    db.execute(f"{call(query(DAY, table=f'events WHERE {old}'), HISTORY)}; {EXPIRE}")
+    db.execute(call(query(DAY, table=f"events WHERE {new}"), HISTORY))
+    counted = f"CASE WHEN at < current_date - 59 THEN {old} ELSE {new} END"
+    check(db, query(DAY, table=f"ever WHERE {counted}"), "kept")
+
+
+@pytest.mark.parametrize(("old", "new"), LOOK_ALIKES)
+def test_an_aggregate_is_not_taken_for_one_that_looks_alike(
+    db: Connection, old: str, new: str
+) -> None:
+    add_column_v(db)
+    first = f", count(*) FILTER (WHERE {old}) AS old"
+    db.execute(f"{call(query(DAY, more=first))}; {EXPIRE}")
+    db.execute(call(query(DAY, more=f"{first}, count(*) FILTER (WHERE {new}) AS new")))
+    if_whole = f"CASE WHEN min(at) >= current_date - 59 THEN count(*) FILTER (WHERE {new}) END"
+    check(db, query(DAY, more=f"{first}, {if_whole}", table="ever"), "kept")
+
+
+def test_an_orphan_does_not_take_swapped_operands_for_renamed_columns(db: Connection) -> None:
+    add_column_v(db)
+    db.execute(f"{call(query(DAY, 'u % 5 - v % 3 AS k'))}; {EXPIRE}; {BREAKS[0]}")
+    db.execute(call(query(DAY, "v % 5 - u % 3 AS k")))
+    key = "CASE WHEN at < current_date - 59 THEN u % 5 - v % 3 ELSE v % 5 - u % 3 END"
+    check(db, query(DAY, key, table="ever"), "kept")

@@ -38,6 +38,12 @@ impl<'a> Statement<'a> {
         Self::analyze(memory, sql, Some(input)).expect("it is one SELECT")
     }
 
+    /// An expression of another, from SQL that calls that `c1`.
+    pub fn expression_of(memory: MemoryContext<'a>, operand: Expr<'a>, sql: &str) -> Expr<'a> {
+        let parsed = Self::over(memory, &[operand.column_type()], &format!("SELECT {sql} FROM input"));
+        parsed.columns()[0].replace(memory, |node| node.column_number().map(|_| operand))
+    }
+
     /// What a user wrote, if that is one `SELECT`.
     pub fn of_user(memory: MemoryContext<'a>, sql: &str) -> Option<Select<'a>> {
         check_syntax(&string::write(sql));

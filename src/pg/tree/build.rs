@@ -69,6 +69,11 @@ impl<'a> Expr<'a> {
         (self.tag() == NodeTag::T_Var).then(|| unsafe { (*self.node::<pg_sys::Var>()).varattno })
     }
 
+    /// The same for a column under any relabelling, as a `varchar` is where a `text` is wanted.
+    pub fn relabelled_column_number(self) -> Option<i16> {
+        self.unlabelled().column_number()
+    }
+
     /// A copy in which `with` has replaced nodes, from the top down. A replacement has the type of what it replaces.
     pub fn replace(self, memory: MemoryContext<'a>, mut with: impl FnMut(Self) -> Option<Self>) -> Self {
         type With<'w, 'a> = &'w mut dyn FnMut(Expr<'a>) -> Option<Expr<'a>>;
@@ -92,6 +97,22 @@ impl<'a> Expr<'a> {
         let mut with: With<'_, 'a> = &mut with;
         // SAFETY: it is an expression, and the closure holds nothing to drop.
         unsafe { Self::build(memory, || protect(|| visit(self.node(), (&raw mut with).cast()))) }
+    }
+
+    /// `$number`, of its type. It is for printing: nothing gives it a value.
+    pub fn as_parameter(self, memory: MemoryContext<'a>, number: i32) -> Self {
+        let ColumnType { oid, modifier, collation } = self.column_type();
+        let parameter = pg_sys::Param {
+            xpr: pg_sys::Expr { type_: NodeTag::T_Param },
+            paramkind: pg_sys::ParamKind::PARAM_EXTERN,
+            paramid: number,
+            paramtype: oid,
+            paramtypmod: modifier,
+            paramcollid: collation,
+            location: -1,
+        };
+        // SAFETY: the node is complete.
+        unsafe { Self::new(memory.place(parameter)) }
     }
 
     /// With all worked out that is constant.

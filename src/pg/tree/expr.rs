@@ -195,7 +195,7 @@ impl<'a> Expr<'a> {
     }
 
     /// What is under any relabelling.
-    fn unlabelled(mut self) -> Self {
+    pub(super) fn unlabelled(mut self) -> Self {
         while self.tag() == NodeTag::T_RelabelType {
             // SAFETY: the cast follows the node's tag.
             self = unsafe { Self::new((*self.node::<pg_sys::RelabelType>()).arg) };

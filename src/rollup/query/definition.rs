@@ -11,7 +11,6 @@ use crate::grouped::{GroupedQuery, Obstacle, Sharing, Terms, built_in_aggregate}
 use crate::pg::MemoryContext;
 use crate::pg::catalog::{self, is_built_in, names};
 use crate::pg::datum::ColumnType;
-use crate::pg::server::Statement;
 use crate::pg::server::relation::Relation;
 use crate::pg::tree::{Expr, Select};
 use crate::rollup::errors::refusal;
@@ -226,12 +225,6 @@ impl<'a> Span<'a> {
         };
         let strict_key = keys.iter().position(|&key| is_strict_in(key, column));
         Ok(Some(Self { column, ends: [end(c"min")?, end(c"max")?], strict_key }))
-    }
-
-    /// An expression of it, from SQL that calls it `c1`.
-    pub fn in_sql(self, memory: MemoryContext<'a>, sql: &str) -> Expr<'a> {
-        let parsed = Statement::over(memory, &[self.column.column_type()], &format!("SELECT {sql} FROM input"));
-        parsed.columns()[0].replace(memory, |node| node.column_number().map(|_| self.column))
     }
 }
 

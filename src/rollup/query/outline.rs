@@ -6,14 +6,12 @@
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use serde::{Deserialize, Serialize};
 
-use super::definition::{Definition, columns_of};
+use super::definition::Definition;
 use super::{pinned, results};
 use crate::error::Result;
 use crate::grouped::{AggregateKind, Merge};
 use crate::pg::catalog::{self, names};
-use crate::pg::datum::output::OutputFunction;
-use crate::pg::ffi::memory::scoped;
-use crate::pg::ffi::string;
+use crate::pg::ffi::memory::{MemoryContext, scoped};
 use crate::pg::server::relation::Relation;
 use crate::pg::tree::Expr;
 use crate::rollup::parts::{Format, Shape};
@@ -32,9 +30,9 @@ pub struct Outline {
 /// An expression, in words that neither a dump nor a `DROP` changes.
 #[derive(Serialize, Deserialize, PartialEq)]
 pub struct Recipe {
-    /// Its functions and constants, in the order of its tree.
+    /// Its SQL, with `$1` and so on for its columns. Then come its functions, which tell what types its operators take.
     pub steps: String,
-    /// The names that its columns had.
+    /// The names that those columns had.
     pub columns: Vec<String>,
 }
 
@@ -59,7 +57,7 @@ pub struct AggregateOutline {
 impl Outline {
     pub fn of(definition: &Definition<'_>, source: Oid, parts: &Relation) -> Result<Self> {
         let Definition { query, terms, shape, .. } = definition;
-        let recipe = |&expr: &Expr<'_>| Recipe::of(expr, source);
+        let recipe = |&expr: &Expr<'_>| Recipe::of(definition.memory, expr, source);
         let aggregate = |position: usize| {
             let aggregate = &query.aggregates[position];
             let terms = terms.finishes[position].terms();
@@ -122,26 +120,31 @@ impl Outline {
 
 impl Recipe {
     pub fn of_conditions(definition: &Definition<'_>, source: Oid) -> Vec<Self> {
-        pinned::canonical().apply(|| definition.query.conditions.iter().map(|&expr| Self::of(expr, source)).collect())
+        let recipe = |&expr: &Expr<'_>| Self::of(definition.memory, expr, source);
+        pinned::canonical().apply(|| definition.query.conditions.iter().map(recipe).collect())
     }
 
-    fn of(expr: Expr<'_>, source: Oid) -> Self {
-        let columns = columns_of([expr]).into_iter().filter_map(Expr::column_number);
-        Self { steps: steps(expr), columns: columns.map(|number| names::column(source, number)).collect() }
+    fn of(memory: MemoryContext<'_>, expr: Expr<'_>, source: Oid) -> Self {
+        let mut columns = Vec::new();
+        let with_parameters = expr.replace(memory, |node| {
+            let name = names::column(source, node.relabelled_column_number()?);
+            if !columns.contains(&name) {
+                columns.push(name.clone());
+            }
+            let place = columns.iter().position(|column| *column == name)?;
+            Some(node.as_parameter(memory, place as i32 + 1))
+        });
+        let functions = expr.nodes().into_iter().flat_map(Expr::functions).map(names::function);
+        let steps = format!("{}; {}", with_parameters.sql(source), functions.collect::<Vec<_>>().join(" "));
+        Self { steps, columns }
     }
-}
 
-fn steps(expr: Expr<'_>) -> String {
-    let step = |node: Expr<'_>| match node.tag() {
-        NodeTag::T_RelabelType => None,
-        NodeTag::T_Var => Some("column".into()),
-        NodeTag::T_Const => {
-            let print = |value| OutputFunction::of(node.value_type()).with_text(value, string::decode);
-            Some(node.constant().map_or("null".into(), |value| format!("'{}'", print(value))))
-        }
-        tag => Some(node.functions().first().map_or(format!("{tag:?}"), |&function| names::function(function))),
-    };
-    expr.nodes().into_iter().filter_map(step).collect::<Vec<_>>().join(" ")
+    /// Whether the two are the same but for columns that the table no longer has under their old names.
+    pub fn may_have_become(&self, new: &Self, table: Oid) -> bool {
+        let present: Vec<_> = (1..=catalog::column_count(table) as i16).map(|at| names::column(table, at)).collect();
+        let may_be_renamed = |(was, is): (&String, &String)| was == is || !present.contains(was);
+        self.steps == new.steps && self.columns.iter().zip(&new.columns).all(may_be_renamed)
+    }
 }
 
 fn hashing(aggregate: Expr<'_>) -> String {

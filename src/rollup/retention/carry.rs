@@ -7,18 +7,18 @@ use pgrx::pg_sys;
 use sketch::rollup::compaction::Compaction;
 use sketch::rollup::tally::Tally;
 
-use super::conversion::{Conversion, Obstacle};
+use super::conversion::Conversion;
 use super::groups::{self, Choice};
 use super::mend;
+use super::obstacles::{sketches_that_do_not_unite, time_from_elsewhere};
 use super::pairing::Named;
 use super::watch::{Evidence, Watch};
 use crate::error::{Result, SqlError, SqlState};
-use crate::grouped::Aggregate;
 use crate::pg::Value;
 use crate::pg::datum::{Tid, Tuple};
+use crate::pg::server::Statement;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::snapshot::{self, Snapshot};
-use crate::pg::server::transaction;
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Remains;
 use crate::rollup::merge::{self, MergePass};
@@ -26,7 +26,7 @@ use crate::rollup::parts::{Among, GroupRows, Kind, Lacking, Notes, Origins, SEAL
 use crate::rollup::query::instants_of;
 use crate::rollup::query::outline::Outline;
 use crate::rollup::source::scan::{self, Tables};
-use crate::rollup::source::{origin, sample, tally};
+use crate::rollup::source::{origin, tally};
 
 /// Leaves the parts of a rollup that is not populated yet with all that it has to hold.
 pub fn history(pass: &mut MergePass<'_, '_>, old: &Remains, watch: &Watch, keeps_history: bool) -> Result<()> {
@@ -64,11 +64,8 @@ pub fn history(pass: &mut MergePass<'_, '_>, old: &Remains, watch: &Watch, keeps
         obstacles.push(time_from_elsewhere(pass, new));
     }
     obstacles.extend(sketches_that_do_not_unite(pass, new, &old_terms));
-    if let Some(Obstacle { column, reason }) = obstacles.into_iter().next() {
-        let message = format!("the history of column {column} of rollup {} cannot be carried over", rollup.name());
-        return Err(SqlError::new(SqlState::ERRCODE_DATATYPE_MISMATCH, message)
-            .detail(reason)
-            .hint("Keep that column as it was, and add the new one under another name."));
+    if let Some(obstacle) = obstacles.into_iter().next() {
+        return Err(obstacle.into_error(rollup));
     }
     groups::tell_of_kept(pass);
     if unchanged_keys.len() < definition.shape.keys.len() {
@@ -191,8 +188,9 @@ fn take_from_table(
     let has_a_time = |key: usize| conversion.values[key].is_some() && definition.is_of_a_time(key);
     let unit = if (0..definition.shape.keys.len()).any(has_a_time) { Unit::Group } else { Unit::Part };
     let stretches = evidence.has_stretches.then(|| rows.stretches(unit)).transpose()?;
+    let stretch = stretches.as_ref().zip(definition.span);
     let stretch =
-        stretches.as_ref().zip(definition.span).map(|(all, span)| span.in_sql(definition.memory, &all.number_of("c1")));
+        stretch.map(|(all, span)| Statement::expression_of(definition.memory, span.column, &all.number_of("c1")));
     let computed = scan::partial_rows(pass.rollup, definition, stretch)?;
 
     let (mut kept, cutoff) = (Vec::new(), pass.rollup.cutoff());
@@ -217,14 +215,6 @@ fn take_from_table(
     Ok(kept)
 }
 
-/// The live groups could not be told from history, and would stop following the table.
-fn time_from_elsewhere(pass: &MergePass<'_, '_>, new: Named<'_>) -> Obstacle {
-    let key = (0..new.outline.keys.len()).find(|&key| pass.definition.is_of_a_time(key)).expect("its groups age");
-    let reason = "Its time comes from another column than before. \
-                  To move to that, set the rows free with keep_table, and insert the expired ones into a new rollup.";
-    Obstacle { column: new.describe_key(key), reason: reason.into() }
-}
-
 fn note_lack_of_keys(pass: &mut MergePass<'_, '_>, parts: &[Tid]) -> Result<()> {
     const AT_ONCE: usize = 256;
     for some in parts.chunks(AT_ONCE) {
@@ -235,24 +225,4 @@ fn note_lack_of_keys(pass: &mut MergePass<'_, '_>, parts: &[Tid]) -> Result<()> 
     }
     pass.see_own_writes();
     Ok(())
-}
-
-/// The sketches that the query builds are all alike, so each of their terms is tried as a whole.
-fn sketches_that_do_not_unite(pass: &MergePass<'_, '_>, new: Named<'_>, old_terms: &[Option<usize>]) -> Vec<Obstacle> {
-    let samples = sample::of_terms(pass.rollup, pass.definition);
-    let is_built = |&term: &usize| {
-        let kind = Aggregate::of(pass.definition.terms.all[term].expr).and_then(|aggregate| aggregate.kind);
-        old_terms[term].is_some() && kind.is_some_and(|kind| kind.builds_a_sketch())
-    };
-    let obstacle = |term: usize| {
-        let unite = || pass.group_rows().uniting_input_and_parts(term).run_over(&samples, |_| Ok(()));
-        let failure = *transaction::in_subtransaction(unite).err()?.0;
-        let reason = format!(
-            "Its sketches do not unite with new ones: {}. {}",
-            failure.message,
-            failure.detail.unwrap_or_default()
-        );
-        Some(Obstacle { column: new.name_of_term(term).clone(), reason: reason.trim_end().into() })
-    };
-    (0..old_terms.len()).filter(is_built).filter_map(obstacle).collect()
 }

@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys;
 
+use super::obstacles::Obstacle;
 use super::pairing::{self, Named};
 use super::watch::Watch;
 use crate::pg::datum::ColumnType;
@@ -11,12 +12,6 @@ use crate::rollup::catalog::Remains;
 use crate::rollup::merge::MergePass;
 use crate::rollup::parts::Lacking;
 use crate::rollup::query::outline::Recipe;
-
-/// A column that history cannot be carried into.
-pub struct Obstacle {
-    pub column: String,
-    pub reason: String,
-}
 
 /// How a part of the old shape becomes one of the new.
 pub struct Conversion<'a> {
@@ -40,8 +35,7 @@ impl<'a> Conversion<'a> {
             let is_narrower = from.oid == to.oid && to.modifier != -1 && !(0..=to.modifier).contains(&from.modifier);
             let is_label = value.value_type().is_enum() && [pg_sys::TEXTOID, pg_sys::VARCHAROID].contains(&to.oid);
             if is_label && to.modifier == -1 {
-                let cast = Statement::over(definition.memory, &[from], &format!("SELECT c1::{} FROM input", to.name()));
-                return Some(cast.columns()[0].replace(definition.memory, |node| node.column_number().map(|_| value)));
+                return Some(Statement::expression_of(definition.memory, value, &format!("c1::{}", to.name())));
             }
             value.coerced(definition.memory, to.oid).filter(|_| !is_narrower)
         };
@@ -53,8 +47,10 @@ impl<'a> Conversion<'a> {
             Self { values: Vec::new(), old_terms: Vec::new(), unchanged_keys: Vec::new(), obstacles: Vec::new() };
 
         // Unless the old query is up to date, another name may be that of a column that was renamed.
-        let is_alike =
-            |was: &Recipe, is: &Recipe| if watch.is_up_to_date() { was == is } else { was.steps == is.steps };
+        let is_alike = |was: &Recipe, is: &Recipe| match watch.is_up_to_date() {
+            true => was == is,
+            false => was.may_have_become(is, pass.rollup.source.oid),
+        };
         let has_same_zone = old.settings.time_zone == pass.rollup.settings.time_zone;
         for (key, was) in pairing::keys(Named::of(old), new).into_iter().enumerate() {
             let value = was.and_then(|was| widened(old_keys[was], shape.keys[key]));

@@ -12,6 +12,7 @@ mod ledger;
 mod live;
 mod mend;
 mod missed;
+mod obstacles;
 mod pairing;
 mod watch;
 

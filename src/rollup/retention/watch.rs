@@ -80,6 +80,10 @@ impl Evidence<'_> {
             watch if watch.is_up_to_date() && self.has_guessed_rows && has_grown => Choice::Replace,
             // Any rows that it has not counted there were updated, or their group was deleted.
             Watch::Unbroken => Choice::replace_if(has_as_many(by_keys) || has_as_many(by_time)),
+            // A group that has partly expired stays as it is, though the new condition may find rows beyond its span.
+            Watch::OtherCondition(_) if self.keys_have_a_time => {
+                Choice::replace_if(by_keys.counted == Counted::Rows(0))
+            }
             Watch::OtherCondition(_) => Choice::replace_if(is_uncounted),
             _ if is_uncounted || has_grown || has_as_many(by_time) => Choice::Replace,
             _ if !by_keys.may_overlap => Choice::Add,

@@ -7,6 +7,7 @@ use super::scan::{self, Tables};
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::datum::Tid;
+use crate::pg::server::Statement;
 use crate::pg::server::{Tuplestore, versions};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Rollup;
@@ -155,7 +156,7 @@ pub fn recent_rows(
 /// A condition on the table that an index on its time can serve.
 fn is_recent<'a>(definition: &Definition<'a>, since: Cutoff) -> Expr<'a> {
     let (memory, span) = (definition.memory, definition.span.expect("groups age by their span"));
-    let condition = span.in_sql(memory, &format!("c1 >= {} OR c1 IS NULL", since.sql()));
+    let condition = Statement::expression_of(memory, span.column, &format!("c1 >= {} OR c1 IS NULL", since.sql()));
     // A key may fail for a row that the query leaves out.
     match span.column.column_number() {
         Some(_) => condition,
