@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from runner import ROOT
 
 from . import (
+    buckets,
     chart,
     compact,
     comparisons,
@@ -28,6 +29,7 @@ from .run import Run
 FLOORS = FloorFile(ROOT / "bench/floors.toml", "make bench ARGS=--record", share=0.8)
 SECTIONS = [
     statements.sections,
+    buckets.sections,
     generated.sections,
     comparisons.sections,
     sets.sections,

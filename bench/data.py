@@ -70,6 +70,15 @@ QUERIES["visits"] = (
                jsonb_build_object('uid', 'u' || {_draw("i * 7", 600_000)}) AS props
         FROM generate_series(1, {{n}}) AS i""",
 )
+# The times of those events, in each form that people store them in.
+QUERIES["stamps"] = (
+    3_000_000,
+    f"""SELECT at, at AT TIME ZONE 'UTC' AS utc, ms, ms / 1000 AS seconds,
+               ({_draw("i * 7", 600_000)})::bigint AS user_id
+        FROM generate_series(1, {{n}}) AS i,
+            LATERAL (SELECT timestamptz '2026-01-01' + i * (interval '7776000 s' / {{n}})) t (at),
+            LATERAL (SELECT (date_part('epoch', at) * 1000)::bigint) e (ms)""",
+)
 QUERIES["sites"] = (
     500,
     "SELECT i AS site_id, 'plan' || i % 4 AS plan FROM generate_series(1, 500) AS i",

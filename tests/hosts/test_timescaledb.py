@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from random import Random
 from typing import Any
 
 import pytest
@@ -11,6 +12,7 @@ import pytest
 from hosts.installed import tree_with
 from hosts.recipes import recipe
 from runner import Connection, Database, Server, manual
+from scan.generator import buckets, edges
 from support import rollups
 from support.peer import old_database
 from support.plans import (
@@ -20,6 +22,7 @@ from support.plans import (
     explain,
     nodes,
     rows,
+    same,
     settings,
     sketch_scans,
     value,
@@ -381,3 +384,33 @@ def test_a_table_that_becomes_a_compressed_chunk_keeps_its_counts(cluster: Serve
             rollups.follow_remedy(db, "kept", "may not have counted all rows")
         rollups.check(db, rollups.EVER)
         rollups.check(db, rollups.EVER, "kept")
+
+
+def test_each_form_of_time_bucket_is_exact_at_every_edge(cluster: Server) -> None:
+    dice = Random(1)
+
+    def key() -> str:
+        column, kind = dice.choice([*edges.COLUMNS.items(), *[("at", "tstz")] * 6])
+        return buckets.step(dice, buckets.TIME_BUCKETS[kind], column, kind)[0]
+
+    with cluster.create_database().connect() as db:
+        db.execute("CREATE EXTENSION timescaledb")
+        edges.load(db)
+        assert edges.compare(db, dice, (key() for _ in range(2000))) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("key", "groups"),
+    [
+        (DAY, 4),
+        ("time_bucket('1 hour', at, interval '10 min')", 97),
+        ("time_bucket('6 hours', at, timestamptz '2020-01-01 01:00')", 17),
+        ("time_bucket('1 hour', at, 'Asia/Kathmandu')", 97),
+        ("time_bucket(1000, id)", 18),
+    ],
+)
+def test_the_groups_of_time_bucket_are_estimated(cluster: Server, key: str, groups: int) -> None:
+    with cluster.create_database().connect() as db, settings(db, SERIAL):
+        db.execute(f"CREATE EXTENSION timescaledb; CREATE TABLE events AS {EVENTS}; ANALYZE events")
+        [scan] = same(db, f"SELECT {key}, hll_add_agg(u) FROM events GROUP BY 1")
+        assert 0.8 * groups <= scan["Plan Rows"] <= 1.1 * groups + 2

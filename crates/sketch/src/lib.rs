@@ -1,6 +1,7 @@
 //! The algorithms and byte formats of the `hll` extension. Nothing here knows of PostgreSQL.
 
 mod bit_string;
+pub mod bucket;
 pub mod cms;
 pub mod hash;
 pub mod hll;

@@ -25,6 +25,17 @@ pub fn function_name(function: Oid) -> Option<String> {
 
 /// The symbol of a function in this library.
 pub fn library_symbol(function: Oid) -> Option<String> {
+    symbol_in(function, |library| matches!(library, b"$libdir/hll" | b"hll"))
+}
+
+/// The symbol of a form of TimescaleDB's `time_bucket`. That library's name ends in its version.
+pub fn time_bucket_symbol(function: Oid) -> Option<String> {
+    let symbol = symbol_in(function, |library| library.starts_with(b"$libdir/timescaledb"))?;
+    (symbol.ends_with("_bucket") && symbol.starts_with("ts_")).then_some(symbol)
+}
+
+/// The symbol of a C function in a library that `is_it` accepts.
+fn symbol_in(function: Oid, is_it: impl Fn(&[u8]) -> bool) -> Option<String> {
     if is_built_in(function) {
         return None;
     }
@@ -32,8 +43,8 @@ pub fn library_symbol(function: Oid) -> Option<String> {
     // SAFETY: a catalog lookup, which gives two strings for a C function and a null library for any other.
     unsafe {
         pg!(fmgr_symbol(function, &mut library, &mut symbol));
-        let ours = !library.is_null() && matches!(CStr::from_ptr(library).to_bytes(), b"$libdir/hll" | b"hll");
-        ours.then(|| CStr::from_ptr(symbol).to_string_lossy().into_owned())
+        let is_there = !library.is_null() && is_it(CStr::from_ptr(library).to_bytes());
+        is_there.then(|| CStr::from_ptr(symbol).to_string_lossy().into_owned())
     }
 }
 

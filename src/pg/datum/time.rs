@@ -1,4 +1,4 @@
-//! Time zones, for timestamps that count microseconds from the year 2000.
+//! Time zones and intervals, for timestamps that count microseconds from the year 2000.
 
 use std::ffi::{CStr, CString};
 use std::ops::Range;
@@ -17,7 +17,53 @@ pub const DAY: i64 = 24 * HOUR;
 pub const ORDINARY_TIMES: Range<i64> = -73_000 * DAY..73_000 * DAY;
 
 /// From 1970 to 2000.
-const EPOCH_SECONDS: i64 = 946_684_800;
+pub const EPOCH_SECONDS: i64 = 946_684_800;
+
+#[derive(Clone, Copy)]
+pub struct Interval {
+    pub months: i32,
+    pub days: i32,
+    pub microseconds: i64,
+}
+
+impl Interval {
+    pub fn of(value: Value<'_>) -> Self {
+        let bytes = value.fixed::<16>();
+        let field = |at: usize| i32::from_ne_bytes(std::array::from_fn(|byte| bytes[at + byte]));
+        Self {
+            microseconds: i64::from_ne_bytes(std::array::from_fn(|byte| bytes[byte])),
+            days: field(8),
+            months: field(12),
+        }
+    }
+
+    pub fn negated(self) -> Option<Self> {
+        let (months, days) = (self.months.checked_neg()?, self.days.checked_neg()?);
+        Some(Self { months, days, microseconds: self.microseconds.checked_neg()? })
+    }
+
+    /// Its microseconds with a day as 24 hours, if it has no months.
+    pub fn fixed_length(self) -> Option<i64> {
+        i64::from(self.days).checked_mul(DAY)?.checked_add(self.microseconds).filter(|_| self.months == 0)
+    }
+
+    /// `None` if it has months or days.
+    pub fn only_microseconds(self) -> Option<i64> {
+        (self.months == 0 && self.days == 0).then_some(self.microseconds)
+    }
+}
+
+/// `timestamp + interval` for so many months, within a century of one of the [`ORDINARY_TIMES`].
+pub fn months_later(timestamp: i64, months: i32) -> Option<i64> {
+    const TIMESTAMP_PL_INTERVAL: pg_sys::Oid = pg_sys::Oid::from_u32(2032);
+    let term = pg_sys::Interval { time: 0, day: 0, month: months };
+    let is_safe = ORDINARY_TIMES.contains(&timestamp) && (-1200..=1200).contains(&months);
+    // SAFETY: the function takes a `timestamp` and an `interval`.
+    is_safe.then(|| unsafe {
+        let term = Datum::from(&raw const term);
+        pg!(OidFunctionCall2Coll(TIMESTAMP_PL_INTERVAL, pg_sys::InvalidOid, timestamp.into(), term)).value() as i64
+    })
+}
 
 /// PostgreSQL keeps each zone that it has loaded until the process ends.
 #[derive(Clone, Copy, PartialEq)]
@@ -32,7 +78,8 @@ impl Zone {
     /// The zone that has a name such as `Europe/Paris`. `None` for a name that is likely an
     /// abbreviation, and for a zone with leap seconds.
     pub fn named(name: &[u8]) -> Option<Self> {
-        let is_zone = name.contains(&b'/') && name.len() < 64 || name.eq_ignore_ascii_case(b"UTC");
+        let is_zone = name.contains(&b'/') && name.len() < 64
+            || [b"UTC", b"GMT"].iter().any(|utc| name.eq_ignore_ascii_case(*utc));
         is_zone.then(|| Self::load(name)).flatten()
     }
 

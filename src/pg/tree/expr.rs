@@ -210,12 +210,14 @@ impl<'a> Expr<'a> {
     }
 
     /// Whether its value follows from its columns and the query's parameters and settings, by PostgreSQL's own code
-    /// alone. Then nobody can tell how often it is evaluated.
+    /// and TimescaleDB's `time_bucket` alone. Then nobody can tell how often it is evaluated.
     pub fn is_pure(self) -> bool {
         let is_built_in = catalog::is_built_in;
         let is_own = |node: Self| match (node.tag(), node.syntax()) {
-            (_, Syntax::Call(function, _) | Syntax::Quantified { function, .. }) => is_built_in(function),
+            (_, Syntax::Call(function, _)) => is_built_in(function) || catalog::time_bucket_symbol(function).is_some(),
+            (_, Syntax::Quantified { function, .. }) => is_built_in(function),
             (NodeTag::T_CoerceViaIO | NodeTag::T_MinMaxExpr, _) => is_built_in(node.value_type().oid),
+            (NodeTag::T_NullIfExpr, _) => node.functions().into_iter().all(is_built_in),
             (tag, _) => matches!(
                 tag,
                 NodeTag::T_Var

@@ -25,7 +25,7 @@ pub fn groups(grouping: &Grouping<'_>, keys: &[Expr<'_>], rows: f64) -> GroupCou
             None => others.push(key),
         }
         // A key whose order the rows follow cuts the table into runs.
-        let column = bucket(key).map_or(key, |(column, ..)| column);
+        let column = Grain::of(key).map_or(key, |grain| grain.column);
         let values = most.map_or(distinct, |most| most.min(distinct));
         runs = runs.max(values / (1.0 + (values - 1.0) * (1.0 - grouping.statistics(column).correlation.powi(2))));
     }
@@ -59,8 +59,9 @@ fn most_values(grouping: &Grouping<'_>, key: Expr<'_>) -> Option<f64> {
     {
         return Some(arms.len() as f64 + 1.0);
     }
-    let (column, width, most) = bucket(key)?;
+    let Grain { column, period, most_values: most, .. } = Grain::of(key)?;
     let number = |bits: u64| match column.value_type().base().oid {
+        pg_sys::INT2OID => Some(f64::from(bits as i16)),
         pg_sys::INT4OID | pg_sys::DATEOID => Some(f64::from(bits as i32)),
         pg_sys::INT8OID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => Some(bits as i64 as f64),
         _ => None,
@@ -74,18 +75,5 @@ fn most_values(grouping: &Grouping<'_>, key: Expr<'_>) -> Option<f64> {
         }
         [first, ..] => bounds.last().map(|last| last - first),
     };
-    Some(span.map_or(most, |span| most.min(span / width + 2.0))).filter(|most| most.is_finite())
-}
-
-/// The column that a key cuts into buckets, their width, and the most values that they can have.
-fn bucket(key: Expr<'_>) -> Option<(Expr<'_>, f64, f64)> {
-    if let Some(grain) = Grain::of(key) {
-        return Some((grain.column, grain.period, grain.most_values));
-    }
-    let (function, arguments) = key.built_in_call()?;
-    let ("int4div" | "int8div" | "int84div", &[column, divisor]) = (function.as_str(), arguments.as_slice()) else {
-        return None;
-    };
-    let width = divisor.integer()?.unsigned_abs().max(1) as f64;
-    matches!(column.syntax(), Syntax::Column(_)).then_some((column, width, f64::INFINITY))
+    Some(span.map_or(most, |span| most.min(span / period + 2.0))).filter(|most| most.is_finite())
 }

@@ -10,9 +10,11 @@ use crate::pg::datum::{Column, Layout};
 use crate::pg::tree::Expr;
 use crate::scan::budget::Budget;
 
-/// Learning a cell costs about as much as a few rows. Each row that is looked up earns a part of that, so cells
-/// that never come again cost little.
-const CREDIT_PER_CELL: usize = 8;
+/// Learning a cell costs about as much as the interpreter takes for a few rows. A row that finds its cell earns a good
+/// part of that, and any other a little. So cells that never come again cost little.
+const CREDIT_PER_CELL: usize = 64;
+const CREDIT_PER_HIT: usize = 16;
+const FIRST_CREDIT: usize = 1024 * CREDIT_PER_CELL;
 
 /// The times from `start` to `start + last` have result number `result`.
 #[derive(Clone, Copy, Default)]
@@ -42,6 +44,8 @@ pub struct Buckets<'q> {
     of_null: Option<usize>,
     /// Earlier cells, once a row has come out of order. A slot covers less time than a cell, so it meets two.
     slots: memory::Vec<[Cell; 2]>,
+    /// A slot covers 2 to this power of the column's units.
+    slot_bits: u32,
     /// The memory for the slots, and for the results too.
     limit: usize,
     credit: usize,
@@ -51,12 +55,14 @@ impl<'q> Buckets<'q> {
     pub fn of(expr: Expr<'q>, want: Want<'_, 'q>) -> Option<Self> {
         let grain = Grain::of(expr)?;
         let unused_bits = 64 - 8 * Layout::of(grain.column.value_type().oid).fixed_len()? as u32;
-        Some(Self::new(grain, want(grain.column), unused_bits, Layout::of(expr.value_type().oid)))
+        let column = want(grain.column);
+        Some(Self::new(grain, column, unused_bits, Layout::of(expr.value_type().oid)))
     }
 
     fn new(grain: Grain<'q>, column: usize, unused_bits: u32, layout: Layout) -> Self {
         let (results, limit) = (Column::new(layout), Budget::current().for_buckets());
         Self {
+            slot_bits: (grain.width as i64).max(1).ilog2(),
             grain,
             column,
             unused_bits,
@@ -65,7 +71,7 @@ impl<'q> Buckets<'q> {
             of_null: None,
             slots: memory::Vec::new(),
             limit,
-            credit: limit,
+            credit: FIRST_CREDIT,
         }
     }
 
@@ -76,7 +82,7 @@ impl<'q> Buckets<'q> {
 
     #[inline(always)]
     fn slot(&self, time: i64) -> usize {
-        (time >> self.grain.width.ilog2()) as usize & self.slots.len().wrapping_sub(1)
+        (time >> self.slot_bits) as usize & self.slots.len().wrapping_sub(1)
     }
 
     /// The place of a time's result.
@@ -93,7 +99,7 @@ impl<'q> Buckets<'q> {
 
     /// Puts a cell in each slot that it meets: at most three, as a slot covers over half of a cell's width.
     fn file(&mut self, cell: Cell) {
-        let end = cell.start + cell.last as i64;
+        let end = cell.start.wrapping_add_unsigned(cell.last);
         for time in [cell.start, cell.start.midpoint(end), end] {
             let slot = self.slot(time);
             let [newer, older] = &mut self.slots[slot];
@@ -113,7 +119,7 @@ impl<'q> Shortcut<'q> for Buckets<'q> {
         let (times, latest, shift) = (rows.column(self.column), self.latest, self.unused_bits);
         if times.nulls().is_empty() && times.words().all(|word| latest.holds((word << shift) as i64 >> shift)) {
             results.fill(self.results.values().get(latest.result - 1), rows.len);
-            self.credit += rows.len;
+            self.credit += rows.len * CREDIT_PER_HIT;
             return true;
         }
         results.clear();
@@ -122,13 +128,14 @@ impl<'q> Shortcut<'q> for Buckets<'q> {
             let Some(place) = self.look_up(time.map(|time| time.signed(shift))) else { return false };
             results.push(known.get(place));
         }
-        self.credit += rows.len;
+        self.credit += rows.len * CREDIT_PER_HIT;
         true
     }
 
     fn recall<'a>(&'a mut self, rows: Window<'a>, row: usize) -> Option<Option<Value<'a>>> {
-        self.credit += 1;
-        self.look_up(self.time(rows, row)).map(|place| self.results.values().get(place))
+        let place = self.look_up(self.time(rows, row));
+        self.credit += if place.is_some() { CREDIT_PER_HIT } else { 1 };
+        place.map(|place| self.results.values().get(place))
     }
 
     fn learn(&mut self, rows: Window<'_>, row: usize, result: Option<Value<'_>>) {
@@ -163,6 +170,6 @@ impl<'q> Shortcut<'q> for Buckets<'q> {
     }
 
     fn forget(&mut self) {
-        *self = Self::new(self.grain, self.column, self.unused_bits, self.results.values().layout());
+        *self = Self::new(self.grain.clone(), self.column, self.unused_bits, self.results.values().layout());
     }
 }

@@ -5,7 +5,7 @@ from random import Random
 
 from . import aggregates, grammar, modes
 from .aggregates import companion, filtered, sketch
-from .buckets import EXTREMES, ZONES, bucket
+from .buckets import EPOCHS, EXTREMES, OVERFLOWS, ZONES, bucket
 from .conditions import comparison, condition, index_range
 from .datatypes import TYPES
 from .draft import Draft, Expression, Output, Query
@@ -42,7 +42,12 @@ def _favor_the_node(draft: Draft) -> None:
 
 def _bucket(draft: Draft) -> Expression:
     column = draft.column("tstz", "ts", "date")
+    epochs = [each for each in draft.table.columns if each.name in EPOCHS]
+    if epochs and draft.chance(0.3):
+        chosen = draft.dice.choice(epochs)
+        column = Expression(f"t.{chosen.name}", chosen.type)
     sql, kind = bucket(draft.dice, draft.version, column.sql, column.type.name)
+    draft.raises |= OVERFLOWS
     return Expression(sql, TYPES[kind])
 
 
@@ -270,8 +275,11 @@ def buckets(draft: Draft) -> None:
             draft.outputs.append(filtered(sketch(draft), test))
         else:
             draft.where.append(test)
+            draft.where_raises = True
     _complete(draft, 0, 0, 0, 1)
     draft.outputs.append(Output("hll_add_agg(t.id)"))
+    if draft.table.name in ("clock", "ages") and draft.chance(0.5):
+        draft.where.insert(0, "t.seconds IS NOT NULL")
     if draft.table.extreme:
         draft.raises.add("22008")
         # Most buckets fail on one of these rows, and would else never be compared on the others.

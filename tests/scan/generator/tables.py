@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
 
-from .buckets import EXTREMES, MOMENTS
+from .buckets import EPOCHS, EXTREMES, MOMENTS
 from .datatypes import STORED, TYPES, Type
 
 _EVERY_TYPE = TYPES | STORED
@@ -161,6 +161,10 @@ def _clock(dice: Random, name: str, extreme: bool) -> Table:
     table = new(dice, name, 600, ["int8", "text"], 0)
     times = {"tstz": "at", "ts": "local", "date": "day"}
     table.columns += [Column(f"{kind}_t", TYPES[kind], value) for kind, value in times.items()]
+    table.columns += [
+        Column(name, TYPES[kind], f"CASE WHEN isfinite(at) THEN {value} END")
+        for name, (kind, value) in EPOCHS.items()
+    ]
     table.extreme = extreme
     salt = dice.randrange(10**9)
     stray = f"hashtext(at::text || {salt}) % {3 if extreme else 25} = 0"
