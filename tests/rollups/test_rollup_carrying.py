@@ -349,3 +349,76 @@ def test_an_orphan_does_not_take_swapped_operands_for_renamed_columns(db: Connec
     db.execute(call(query(DAY, "v % 5 - u % 3 AS k")))
     key = "CASE WHEN at < current_date - 59 THEN u % 5 - v % 3 ELSE v % 5 - u % 3 END"
     check(db, query(DAY, key, table="ever"), "kept")
+
+
+FUNCTION = "CREATE OR REPLACE FUNCTION f(text) RETURNS text IMMUTABLE LANGUAGE sql AS 'SELECT {}'"
+
+
+@pytest.mark.parametrize("keys", [[], [DAY], [MONTH]])
+@pytest.mark.parametrize("drop", ["SELECT", "DROP FUNCTION f CASCADE"])
+def test_a_key_whose_function_has_changed_counts_no_row_twice(
+    db: Connection, keys: list[str], drop: str
+) -> None:
+    db.execute(f"{FUNCTION.format('$1')}; {call(query(*keys, 'f(c) AS k'), HISTORY)}; {EXPIRE}")
+    db.execute(f"{drop}; {FUNCTION.format('upper($1)')}")
+    db.execute(call(query(*keys, "f(c) AS k", more=", sum(u)"), HISTORY))
+    assert value(db, TOTAL) == 2400
+
+
+@pytest.mark.parametrize("keys", [[], [DAY]])
+def test_a_dropped_column_is_not_taken_for_a_renamed_one(db: Connection, keys: list[str]) -> None:
+    db.execute("ALTER TABLE events ADD region text; UPDATE events SET region = upper(c)")
+    db.execute(f"{call(query(*keys, 'c AS place'), HISTORY)}; {EXPIRE}")
+    db.execute(
+        f"ALTER TABLE events DROP c CASCADE; {call(query(*keys, 'region AS place'), HISTORY)}"
+    )
+    assert value(db, TOTAL) == 2400
+
+
+def test_an_orphan_follows_a_column_that_was_renamed(db: Connection) -> None:
+    db.execute(f"{call(query(DAY))}; {EXPIRE}; ALTER TABLE events RENAME at TO ts; {BREAKS[0]}")
+    db.execute(call(query("ts::date AS date")))
+    check(db, query(DAY, table="ever"), "kept")
+
+
+def test_a_key_that_is_printed_in_another_style_counts_no_row_twice(db: Connection) -> None:
+    create = call(query("at::date::text AS day"), HISTORY)
+    db.execute(f"{create}; {EXPIRE}; {BREAKS[0]}")
+    db.execute(f"SET LOCAL DateStyle = German; {create}")
+    assert value(db, TOTAL) == 2400
+
+
+def test_an_orphans_columns_keep_their_history_when_the_table_passes_a_name_on(
+    db: Connection,
+) -> None:
+    add_column_v(db)
+    sums = ", sum({}) AS first, sum({}) AS second"
+    db.execute(f"{call(query(DAY, more=sums.format('u', 'v')))}; {EXPIRE}")
+    db.execute(f"ALTER TABLE events RENAME u TO w; ALTER TABLE events RENAME v TO u; {BREAKS[0]}")
+    db.execute(call(query(DAY, more=sums.format("w", "u"))))
+    check(db, query(DAY, more=sums.format("u", "v"), table="ever"), "kept")
+
+
+@pytest.mark.parametrize("setting", ["off", "on"])
+def test_history_follows_a_function_and_a_column_that_are_renamed_at_once(
+    db: Connection, setting: str
+) -> None:
+    db.execute(f"{FUNCTION.format('$1')}; {call(query(DAY, 'f(c) AS k'))}; {EXPIRE}")
+    db.execute("ALTER FUNCTION f RENAME TO g; ALTER TABLE events RENAME at TO ts")
+    db.execute(f"SET LOCAL quote_all_identifiers = {setting}; {call(query('ts::date', 'g(c)'))}")
+    check(db, query(DAY, "c", table="ever"), "kept")
+
+
+def test_an_orphan_is_taken_up_whatever_the_quoting_of_names(db: Connection) -> None:
+    db.execute(f"{call(query(DAY, more=', sum(u) AS a'))}; {EXPIRE}; {BREAKS[0]}")
+    db.execute(f"SET LOCAL quote_all_identifiers = on; {call(query('at::date', more=', sum(u)'))}")
+    check(db, query(DAY, more=", sum(u)", table="ever"), "kept")
+
+
+def test_a_wider_condition_holds_between_groups_that_lack_a_key(db: Connection) -> None:
+    thirds = "events WHERE u % 3 = 0"
+    db.execute(f"{call(query(DAY, table=thirds))}; {EXPIRE}; DELETE FROM events WHERE u = 24 * 35")
+    db.execute(f"{call(query(DAY, 'c', table=thirds))}; {call(query(DAY, 'c'))}")
+    assert (
+        value(db, f"{TOTAL} WHERE day BETWEEN current_date - 59 AND current_date - 36") == 24 * 24
+    )

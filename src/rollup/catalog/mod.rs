@@ -7,6 +7,6 @@ pub mod ties;
 pub mod triggers;
 pub mod view;
 
-pub use self::remains::Remains;
+pub use self::remains::{QueryView, Remains};
 pub use self::rollup::Rollup;
 pub use self::triggers::Mode;

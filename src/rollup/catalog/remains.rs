@@ -13,10 +13,19 @@ use crate::rollup::parts::{Cutoff, GroupRows, Shape};
 use crate::rollup::query::outline::Outline;
 use crate::rollup::query::pinned::PinnedSettings;
 
+/// Whether the view of the query is known to mean what the parts were written under.
+#[derive(Clone, Copy, PartialEq)]
+pub enum QueryView {
+    Intact,
+    Doubtful,
+}
+
 pub struct Remains {
     pub parts: Oid,
     pub shape: Shape,
     pub outline: Outline,
+    /// Whether that is the one in the view, which is as old as the rollup.
+    pub has_stored_outline: bool,
     /// The role that may have written the SQL in that.
     pub author: Oid,
     /// Those of the view's columns.
@@ -28,7 +37,7 @@ pub struct Remains {
 
 impl Remains {
     /// The caller has locked both relations.
-    pub fn of(view: Oid, parts: Oid) -> Result<Self> {
+    pub fn of(view: Oid, parts: Oid, query_view: QueryView) -> Result<Self> {
         let [view, table] = [view, parts].map(|oid| Relation::open(oid, LockMode::NoLock).expect("it is locked"));
         let guard = triggers::guard(&table).ok_or_else(|| damaged(&table))?;
         let description = triggers::describe(&guard).ok_or_else(|| damaged(&table))?;
@@ -37,11 +46,12 @@ impl Remains {
             let rollup = Rollup::expect(parts, LockMode::NoLock)?;
             rollup.as_owner(|memory| Outline::of(&rollup.definition(memory)?, rollup.source.oid, &table))
         };
-        // The query follows a column that is renamed, and the view's outline does not.
-        let (outline, author) = match (Outline::in_view(&view), transaction::in_subtransaction(of_query)) {
-            (Some(stored), Ok(current)) if current.has_steps_of(&stored) => (current, table.owner()),
-            (Some(stored), _) => (stored, view.owner()),
-            (None, current) => (current?, table.owner()),
+        // The query follows whatever is renamed, and the view's outline does not.
+        let is_trusted = |current: &Outline, stored| query_view == QueryView::Intact || current.has_steps_of(stored);
+        let (outline, has_stored_outline) = match (Outline::in_view(&view), transaction::in_subtransaction(of_query)) {
+            (Some(stored), Ok(current)) if is_trusted(&current, &stored) => (current, false),
+            (Some(stored), _) => (stored, true),
+            (None, current) => (current?, false),
         };
         let schema = names::schema(catalog::read_function(guard.function, |row| row.pronamespace));
         let places = 1..=catalog::column_count(view.oid()) as i16;
@@ -49,7 +59,8 @@ impl Remains {
             parts,
             shape: outline.shape(&table, description.format, &schema).ok_or_else(|| damaged(&table))?,
             outline,
-            author,
+            has_stored_outline,
+            author: if has_stored_outline { view.owner() } else { table.owner() },
             names: places.map(|place| names::column(view.oid(), place)).collect(),
             cutoff: description.history_after.map(|interval| interval.cutoff(&settings.for_own_sql)),
             settings,

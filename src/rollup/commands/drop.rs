@@ -14,7 +14,7 @@ use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::succession::{self, Predecessor};
 use crate::pg::server::{Statement, dependency, role, transaction, utility};
-use crate::rollup::catalog::{Remains, triggers};
+use crate::rollup::catalog::{QueryView, Remains, triggers};
 use crate::rollup::parts::{self, Kind, Notes, Unit};
 use crate::rollup::query::pinned;
 use crate::rollup::source::origin;
@@ -69,7 +69,7 @@ fn copy_rows(members: &Members, table: Oid, name: &str) -> Result<Copied> {
         return Ok(Copied::Whole);
     }
 
-    let old = Remains::of(members.view, members.parts)?;
+    let old = Remains::of(members.view, members.parts, QueryView::Doubtful)?;
     let (unit, select_list) = role::act_as(old.author, &old.settings.for_query, || {
         scoped(|memory| -> Result<_> {
             let failures = |select_list: &[Option<String>]| select_list.iter().filter(|sql| sql.is_none()).count();

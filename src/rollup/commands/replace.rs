@@ -16,7 +16,7 @@ use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::succession::{self, Predecessor};
 use crate::pg::server::{AdvisoryLock, dependency};
-use crate::rollup::catalog::{Remains, Rollup, search, triggers};
+use crate::rollup::catalog::{QueryView, Remains, Rollup, search, triggers};
 use crate::rollup::coverage::history;
 use crate::rollup::coverage::meaning::Review;
 use crate::rollup::parts::{Format, Notes};
@@ -49,8 +49,8 @@ fn name_lock(request: &Request) -> AdvisoryLock {
 fn replace(view: Oid, request: &Request) -> Result<Rollup> {
     let old = Members::lock(view)?;
     let owner = old.owner();
-    let watch = scoped(|memory| watch_of(&old, &create::admit_query(memory, request)?))?;
-    let history = history_of(&old)?;
+    let (watch, query_view) = scoped(|memory| watch_of(&old, &create::admit_query(memory, request)?))?;
+    let history = history_of(&old, query_view)?;
 
     let (parts, predecessor) = scoped(|memory| -> Result<_> {
         let admitted = create::admit_query(memory, request)?;
@@ -67,7 +67,10 @@ fn replace(view: Oid, request: &Request) -> Result<Rollup> {
     })?;
 
     let rollup = create::start(parts)?;
-    if let Some(history) = history {
+    if let Some(mut history) = history {
+        if history.has_stored_outline && watch == Watch::Interrupted {
+            history.outline.follow_renames(rollup.source.oid);
+        }
         let retention = retention::of(&rollup);
         merging::run(&rollup, |pass| {
             carry::history(pass, &history, &watch, retention.has_history())?;
@@ -107,12 +110,14 @@ fn as_requested(parts: Oid, request: &Request, new: &Admitted<'_>) -> Result<Opt
 
 /// Has history take in what waits, and raises the error of any that has missed rows: the new rollup would hide that.
 /// A rollup is replaced to get out of any other trouble.
-fn watch_of(old: &Members, new: &Admitted<'_>) -> Result<Watch> {
+fn watch_of(old: &Members, new: &Admitted<'_>) -> Result<(Watch, QueryView)> {
     let is_the_same_table = search::row_triggers(old.parts)?.iter().any(|trigger| trigger.table == new.source.oid());
-    let broken = if is_the_same_table { Watch::Interrupted } else { Watch::OtherTable };
-    let Ok(Some(rollup)) = Rollup::open(old.parts, LockMode::RowExclusive) else { return Ok(broken) };
+    let mut watch = if is_the_same_table { Watch::Interrupted } else { Watch::OtherTable };
+    let Ok(Some(rollup)) = Rollup::open(old.parts, LockMode::RowExclusive) else {
+        return Ok((watch, QueryView::Doubtful));
+    };
     let (Ok(meaning), Ok(leaves)) = (rollup.meaning(), rollup.as_owner(|_| retention::leaves(&rollup))) else {
-        return Ok(broken);
+        return Ok((watch, QueryView::Doubtful));
     };
     let notes = Notes::current(&rollup.parts, Notes::STATUS);
     if meaning.missing_setting.is_some()
@@ -121,10 +126,9 @@ fn watch_of(old: &Members, new: &Admitted<'_>) -> Result<Watch> {
         || !notes.is_populated()
         || Review::new(&rollup, &meaning, &notes).has_changed()
     {
-        return Ok(broken);
+        return Ok((watch, QueryView::Doubtful));
     }
     let (rollup, _) = rearm::rearm(rollup)?;
-    let mut watch = broken;
     merging::run(&rollup, |pass| {
         vacuum::take_in_changes(pass)?;
         retention::coverage(&rollup, &pass.notes, upkeep::unwritten_rows(old.parts))?.tables?;
@@ -136,16 +140,16 @@ fn watch_of(old: &Members, new: &Admitted<'_>) -> Result<Watch> {
         }
         Ok(())
     })?;
-    Ok(watch)
+    Ok((watch, QueryView::Intact))
 }
 
 /// `None` if it has counted nothing that its table cannot give again.
-fn history_of(old: &Members) -> Result<Option<Remains>> {
+fn history_of(old: &Members, query_view: QueryView) -> Result<Option<Remains>> {
     let parts = Relation::open(old.parts, LockMode::NoLock).expect("it is locked");
     let mode = triggers::mode(&parts);
     let is_populated = snapshot::with(Snapshot::Latest, || Notes::read(&parts, Notes::STATUS).is_populated());
     let has_history = mode.is_none_or(|mode| retention::of_mode(mode, Format::Second).has_history());
-    (has_history && is_populated).then(|| Remains::of(old.view, old.parts)).transpose()
+    (has_history && is_populated).then(|| Remains::of(old.view, old.parts, query_view)).transpose()
 }
 
 /// Ends the old rollup's upkeep, and frees its names.

@@ -1,6 +1,7 @@
 //! The groups of history beside those that the table gives now.
 
 use super::groups::GroupRows;
+use super::history::Unit;
 use super::kind::{Kind, is_kind};
 use super::lacking::Lacking;
 use super::shape::key_name;
@@ -89,7 +90,8 @@ impl GroupRows<'_, '_> {
         );
         let windows =
             divisions.iter().enumerate().map(|(number, shared)| format!("w{number} AS ({})", partition_by(shared)));
-        let comparisons = (0..N).flat_map(|number| self.comparison_over(&format!("w{number}")));
+        let reach = self.shape.span.map(|_| self.stretches_of(&lacks_keys(), Unit::Part)).transpose()?;
+        let comparisons = (0..N).flat_map(|number| self.comparison_over(&format!("w{number}"), reach.as_ref()));
         let sql = format!(
             "SELECT tid, {}, {columns} FROM ({both}) AS both_sides WINDOW {}",
             list(comparisons),
@@ -104,20 +106,16 @@ impl GroupRows<'_, '_> {
         })
     }
 
-    /// The columns that [`Comparison::at`] reads.
-    fn comparison_over(self, window: &str) -> [String; COLUMNS] {
+    /// The columns that [`Comparison::at`] reads. `reach` is that of the parts which lack their keys.
+    fn comparison_over(self, window: &str, reach: Option<&Stretches>) -> [String; COLUMNS] {
         let of_table = |aggregate: &str| format!("{aggregate} FILTER (WHERE tid IS NULL) OVER {window}");
         let of_parts = |aggregate: &str| format!("{aggregate} FILTER (WHERE tid IS NOT NULL) OVER {window}");
         let by_span = |condition: String| if self.shape.span.is_some() { condition } else { "false".into() };
         let is_before_table = |end: &str| by_span(format!("{} < {}", of_parts(end), of_table("min(low)")));
-        let lacking_keys = self.subquery(&format!(
-            "{} AND NOT ({})",
-            is_kind(&[Kind::Fresh, Kind::Merged]),
-            Lacking::KEYS.is_absent_from("stamp"),
-        ));
         let is_after = |parts: &str| by_span(format!("{} > (SELECT max(high) FROM {parts})", of_table("min(low)")));
-        let is_before = |parts: &str| by_span(format!("{} < (SELECT min(low) FROM {parts})", of_table("max(high)")));
-        let is_out_of_reach = format!("{} OR {}", is_after(&lacking_keys), is_before(&lacking_keys));
+        let (first, last) = (format!("({})", of_table("min(low)")), format!("({})", of_table("max(high)")));
+        let is_out_of_reach = reach.map_or("false".into(), |reach| reach.misses(&first, &last));
+        let lacking_keys = self.subquery(&lacks_keys());
         [
             format!("({})::int8", of_table("sum(row_count)")),
             format!("({})::int8", of_parts("sum(known_rows)")),
@@ -130,6 +128,10 @@ impl GroupRows<'_, '_> {
             is_after(&self.subquery(&is_kind(&[Kind::Fresh, Kind::Merged]))),
         ]
     }
+}
+
+fn lacks_keys() -> String {
+    format!("{} AND NOT ({})", is_kind(&[Kind::Fresh, Kind::Merged]), Lacking::KEYS.is_absent_from("stamp"))
 }
 
 /// Those that a comparison takes in a query.

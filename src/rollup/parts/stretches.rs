@@ -27,12 +27,23 @@ impl Stretches {
         let begun = format!("width_bucket({time}, {firsts})");
         format!("2 * {begun} - (({time} <= ({lasts})[{begun}]) IS TRUE)::int")
     }
+
+    /// A condition that all times between two lie in one gap. The gaps have the even numbers.
+    pub(super) fn misses(&self, first: &str, last: &str) -> String {
+        let (first, last) = (self.number_of(first), self.number_of(last));
+        format!("({first}) = ({last}) AND ({first}) % 2 = 0")
+    }
 }
 
 impl GroupRows<'_, '_> {
     /// The unit is what no stretch divides.
     pub fn stretches(self, unit: Unit) -> Result<Stretches> {
-        let rows = self.subquery("low IS NOT NULL");
+        self.stretches_of("true", unit)
+    }
+
+    /// Those of the parts that meet a condition.
+    pub(super) fn stretches_of(self, condition: &str, unit: Unit) -> Result<Stretches> {
+        let rows = self.subquery(&format!("low IS NOT NULL AND {condition}"));
         let by_unit = group_by(&if unit == Unit::Group { self.shape.key_names() } else { vec!["tid".into()] });
         let sql = format!(
             "WITH spans AS (SELECT DISTINCT min(low) AS low, max(high) AS high FROM {rows} {by_unit}),

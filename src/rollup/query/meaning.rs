@@ -14,7 +14,7 @@ use super::definition::{Definition, columns_of};
 use super::fact::{Aspect, Fact};
 use super::pinned::{self, PinnedSettings};
 use super::surroundings::{self, named_zone_fact, reads_locale, reads_session_zone, zone_fact};
-use super::user_code::{self, Function, UserCode};
+use super::user_code::UserCode;
 use crate::pg::ValueType;
 use crate::pg::catalog::{self, MONEYOID, is_built_in, names};
 use crate::pg::datum::output::OutputFunction;
@@ -154,14 +154,10 @@ fn user_code_facts(code: &UserCode) -> Vec<Fact> {
     let mut add = |local: String, portable: String| {
         facts.push(Fact::new(Aspect::UserCode, &format!("{local} {portable}"), &portable));
     };
-    for (oid, Function { body, own_callees }) in &code.functions {
-        let landmarks = user_code::landmarks(&body.printed).into_iter().collect::<Vec<_>>().join(" ");
+    for (oid, function) in &code.functions {
         // A new function may take a call away from an old one, which stays as it is.
-        let callees: String = own_callees.iter().map(|callee| format!(" {callee}")).collect();
-        add(
-            format!("{oid} {}{callees}", body.tree),
-            format!("{} {} {} {landmarks} {}", body.is_strict, body.settings, body.source, own_callees.len()),
-        );
+        let callees: String = function.own_callees.iter().map(|callee| format!(" {callee}")).collect();
+        add(format!("{oid} {}{callees}", function.body.tree), function.portable_text());
     }
     for value in code.types.iter().flat_map(|each| each.enum_values()) {
         add(value.to_string(), catalog::enum_label(value, string::decode));

@@ -3,10 +3,14 @@
 //! It is enough to read the parts, and to tell which of their columns another query can take over. The rollup's view
 //! holds it as JSON, so the names of the fields here are part of the stored format.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use serde::{Deserialize, Serialize};
+use sketch::hash::xxh3;
 
 use super::definition::Definition;
+use super::user_code::UserCode;
 use super::{pinned, results};
 use crate::error::Result;
 use crate::grouped::{AggregateKind, Merge};
@@ -21,6 +25,8 @@ pub struct Outline {
     pub keys: Vec<Recipe>,
     /// One for each column of the view.
     pub results: Vec<ResultOutline>,
+    /// The number that each column of the table had, by the name that it had.
+    column_numbers: BTreeMap<String, i16>,
     merges: Vec<Merge>,
     has_span: bool,
     value_counts: usize,
@@ -30,7 +36,8 @@ pub struct Outline {
 /// An expression, in words that neither a dump nor a `DROP` changes.
 #[derive(Serialize, Deserialize, PartialEq)]
 pub struct Recipe {
-    /// Its SQL, with `$1` and so on for its columns. Then come its functions, which tell what types its operators take.
+    /// Its SQL, with `$1` and so on for its columns. Then come its functions, which tell what types its operators take,
+    /// and a hash of the bodies of any that are a user's.
     pub steps: String,
     /// The names that those columns had.
     pub columns: Vec<String>,
@@ -78,6 +85,10 @@ impl Outline {
             Ok(Self {
                 keys: query.keys.iter().map(recipe).collect(),
                 results: results.collect(),
+                column_numbers: definition
+                    .column_numbers()
+                    .map(|number| (names::column(source, number), number))
+                    .collect(),
                 merges: shape.terms.iter().map(|term| term.merge).collect(),
                 has_span: shape.span.is_some(),
                 value_counts: shape.value_counts,
@@ -98,6 +109,21 @@ impl Outline {
             recipes.map(|recipe| recipe.steps.clone()).collect::<Vec<_>>()
         };
         steps(self) == steps(other)
+    }
+
+    /// Takes up the new name of each column that its own table has renamed. A restore may have changed the numbers, so
+    /// this goes by one only where the old name is gone and the new one was none of its own.
+    pub fn follow_renames(&mut self, table: Oid) {
+        let present: Vec<_> = (1..=catalog::column_count(table) as i16).map(|at| names::column(table, at)).collect();
+        let new_name = |name: &String| {
+            let now = present.get(usize::try_from(*self.column_numbers.get(name)?).ok()?.checked_sub(1)?)?;
+            (!present.contains(name) && !self.column_numbers.contains_key(now)).then(|| now.clone())
+        };
+        let of_aggregates =
+            self.results.iter_mut().flat_map(|result| &mut result.aggregates).map(|each| &mut each.recipe);
+        for name in self.keys.iter_mut().chain(of_aggregates).flat_map(|recipe| &mut recipe.columns) {
+            *name = new_name(name).unwrap_or(name.clone());
+        }
     }
 
     /// The one that the view of a rollup holds, if it does.
@@ -135,15 +161,11 @@ impl Recipe {
             Some(node.as_parameter(memory, place as i32 + 1))
         });
         let functions = expr.nodes().into_iter().flat_map(Expr::functions).map(names::function);
-        let steps = format!("{}; {}", with_parameters.sql(source), functions.collect::<Vec<_>>().join(" "));
+        let functions = functions.collect::<Vec<_>>().join(" ");
+        let bodies = UserCode::of([expr]).functions.into_values().map(|function| function.portable_text());
+        let hashes: BTreeSet<_> = bodies.map(|body| format!(" {:x}", xxh3(body.as_bytes()))).collect();
+        let steps = format!("{}; {functions};{}", with_parameters.sql(source), String::from_iter(hashes));
         Self { steps, columns }
-    }
-
-    /// Whether the two are the same but for columns that the table no longer has under their old names.
-    pub fn may_have_become(&self, new: &Self, table: Oid) -> bool {
-        let present: Vec<_> = (1..=catalog::column_count(table) as i16).map(|at| names::column(table, at)).collect();
-        let may_be_renamed = |(was, is): (&String, &String)| was == is || !present.contains(was);
-        self.steps == new.steps && self.columns.iter().zip(&new.columns).all(may_be_renamed)
     }
 }
 

@@ -1,8 +1,9 @@
 //! The settings that a rollup's expressions run under, whoever writes or reads.
 
-use super::dependence::Dependence;
+use super::dependence::{self, Dependence};
 use crate::pg::catalog::names;
 use crate::pg::server::role::{self, Settings};
+use crate::pg::tree::Expr;
 use crate::rollup::sql::list;
 
 /// No user can put anything ahead of PostgreSQL's own names here.
@@ -52,6 +53,8 @@ pub struct PinnedSettings {
     pub time_zone: String,
     /// The most that a query can depend on and still give the same in any session.
     pub(super) covers: Dependence,
+    /// Those that it has beyond the ones that every rollup has.
+    optional: Vec<(String, String)>,
     /// For the extension's own SQL, which names things.
     pub for_own_sql: Settings,
     /// For the user's expressions. A function among them may rely on the search path that its author had.
@@ -82,12 +85,21 @@ impl PinnedSettings {
             (true, false) => Dependence::Notation,
             (false, _) => Dependence::Zone,
         };
+        let optional = pairs.iter().filter(|[name, _]| !ALWAYS.contains(&name.as_str()));
         Some(Self {
             covers,
+            optional: optional.map(|[name, value]| (name.clone(), value.clone())).collect(),
             time_zone: time_zone.into(),
             for_own_sql: with_path(SAFE_PATH),
             for_query: with_path(search_path.unwrap_or(SAFE_PATH)),
         })
+    }
+
+    /// Whether an expression may give other values under these than under those, apart from the time zone.
+    pub fn may_change(&self, expr: Expr<'_>, other: &Self) -> bool {
+        let differs =
+            |(name, value): &(String, String)| other.optional.iter().any(|(its, was)| its == name && was != value);
+        self.optional.iter().any(differs) && !dependence::of_expression(expr).is_ok_and(|most| most <= Dependence::Zone)
     }
 }
 
@@ -99,8 +111,13 @@ pub fn neutral() -> Settings {
     Settings::new(EXACT)
 }
 
-/// Under these, a constant is printed the same in any session.
+/// Under these, an expression is printed the same in any session.
 pub fn canonical() -> Settings {
-    let more = [("TimeZone", "UTC"), ("bytea_output", "hex"), ("standard_conforming_strings", "on")];
+    let more = [
+        ("TimeZone", "UTC"),
+        ("bytea_output", "hex"),
+        ("standard_conforming_strings", "on"),
+        ("quote_all_identifiers", "off"),
+    ];
     Settings::new(EXACT.into_iter().chain(more))
 }

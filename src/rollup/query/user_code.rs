@@ -19,6 +19,15 @@ pub(super) struct Function {
     pub own_callees: BTreeSet<u32>,
 }
 
+impl Function {
+    /// What it does, in words that a dump and a later PostgreSQL keep.
+    pub fn portable_text(&self) -> String {
+        let Self { body, own_callees } = self;
+        let landmarks = landmarks(&body.printed).into_iter().collect::<Vec<_>>().join(" ");
+        format!("{} {} {} {landmarks} {}", body.is_strict, body.settings, body.source, own_callees.len())
+    }
+}
+
 #[derive(Default)]
 pub(super) struct UserCode {
     /// By their OIDs, with those that they call.

@@ -35,7 +35,7 @@ pub fn history(pass: &mut MergePass<'_, '_>, old: &Remains, watch: &Watch, keeps
     let (rollup, definition) = (pass.rollup, pass.definition);
     let outline = Outline::of(definition, rollup.source.oid, &rollup.parts)?;
     let names: Vec<_> = definition.results.iter().map(|result| result.name.clone()).collect();
-    let new = Named { outline: &outline, names: &names };
+    let new = Named { outline: &outline, names: &names, may_have_old_names: false };
 
     let (conversion, has_guessed_rows) = copy_parts(pass, old, new, watch)?;
     if *watch == Watch::Interrupted {
@@ -96,7 +96,7 @@ fn copy_parts<'a>(
     let (memory, shape) = (pass.definition.memory, &pass.definition.shape);
     let parts = old.with_rows(memory, |rows| rows.to_carry(old.cutoff));
     let columns = parts.columns();
-    let conversion = Conversion::new(pass, old, new, watch, &columns);
+    let conversion = Conversion::new(pass, old, new, &columns);
     let last_columns = columns.last_chunk::<4>().expect("those follow the span");
     let parts = parts.select(conversion.values.iter().flatten().chain(last_columns).copied());
 

@@ -4,14 +4,12 @@ use pgrx::pg_sys;
 
 use super::obstacles::Obstacle;
 use super::pairing::{self, Named};
-use super::watch::Watch;
 use crate::pg::datum::ColumnType;
 use crate::pg::server::Statement;
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::Remains;
 use crate::rollup::merge::MergePass;
 use crate::rollup::parts::Lacking;
-use crate::rollup::query::outline::Recipe;
 
 /// How a part of the old shape becomes one of the new.
 pub struct Conversion<'a> {
@@ -26,7 +24,7 @@ pub struct Conversion<'a> {
 
 impl<'a> Conversion<'a> {
     /// `columns` are those of the query of the old parts.
-    pub fn new(pass: &MergePass<'_, 'a>, old: &Remains, new: Named<'_>, watch: &Watch, columns: &[Expr<'a>]) -> Self {
+    pub fn new(pass: &MergePass<'_, 'a>, old: &Remains, new: Named<'_>, columns: &[Expr<'a>]) -> Self {
         let (definition, shape) = (pass.definition, &pass.definition.shape);
         let (old_keys, rest) = columns.split_at(old.shape.keys.len());
         let (old_term_columns, old_span) = rest.split_at(old.shape.terms.len());
@@ -46,11 +44,6 @@ impl<'a> Conversion<'a> {
         let mut conversion =
             Self { values: Vec::new(), old_terms: Vec::new(), unchanged_keys: Vec::new(), obstacles: Vec::new() };
 
-        // Unless the old query is up to date, another name may be that of a column that was renamed.
-        let is_alike = |was: &Recipe, is: &Recipe| match watch.is_up_to_date() {
-            true => was == is,
-            false => was.may_have_become(is, pass.rollup.source.oid),
-        };
         let has_same_zone = old.settings.time_zone == pass.rollup.settings.time_zone;
         for (key, was) in pairing::keys(Named::of(old), new).into_iter().enumerate() {
             let value = was.and_then(|was| widened(old_keys[was], shape.keys[key]));
@@ -58,10 +51,12 @@ impl<'a> Conversion<'a> {
                 Some(was) if value.is_none() => {
                     conversion.obstacles.push(retyped(&new.describe_key(key), old_keys[was], shape.keys[key]));
                 }
-                Some(was) if is_alike(&old.outline.keys[was], &new.outline.keys[key]) => {
+                Some(was) if old.outline.keys[was] == new.outline.keys[key] => {
                     let is_of_a_time = definition.is_of_a_time(key);
                     let is_a_column = definition.query.keys[key].column_number().is_some();
-                    conversion.unchanged_keys.extend((has_same_zone || is_a_column || !is_of_a_time).then_some(key));
+                    let has_moved = !has_same_zone && is_of_a_time && !is_a_column;
+                    let is_spelt_otherwise = pass.rollup.settings.may_change(definition.query.keys[key], &old.settings);
+                    conversion.unchanged_keys.extend((!has_moved && !is_spelt_otherwise).then_some(key));
                 }
                 _ => {}
             }

@@ -8,11 +8,13 @@ use crate::rollup::query::outline::{AggregateOutline, Outline, ResultOutline};
 pub struct Named<'n> {
     pub outline: &'n Outline,
     pub names: &'n [String],
+    /// Whether the table may have renamed its columns since the outline was made.
+    pub may_have_old_names: bool,
 }
 
 impl<'n> Named<'n> {
     pub fn of(old: &'n Remains) -> Self {
-        Self { outline: &old.outline, names: &old.names }
+        Self { outline: &old.outline, names: &old.names, may_have_old_names: old.has_stored_outline }
     }
 
     fn results(self) -> impl Iterator<Item = (&'n String, &'n ResultOutline)> {
@@ -69,7 +71,8 @@ pub struct OldTerm {
 }
 
 /// For each of so many new terms, that of the same aggregate in the old query. Failing that, it is that of the old
-/// result which has its name and its kinds of aggregate.
+/// result which has its name and its kinds of aggregate. That comes first if it differs only in the names of its columns,
+/// since the table may have exchanged those.
 pub fn terms(old: Named<'_>, new: Named<'_>, count: usize) -> Vec<Option<OldTerm>> {
     let old_aggregates = || old.outline.results.iter().flat_map(|result| &result.aggregates);
     let (mut same, mut namesakes, mut added) = (Vec::new(), Vec::new(), Vec::new());
@@ -78,9 +81,14 @@ pub fn terms(old: Named<'_>, new: Named<'_>, count: usize) -> Vec<Option<OldTerm
         let namesake =
             old.results().find(|&(other, was)| other == name && kinds(&was.aggregates) == kinds(&result.aggregates));
         for (position, is) in result.aggregates.iter().enumerate() {
-            match (old_aggregates().find(|was| (was.kind, &was.recipe) == (is.kind, &is.recipe)), namesake) {
+            let namesake = namesake.map(|(_, result)| &result.aggregates[position]);
+            let may_be_renamed = |was: &AggregateOutline| {
+                old.may_have_old_names && was.recipe.steps == is.recipe.steps && was.recipe != is.recipe
+            };
+            let equal = old_aggregates().find(|was| (was.kind, &was.recipe) == (is.kind, &is.recipe));
+            match (equal.filter(|_| !namesake.is_some_and(may_be_renamed)), namesake) {
                 (Some(was), _) => same.push((was, is)),
-                (None, Some((_, namesake))) => namesakes.push((&namesake.aggregates[position], is)),
+                (None, Some(was)) => namesakes.push((was, is)),
                 (None, None) => added.push(is),
             }
         }

@@ -31,8 +31,8 @@ impl Watch {
         Ok(Self::OtherCondition(whole))
     }
 
-    /// Whether the old query is known as it is now, with the names that its columns have by now.
-    pub(super) fn is_up_to_date(&self) -> bool {
+    /// Whether the old rollup has seen each row that the table has.
+    fn is_up_to_date(&self) -> bool {
         matches!(self, Self::Unbroken | Self::OtherCondition(_))
     }
 
