@@ -20,6 +20,7 @@ from . import (
     rollup_changes,
     rollups,
     sets,
+    sparse,
     statements,
 )
 from .floors import FloorFile
@@ -40,6 +41,7 @@ SECTIONS = [
     rollup_changes.sections,
     history.sections,
     compact.sections,
+    sparse.sections,
     kernels.sections,
 ]
 

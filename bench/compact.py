@@ -67,7 +67,7 @@ class Tables:
         if size.values > PART:
             self.make(next(part for part in SIZES if part.values == PART))
         with self.database.connect() as db:
-            _create(db, size.values, size.sketches)
+            create_tables(db, size.values, size.sketches)
             united = (f"(SELECT hll_compact(hll_union_agg(h)) FROM {t})" for t in size.tables)
             if not _value(db, f"SELECT {' = '.join(united)}"):
                 raise AssertionError(f"{size.name}: the two unions differ")
@@ -132,7 +132,7 @@ def _value(db: Connection, query: str) -> Any:
     return value
 
 
-def _create(db: Connection, values: int, sketches: int) -> None:
+def create_tables(db: Connection, values: int, sketches: int) -> None:
     if values <= PART:
         sketch = f"""SELECT hll_add_agg(i)
                      FROM (SELECT generate_series(n * {values}, (n + 1) * {values} - 1)) ids (i)"""

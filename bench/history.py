@@ -101,12 +101,10 @@ def sections(lab: Lab) -> list[Section]:
         chosen = [name for name in [*names, REPLACEMENT] if wanted(name)]
         if not chosen:
             return
-        ours, release = lab.stack.enter_context(Tree.ours().server(settings=SETTINGS)), Tree()
-        release.install_release("3.1.0", optimized=True)
-        released = lab.stack.enter_context(release.server(settings=SETTINGS))
+        ours = lab.stack.enter_context(Tree.ours().server(settings=SETTINGS))
         for name in chosen:
             yield (
-                partial(expiry, ours, released, name, names[name])
+                partial(expiry, ours, lab.released, name, names[name])
                 if name in names
                 else partial(replacement, ours)
             )

@@ -5,9 +5,10 @@ import re
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from typing import Any
 
-from runner import Connection, Database, Tree, scratch_directory
+from runner import Connection, Database, Server, Tree, scratch_directory
 
 from . import data
 from .workloads import Query
@@ -44,6 +45,13 @@ class Lab:
             folder = scratch_directory("tablespace")
             server.database().psql(f"CREATE TABLESPACE {data.TABLESPACE} LOCATION '{folder}'")
         self.databases: dict[tuple[bool, float], tuple[Database, Connection]] = {}
+
+    @cached_property
+    def released(self) -> Server:
+        """One that runs release 3.1.0."""
+        tree = Tree()
+        tree.install_release("3.1.0", optimized=True)
+        return self.stack.enter_context(tree.server(settings=SETTINGS))
 
     def database(self, on_peer: bool = False, share: float = 1) -> tuple[Database, Connection]:
         if (on_peer, share) not in self.databases:

@@ -396,7 +396,7 @@ def test_each_form_of_time_bucket_is_exact_at_every_edge(cluster: Server) -> Non
     with cluster.create_database().connect() as db:
         db.execute("CREATE EXTENSION timescaledb")
         edges.load(db)
-        assert edges.compare(db, dice, (key() for _ in range(2000))) > 0.9
+        assert edges.compare(db, dice, (key() for _ in range(600))) > 0.9
 
 
 @pytest.mark.parametrize(

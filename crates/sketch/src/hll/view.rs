@@ -294,9 +294,14 @@ impl RegistersRef<'_> {
             Layout::Packed { bytes, width } => kernel().raise_packed(dense, bytes, width),
             Layout::Planes(planes) => planes.raise(dense),
             Layout::Dense(other) => kernel().raise(dense, other),
+            Layout::Gaps(list) if is_worth_spreading(list.len(), dense.len()) => {
+                raise_by_spreading(dense, |spread| list.set(self.log2m, spread));
+            }
             Layout::Gaps(list) => list.raise(self.log2m, dense),
-            Layout::Words { bytes, width } if self.can_take_words_in_runs(bytes, width) => {
-                kernel().for_each_run_of_words(bytes, self.word_bits(width), |run| raise_to_words(dense, run, width))
+            Layout::Words { bytes, width } if self.is_worth_spreading_words(bytes, width) => {
+                raise_by_spreading(dense, |spread| {
+                    kernel().for_each_run_of_words(bytes, self.word_bits(width), |run| set_words(spread, run, width));
+                });
             }
             Layout::Words { .. } | Layout::Table(_) => {
                 self.for_each(|index, rank| dense[index as usize] = rank.max(dense[index as usize]))
@@ -318,21 +323,9 @@ impl RegistersRef<'_> {
         usize::from(self.log2m.get()) + width
     }
 
-    /// Whether they are enough to pay for the kernel, fit it, and name no register twice.
-    fn can_take_words_in_runs(self, bytes: &[u8], width: usize) -> bool {
-        const FEWEST_BYTES: usize = 128;
-        if bytes.len() < FEWEST_BYTES || self.word_bits(width) > MOST_WORD_BITS {
-            return false;
-        }
-        let index = |word: u32| (word >> width) as i32;
-        let (mut ascend, mut last) = (true, -1);
-        kernel().for_each_run_of_words(bytes, self.word_bits(width), |run| {
-            ascend &= last < index(run[0]);
-            // With no early exit, this loop is vectorised.
-            ascend &= run.iter().zip(&run[1..]).fold(true, |all, (&one, &next)| all & (index(one) < index(next)));
-            last = index(run[run.len() - 1]);
-        });
-        ascend
+    fn is_worth_spreading_words(self, bytes: &[u8], width: usize) -> bool {
+        let word_bits = self.word_bits(width);
+        word_bits <= MOST_WORD_BITS && is_worth_spreading(bytes.len() * 8 / word_bits, self.log2m.registers())
     }
 
     /// Visits the words of a SPARSE body as they lie. A word whose value is 0 may be padding, and sets nothing.
@@ -368,10 +361,26 @@ impl RegistersRef<'_> {
     }
 }
 
-fn raise_to_words(dense: &mut [u8], words: &[u32], width: usize) {
-    let mask = (1 << width) - 1;
-    for &word in words {
-        let register = &mut dense[(word >> width) as usize];
-        *register = (*register).max((word & mask) as u8);
+/// Raising a register takes a load and a store that wait for each other. So many are quicker to store into an array of
+/// zeros, which a kernel then unites in bulk.
+fn raise_by_spreading(dense: &mut [u8], set: impl FnOnce(&mut [u8])) {
+    let mut spread = memory::zeroed(dense.len(), Global);
+    set(&mut spread);
+    kernel().raise(dense, &spread);
+}
+
+fn is_worth_spreading(entries: usize, registers: usize) -> bool {
+    entries >= 32 + registers / 64
+}
+
+/// The last word of a register wins, and one whose value is 0 sets nothing.
+fn set_words(dense: &mut [u8], words: &[u32], width: usize) {
+    let (mask, last) = ((1 << width) - 1, dense.len().checked_sub(1).expect("there are registers"));
+    let set = |&word: &u32| dense[(word >> width) as usize & last] = (word & mask) as u8;
+    // With no early exit, this test is vectorised.
+    if words.iter().fold(true, |all, word| all & (word & mask != 0)) {
+        words.iter().for_each(set);
+    } else {
+        words.iter().filter(|&word| word & mask != 0).for_each(set);
     }
 }

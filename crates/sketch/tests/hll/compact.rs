@@ -362,3 +362,26 @@ fn a_body_that_is_cut_is_refused_and_one_with_a_flipped_bit_is_refused_or_whole(
         }
     }
 }
+
+/// A long list is read in batches, unless a gap or its low bits are too large for that.
+#[test]
+fn a_list_of_any_density_unites_as_its_plain_sketch_does() {
+    for (log2m, regwidth) in [(11, 4), (14, 5), (17, 6)] {
+        let header = header(Family::Xxh3, shape([log2m, regwidth, 0, 1]));
+        let stored = |hashes: &[u64]| {
+            let mut sketch = Sketch::new(header, Global);
+            sketch.add_all(hashes);
+            bytes(sketch.as_ref())
+        };
+        let earlier = stored(&trial(0, 1 << log2m));
+        for count in (0..28).map(|step| (150.0 * 1.22_f64.powi(step)) as u64) {
+            let spread = trial(count, count);
+            let with_a_long_gap: Vec<_> = spread.iter().map(|hash| hash & !(1 << (log2m - 2))).collect();
+            for hashes in [spread, with_a_long_gap] {
+                let (plain, all) = (stored(&hashes), stored(&[trial(0, 1 << log2m), hashes].concat()));
+                let union = Rule::Union.combine(parse(&earlier), parse(&compact(&plain))).unwrap();
+                assert!(registers(&bytes(union.as_ref())) == all, "{count} values at log2m {log2m}");
+            }
+        }
+    }
+}

@@ -9,11 +9,17 @@
 //! | Lows | The low bits of each gap. How many follows from the number of entries. |
 //! | Ranks | Each rank less 1, in unary |
 
-use super::unary;
+use super::{lows, unary};
 use crate::bit_string::{BitWriter, word};
 use crate::hll::{Defect, Log2m};
 use crate::host;
 use crate::memory::Vec;
+
+/// The entries that are read at a time.
+const BATCH: usize = 1024;
+
+/// A shorter list is read one entry at a time.
+const FEWEST_FOR_BATCHES: usize = 200;
 
 /// What a list's header says about it.
 #[derive(Clone, Copy)]
@@ -51,6 +57,8 @@ pub struct List<'a> {
     bytes: &'a [u8],
     len: u32,
     lows_at: u32,
+    /// Whether it is worth reading in batches, and each part of an entry fits a byte.
+    has_batches: bool,
 }
 
 impl<'a> List<'a> {
@@ -59,7 +67,9 @@ impl<'a> List<'a> {
     pub fn parse(body: &'a [u8], listing: Listing, top_rank: u8) -> Result<Self, Defect> {
         let cut = Defect::Coded("its parts do not fit its length");
         let (lows_at, bytes) = split_length(body).filter(|(len, rest)| *len < rest.len()).ok_or(cut)?;
-        let (len, highs) = unary::survey(bytes, 0..lows_at, usize::MAX).filter(|(len, _)| *len > 0).ok_or(cut)?;
+        let small_highs = unary::survey(bytes, 0..lows_at, unary::MOST_IN_BATCHES);
+        let surveyed = small_highs.or_else(|| unary::survey(bytes, 0..lows_at, usize::MAX));
+        let (len, highs) = surveyed.filter(|(len, _)| *len > 0).ok_or(cut)?;
         let low_bits = listing.low_bits(len);
         let ranks = lows_at + (len * low_bits).div_ceil(8)..bytes.len();
         if ranks.is_empty() {
@@ -73,9 +83,21 @@ impl<'a> List<'a> {
             return Err(Defect::Coded("it must have one rank for each index, and none too high"));
         }
 
-        let list = Self { bytes, len: len as u32, lows_at: lows_at as u32 };
+        let has_batches = len >= FEWEST_FOR_BATCHES && small_highs.is_some() && low_bits <= lows::MOST_BITS;
+        let list = Self { bytes, len: len as u32, lows_at: lows_at as u32, has_batches };
         let (mut lows, mut least) = (0, usize::MAX);
-        list.for_each_low(low_bits, |low| (lows, least) = (lows + low, least.min(low)));
+        if has_batches {
+            list.for_each_batch_of_lows(low_bits, |batch| {
+                // So many add up within 16 bits, and more of those fit a vector.
+                let sum = |some: &[u8]| usize::from(some.iter().map(|&low| u16::from(low)).sum::<u16>());
+                lows += batch.chunks(512).map(sum).sum::<usize>();
+                if listing.step == 0 && batch.contains(&0) {
+                    least = 0;
+                }
+            });
+        } else {
+            list.for_each_low(low_bits, |low| (lows, least) = (lows + low, least.min(low)));
+        }
         let last = (highs << low_bits) + lows + (len - 1) * usize::from(listing.step);
         if last >= listing.log2m.registers() {
             return Err(Defect::Coded("an index is too high"));
@@ -110,11 +132,48 @@ impl<'a> List<'a> {
         });
     }
 
+    /// Writes each rank over its register.
+    pub fn set(self, log2m: Log2m, dense: &mut [u8]) {
+        let listing = Listing::of_registers(log2m);
+        if !self.has_batches {
+            return self.for_each(listing, |index, rank| dense[index as usize] = rank);
+        }
+        let low_bits = listing.low_bits(self.len());
+        let mut highs = unary::Batches::<BATCH>::new(self.bytes);
+        let mut ranks = unary::Batches::<BATCH>::new(&self.bytes[self.ranks_at(listing)..]);
+        let (mut index, mut distances) = (usize::MAX, [0_u16; BATCH]);
+        self.for_each_batch_of_lows(low_bits, |lows| {
+            for ((distance, &high_len), &low) in distances.iter_mut().zip(highs.next_lens(lows.len())).zip(lows) {
+                *distance = ((u16::from(high_len) - 1) << low_bits | u16::from(low)) + 1;
+            }
+            index = set_along(dense, index, &distances, ranks.next_lens(lows.len()));
+        });
+    }
+
+    #[inline(always)]
+    fn ranks_at(self, listing: Listing) -> usize {
+        self.lows_at as usize + (self.len() * listing.low_bits(self.len())).div_ceil(8)
+    }
+
+    /// Up to [`BATCH`] at a time.
+    fn for_each_batch_of_lows(self, low_bits: usize, mut visit: impl FnMut(&[u8])) {
+        let mut batch = [0; BATCH];
+        for first in (0..self.len()).step_by(BATCH) {
+            host::poll(first + BATCH - 1);
+            let count = BATCH.min(self.len() - first);
+            lows::unpack(
+                &self.bytes[self.lows_at as usize + first / 8 * low_bits..],
+                low_bits,
+                &mut batch[..count.next_multiple_of(8)],
+            );
+            visit(&batch[..count]);
+        }
+    }
+
     /// Gives the rank of each entry in turn.
     #[inline(always)]
     pub fn ranks(self, listing: Listing) -> impl FnMut() -> u8 {
-        let ranks_at = self.lows_at as usize + (self.len() * listing.low_bits(self.len())).div_ceil(8);
-        let mut ranks = unary::Reader::new(self.bytes, ranks_at);
+        let mut ranks = unary::Reader::new(self.bytes, self.ranks_at(listing));
         #[inline(always)]
         move || ranks.next_len() as u8
     }
@@ -156,6 +215,18 @@ impl<'a> List<'a> {
         self.for_each(listing, |index, rank| ascends &= std::mem::replace(&mut last, (index, rank)) < (index, rank));
         ascends
     }
+}
+
+/// Moves on from `index` by each distance, and sets the register there. Gives the last index.
+#[inline(never)]
+fn set_along(dense: &mut [u8], mut index: usize, distances: &[u16], ranks: &[u8]) -> usize {
+    let last = dense.len().checked_sub(1).expect("there are registers");
+    for (&distance, &rank) in distances.iter().zip(ranks) {
+        index = index.wrapping_add(distance.into());
+        // A valid list stays within them. With no test in it, the loop is unrolled.
+        dense[index & last] = rank;
+    }
+    index
 }
 
 /// A number in at most four bytes of LEB128, and what follows it.

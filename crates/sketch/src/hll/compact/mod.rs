@@ -5,6 +5,7 @@
 //! `docs/storage.md` is the specification.
 
 mod list;
+mod lows;
 mod ones;
 mod planes;
 mod short;

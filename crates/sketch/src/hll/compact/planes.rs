@@ -84,7 +84,7 @@ fn poll(block: usize) {
 struct Decoder<'a> {
     band: Band,
     planes: &'a [u8],
-    numbers: unary::Batches<'a>,
+    numbers: unary::Batches<'a, BLOCK>,
     /// The rank of an escape, by the bits in its number.
     ranks: [u8; 256],
     /// The rank of each register in the block that escapes. The others are left from earlier blocks.

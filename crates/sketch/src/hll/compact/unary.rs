@@ -6,7 +6,6 @@
 use super::ones::Ones;
 use crate::bit_string::word;
 use crate::host;
-use crate::simd::BLOCK;
 
 /// How many numbers `bytes[range]` holds, and their sum. `None` if one is above `most`, or a byte of zeros ends them.
 #[inline(always)]
@@ -23,13 +22,21 @@ pub fn survey(bytes: &[u8], range: std::ops::Range<usize>, most: usize) -> Optio
             continue;
         }
         let (ones, used) = (word.count_ones() as usize, word.ilog2() as usize + 1);
-        let may_hold_more = used - ones > most;
-        if zeros + word.trailing_zeros() as usize > most || may_hold_more && has_run(!word << (64 - used), most + 1) {
+        // Fifteen zeros in a row take in a whole byte, and that is rare enough to be predicted.
+        let may_hold_more = if most >= 14 { has_zero_byte(word) } else { used - ones > most };
+        if zeros + word.trailing_zeros() as usize > most
+            || may_hold_more && most < 63 && has_run(!word << (64 - used), most + 1)
+        {
             return None;
         }
         (count, zeros) = (count + ones, 8 * len - used);
     }
     (zeros < 8).then_some((count, 8 * range.len() - zeros - count))
+}
+
+#[inline]
+fn has_zero_byte(word: u64) -> bool {
+    word.wrapping_sub(0x0101_0101_0101_0101) & !word & 0x8080_8080_8080_8080 != 0
 }
 
 /// Whether `len` bits in a row are set.
@@ -75,35 +82,51 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// Reads numbers below 255 that [`survey`] has counted, up to [`BLOCK`] at a time.
-pub struct Batches<'a> {
+pub const MOST_IN_BATCHES: usize = 254;
+
+/// Reads numbers up to [`MOST_IN_BATCHES`] that [`survey`] has counted, up to `BATCH` at a time.
+pub struct Batches<'a, const BATCH: usize> {
     bytes: &'a [u8],
     /// The bytes that have been read.
     at: usize,
     /// Places of ones, modulo 256: of the last number that was given, and of those that were read after it.
-    ends: [u8; BLOCK + 16],
+    /// The second half is room for what is read ahead.
+    ends: [[u8; BATCH]; 2],
     ends_len: usize,
-    lens: [u8; BLOCK],
+    lens: [u8; BATCH],
 }
 
-impl<'a> Batches<'a> {
+impl<'a, const BATCH: usize> Batches<'a, BATCH> {
     #[inline(always)]
     pub fn new(bytes: &'a [u8]) -> Self {
-        Self { bytes, at: 0, ends: [u8::MAX; BLOCK + 16], ends_len: 1, lens: [0; BLOCK] }
+        Self { bytes, at: 0, ends: [[u8::MAX; BATCH]; 2], ends_len: 1, lens: [0; BATCH] }
     }
 
     /// The bits in each of the next numbers: one more than it.
     pub fn next_lens(&mut self, count: usize) -> &[u8] {
         static BITS: Ones = Ones::scaled(1);
         let (lens, mut at, mut known) = (&mut self.lens[..count], self.at, self.ends_len);
+        let ends = self.ends.as_flattened_mut();
+        // Four bytes at a time leave the loop a quarter of its tests.
+        while known <= count
+            && let Some(four) = self.bytes[at..].first_chunk::<4>()
+            && let Some(room) = ends[known..].first_chunk_mut::<64>()
+        {
+            let mut written = 0;
+            for &byte in four {
+                written += BITS.write(byte, (8 * at) as u8, &mut room[written & 31..]);
+                at += 1;
+            }
+            known += written;
+        }
         while known <= count {
-            known += BITS.write(self.bytes[at], (8 * at) as u8, &mut self.ends[known..]);
+            known += BITS.write(self.bytes[at], (8 * at) as u8, &mut ends[known..]);
             at += 1;
         }
-        for ((len, end), before) in lens.iter_mut().zip(&self.ends[1..]).zip(&self.ends) {
+        for ((len, end), before) in lens.iter_mut().zip(&ends[1..]).zip(&*ends) {
             *len = end.wrapping_sub(*before);
         }
-        self.ends.copy_within(count..known, 0);
+        ends.copy_within(count..known, 0);
         (self.at, self.ends_len) = (at, known - count);
         lens
     }
