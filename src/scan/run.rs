@@ -6,10 +6,10 @@
 use super::aggregate::{self, Measure};
 use super::budget::{Budget, MOST_ROWS, few_rows};
 use super::group::{Fingerprints, Groups, Spill};
-use super::read::{BatchRows, Earlier, Reader, Role, Wanted};
-use super::request::Request;
+use super::read::{BatchRows, BatchStrain, Earlier, Reader, Role, Wanted};
+use super::request::{BeforeJoin, Request};
 use crate::error::{Result, SqlError};
-use crate::grouped::Aggregate;
+use crate::grouped::{Aggregate, Grain};
 use crate::pg::Value;
 use crate::pg::datum::Layout;
 use crate::pg::plan::scan_state::ScanState;
@@ -31,6 +31,8 @@ pub struct Run<'q> {
     measures: Vec<Measure<'q>>,
     /// Which of the node's columns each value of a group goes to, and then each measure.
     outputs: Vec<usize>,
+    /// Before a join, it watches the sums. A row that might make one overflow is kept apart, since the join may remove it.
+    strain: BatchStrain,
     budget: Budget,
     batch_rows: BatchRows,
     /// The most bytes that the groups took at once.
@@ -60,6 +62,7 @@ impl<'q> Run<'q> {
             aggregator.begin(node, budget.limit / calls.len());
             measures.push(Measure::new(aggregator, each.call.filter, &mut wanted, &measures));
         }
+        let strain = request.before_join.as_ref().map(|join| adapt_to_join(join, &mut wanted)).unwrap_or_default();
         let layouts: Vec<_> = wanted.iter().map(|wanted| Layout::of(wanted.expr.value_type().oid)).collect();
         let aggregators = measures.iter().map(|measure| &*measure.aggregator);
         let batch_rows = aggregate::batch_rows(aggregators, request.keys > 0, budget);
@@ -70,6 +73,7 @@ impl<'q> Run<'q> {
             batch_rows,
             measures,
             outputs,
+            strain,
             budget,
             peak_memory: 0,
             returned: 0,
@@ -112,7 +116,7 @@ impl<'q> Run<'q> {
             self.groups.clear();
             self.measures.iter_mut().for_each(Measure::clear);
         }
-        self.returned = 0;
+        (self.returned, self.strain.total) = (0, 0.0);
     }
 
     /// Reads rows until the table or a file ends, or the memory is full.
@@ -131,7 +135,8 @@ impl<'q> Run<'q> {
                 return Ok(());
             };
             rows += batch.rows;
-            let found = self.groups.find(&batch);
+            let is_strained = self.strain.add(&batch.columns);
+            let found = if is_strained { self.groups.set_apart(&batch) } else { self.groups.find(&batch) };
             if self.stage != Stage::Files && self.reader.is_partial() {
                 for measure in &mut self.measures {
                     self.reader.complete(measure.columns);
@@ -176,4 +181,22 @@ impl<'q> Run<'q> {
         self.stage = Stage::Files;
         self.spill.rewind()
     }
+}
+
+/// Has the keys read as coarsely as they may be, and takes the watch of the sums over from the reader.
+fn adapt_to_join<'q>(join: &BeforeJoin<'q>, wanted: &mut [Wanted<'q>]) -> BatchStrain {
+    for (key, cuts) in wanted.iter_mut().zip(&join.cuts) {
+        if let Some(grain) = cuts.first().and_then(|cut| Grain::within(cuts, cut.variables()[0])) {
+            key.role = Role::Coarse(grain);
+        }
+    }
+    let mut strain = BatchStrain::default();
+    for (place, column) in wanted.iter_mut().enumerate() {
+        column.after = Earlier::default();
+        if let Role::Summed(summand) = column.role {
+            strain.watched.push((place, summand));
+            column.role = Role::Plain;
+        }
+    }
+    strain
 }

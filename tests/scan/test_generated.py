@@ -26,6 +26,7 @@ MINIMUM_SHARES = {
     "failing_arguments": 0.4,
     "failures": 0.4,
     "grouping_sets": 0.5,
+    "joins": 0.25,
     "memory": 0.6,
     "mixed": 0.4,
     "ranges": 0.2,

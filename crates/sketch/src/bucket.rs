@@ -59,7 +59,7 @@ pub struct Piece {
 /// A function that adds the same amount to its input for a while, as a time zone does.
 pub trait Clock {
     /// The start of a piece is looked for no further back than this.
-    const REACH: i64;
+    fn reach(&self) -> i64;
 
     /// The piece that ends next after this input.
     fn piece_at(&self, input: i64) -> Option<Piece>;
@@ -94,6 +94,8 @@ pub enum Step<C> {
     Within(RangeInclusive<i64>),
     /// Its input is a whole number.
     Shift(C),
+    /// From days to whole months, both counted from the start of the year 2000.
+    Month,
 }
 
 /// The inputs around this one for which the chain gives the same result. Its last step gives a whole number.
@@ -130,6 +132,7 @@ fn preimage<C: Clock>(chain: &[Step<C>], input: Fixed) -> Option<Range<Fixed>> {
             Some(common(allowed.contains(&input).then(|| preimage(rest, input))??, allowed))
         }
         Step::Shift(ref clock) => by_clock(rest, input, clock),
+        Step::Month => by_month(rest, input),
     }
 }
 
@@ -173,7 +176,7 @@ fn by_clock<C: Clock>(rest: &[Step<C>], input: Fixed, clock: &C) -> Option<Range
     let whole = i64::try_from(input.div_euclid(ONE)).ok()?;
     let piece = clock.piece_at(whole)?;
     let inputs = shifted(rest, input, Fixed::from(piece.shift?) * ONE)?;
-    let earliest = Fixed::from(whole.checked_sub(C::REACH)?);
+    let earliest = Fixed::from(whole.checked_sub(clock.reach())?);
     let mut start = i64::try_from((ceiling(inputs.start)? / ONE).max(earliest)).ok()?;
     while let end = clock.piece_at(start)?.end
         && end <= whole
@@ -181,6 +184,27 @@ fn by_clock<C: Clock>(rest: &[Step<C>], input: Fixed, clock: &C) -> Option<Range
         start = end;
     }
     Some(common(inputs, Fixed::from(start) * ONE..Fixed::from(piece.end) * ONE))
+}
+
+pub const DAYS_IN_A_MONTH: f64 = 146_097.0 / 4800.0;
+
+fn by_month<C: Clock>(rest: &[Step<C>], input: Fixed) -> Option<Range<Fixed>> {
+    let day = i32::try_from(input.div_euclid(ONE)).ok()?;
+    let guess = (f64::from(day) / DAYS_IN_A_MONTH).floor() as i32;
+    let month = (guess - 1..=guess + 1).rfind(|&month| first_day(month) <= day.into())?;
+    let months = preimage(rest, Fixed::from(month) * ONE)?;
+    let start_of = |bound: Fixed| Some(Fixed::from(first_day(i32::try_from(ceiling(bound)? / ONE).ok()?)) * ONE);
+    Some(start_of(months.start)?..start_of(months.end)?)
+}
+
+/// In the Gregorian calendar, also before there was one.
+fn first_day(month: i32) -> i64 {
+    const BEFORE: [i64; 12] = [0, 31, 59, 90, 120, 151, 181, 212, 243, 273, 304, 334];
+    let (year, in_year) = (i64::from(month).div_euclid(12), month.rem_euclid(12) as usize);
+    // The years whose February is over.
+    let years = year + i64::from(in_year >= 2);
+    let multiples_of = |every: i64| (years + every - 1).div_euclid(every);
+    365 * year + BEFORE[in_year] + multiples_of(4) - multiples_of(100) + multiples_of(400)
 }
 
 fn ceiling(number: Fixed) -> Option<Fixed> {
@@ -209,11 +233,14 @@ impl Spacing {
         const WIDER: f64 = 1.001;
         let mut spacing = Self { steps: 0, width: 1.0, unit: 1.0, cycle: f64::INFINITY };
         for (position, step) in chain.iter().enumerate() {
+            if let Step::Month = step {
+                spacing.unit *= DAYS_IN_A_MONTH;
+            }
             match step {
                 Step::Multiply(factor) => spacing.unit /= factor.approximate(),
                 Step::Divide(divisor) => spacing.unit *= divisor.approximate(),
                 Step::Remainder(modulus) => spacing.cycle = spacing.cycle.min(modulus.approximate() * spacing.unit),
-                Step::ToInteger(_) if spacing.unit > spacing.width * WIDER => {
+                Step::ToInteger(_) | Step::Month if spacing.unit > spacing.width * WIDER => {
                     (spacing.steps, spacing.width) = (position + 1, spacing.unit);
                 }
                 _ => {}

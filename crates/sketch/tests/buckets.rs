@@ -8,7 +8,9 @@ use sketch::hash::xxh3;
 struct Summer;
 
 impl Clock for Summer {
-    const REACH: i64 = 1000;
+    fn reach(&self) -> i64 {
+        1000
+    }
 
     fn piece_at(&self, input: i64) -> Option<Piece> {
         let hundreds = input.div_euclid(100);
@@ -34,7 +36,7 @@ fn evaluate(chain: &[Step<Summer>], input: i64) -> i64 {
             Step::ToInteger(Rounding::Up) => -(-value).div_euclid(divisor),
             Step::ToInteger(Rounding::TowardZero) => value / divisor,
             Step::ToInteger(_) => (value as f64 / divisor as f64).round_ties_even() as i64,
-            Step::Inexact { .. } | Step::Within(_) => value,
+            Step::Inexact { .. } | Step::Within(_) | Step::Month => unreachable!("no chain here has it"),
         };
     }
     value
@@ -105,4 +107,17 @@ fn the_spacing_is_that_of_the_last_step_that_widens() {
     let hour_of_day = [divided(3600, Rounding::Down), vec![Step::Remainder(Ratio::whole(24))]].concat();
     let Spacing { steps, width, cycle, .. } = Spacing::of(&hour_of_day);
     assert_eq!((steps, width, cycle), (2, 3600.0, 86_400.0));
+}
+
+#[test]
+fn months_follow_the_calendar_through_four_centuries_each_way() {
+    let mut first = -146_097;
+    for year in 1600..2400 {
+        let is_leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
+        for days in [31, 28 + i64::from(is_leap), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31] {
+            let month = first..=first + days - 1;
+            month.clone().for_each(|day| assert_eq!(stretch::<Summer>(&[Step::Month], day), month));
+            first += days;
+        }
+    }
 }

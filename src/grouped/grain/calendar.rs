@@ -54,7 +54,7 @@ pub fn operation<'q>(function: &str, arguments: &[Expr<'q>]) -> Option<Operation
 
 /// What is computed from the local time, cut down to a unit, and from the zone's rules of that moment.
 fn cut(time: Expr<'_>, to_local: Chain, unit: Unit) -> Operation<'_> {
-    let count = [to_local, count_of(unit.length)].concat();
+    let count = [to_local, unit.number].concat();
     Operation { operand: time, outcome: Outcome::FunctionOf(vec![count], unit.coarseness) }
 }
 

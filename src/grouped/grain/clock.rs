@@ -23,7 +23,9 @@ pub enum Clock {
 }
 
 impl bucket::Clock for Clock {
-    const REACH: i64 = 32 * DAY;
+    fn reach(&self) -> i64 {
+        if let Self::AddMonths(_) = self { DAY } else { 400 * DAY }
+    }
 
     fn piece_at(&self, time: i64) -> Option<Piece> {
         match *self {

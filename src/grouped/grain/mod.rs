@@ -19,8 +19,7 @@ use std::ops::RangeInclusive;
 use pgrx::pg_sys::{self, NodeTag};
 use sketch::bucket::{self, Spacing, Step};
 
-use self::operation::{Chain, Operation, Outcome, base_type, ordinary_values};
-use self::units::Coarseness;
+use self::operation::{Chain, Coarseness, Operation, Outcome, base_type, ordinary_values};
 use crate::pg::ffi::guard::check_stack_depth;
 use crate::pg::tree::{Expr, Syntax};
 
@@ -33,6 +32,8 @@ const MOST_STEPS: usize = 64;
 #[derive(Clone)]
 pub struct Grain<'q> {
     pub column: Expr<'q>,
+    /// The largest parts of the expression that were followed. They read nothing but the column, and have this grain.
+    pub cuts: Vec<Expr<'q>>,
     chains: Vec<Chain>,
     /// The usual length of a cell, in the column's unit: a microsecond for a time, or a day for a `date`.
     pub width: f64,
@@ -51,19 +52,25 @@ impl<'q> Grain<'q> {
     pub fn of(expr: Expr<'q>) -> Option<Self> {
         let variables = expr.variables();
         let &column = variables.first()?;
-        let Syntax::Column(number) = column.syntax() else { return None };
-        if !variables.iter().all(|other| matches!(other.syntax(), Syntax::Column(same) if same == number)) {
-            return None;
-        }
-        if ordinary_values(base_type(column)).is_none() || base_type(column) == pg_sys::INTERVALOID {
-            return None;
-        }
-        if expr.nodes().len() > MOST_NODES {
+        variables.iter().all(|other| other.is_column(column)).then(|| Self::within(&[expr], column))?
+    }
+
+    /// How coarsely some expressions read one of their columns. Any two values in a cell are the same to them all, if they
+    /// call no volatile function.
+    pub fn within(exprs: &[Expr<'q>], column: Expr<'q>) -> Option<Self> {
+        let is_user_column = matches!(column.syntax(), Syntax::Column(_));
+        if !is_user_column || ordinary_values(base_type(column)).is_none() || base_type(column) == pg_sys::INTERVALOID {
             return None;
         }
         let (width, period) = (f64::INFINITY, f64::INFINITY);
-        let mut grain = Self { column, chains: Vec::new(), width, period, most_values: 1.0 };
-        grain.take_in(expr).ok().map(|()| grain)
+        let mut grain = Self { column, cuts: Vec::new(), chains: Vec::new(), width, period, most_values: 1.0 };
+        for &expr in exprs.iter().filter(|expr| expr.variables().iter().any(|each| each.is_column(column))) {
+            if expr.nodes().len() > MOST_NODES {
+                return None;
+            }
+            grain.take_in(expr).ok()?;
+        }
+        (!grain.cuts.is_empty()).then_some(grain)
     }
 
     /// The cell of a value. One that is out of the ordinary, such as infinity, has a cell to itself.
@@ -76,7 +83,7 @@ impl<'q> Grain<'q> {
 
     /// Narrows the cells until the expression is the same throughout each.
     fn take_in(&mut self, expr: Expr<'q>) -> Result<(), TooFine> {
-        self.follow(expr)?.map_or(Ok(()), |chain| self.add(chain, Coarseness::PLAIN))
+        self.follow(expr)?.map_or(Ok(()), |chain| self.add(expr, chain, Coarseness::PLAIN))
     }
 
     /// The chain from the column to the expression's value. `None` where that is the same throughout each cell already.
@@ -84,7 +91,7 @@ impl<'q> Grain<'q> {
         check_stack_depth();
         let bounds = || ordinary_values(base_type(expr)).map(Step::Within);
         if expr.tag() == NodeTag::T_Var {
-            return Ok(Some(Vec::from_iter(bounds())));
+            return Ok(expr.is_column(self.column).then(|| Vec::from_iter(bounds())));
         }
         let Some(Operation { operand, outcome }) = operation_of(expr) else {
             expr.children().into_iter().try_for_each(|child| self.take_in(child))?;
@@ -92,19 +99,19 @@ impl<'q> Grain<'q> {
         };
         let Some(mut chain) = self.follow(operand)? else { return Ok(None) };
         match outcome {
-            _ if chain.len() > MOST_STEPS => self.add(chain, Coarseness::PLAIN)?,
+            _ if chain.len() > MOST_STEPS => self.add(operand, chain, Coarseness::PLAIN)?,
             Outcome::Value(steps) => {
                 chain.extend(steps.into_iter().chain(bounds()));
                 return Ok(Some(chain));
             }
             Outcome::FunctionOf(all, coarseness) => {
-                all.into_iter().try_for_each(|steps| self.add([chain.clone(), steps].concat(), coarseness))?;
+                all.into_iter().try_for_each(|steps| self.add(expr, [chain.clone(), steps].concat(), coarseness))?;
             }
         }
         Ok(None)
     }
 
-    fn add(&mut self, mut chain: Chain, coarseness: Coarseness) -> Result<(), TooFine> {
+    fn add(&mut self, cut: Expr<'q>, mut chain: Chain, coarseness: Coarseness) -> Result<(), TooFine> {
         let spacing = Spacing::of(&chain);
         if spacing.steps == 0 && base_type(self.column) != pg_sys::DATEOID {
             return Err(TooFine);
@@ -116,6 +123,7 @@ impl<'q> Grain<'q> {
         chain.truncate(spacing.steps);
         if !self.chains.contains(&chain) {
             self.chains.push(chain);
+            self.cuts.push(cut);
         }
         Ok(())
     }

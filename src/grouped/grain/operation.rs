@@ -6,7 +6,6 @@ use pgrx::pg_sys::{self, Oid};
 use sketch::bucket::{Ratio, Rounding, Step};
 
 use super::clock::Clock;
-use super::units::Coarseness;
 use crate::pg::datum::time::{DAY, ORDINARY_TIMES};
 use crate::pg::tree::Expr;
 
@@ -26,6 +25,22 @@ pub enum Outcome {
     Value(Chain),
     /// The result is not followed any further. It stays the same while each of these does.
     FunctionOf(Vec<Chain>, Coarseness),
+}
+
+/// What is known of a result for estimates, beyond the steps that it is a function of.
+#[derive(Clone, Copy)]
+pub struct Coarseness {
+    /// For about so many results of those steps, it stays the same: a decade is ten years.
+    pub units: f64,
+    pub most_values: f64,
+}
+
+impl Coarseness {
+    pub const PLAIN: Self = Self::of(1.0);
+
+    pub const fn of(units: f64) -> Self {
+        Self { units, most_values: f64::INFINITY }
+    }
 }
 
 impl<'q> Operation<'q> {

@@ -5,14 +5,11 @@ use sketch::bucket::Step;
 
 use super::calendar::{interval, moment, named_zone, plus, shift};
 use super::clock::Clock;
-use super::operation::{Chain, Operation, Outcome, add, base_type, count_of, multiply, ordinary_values};
-use super::units::{Coarseness, DAYS_IN_A_MONTH};
+use super::operation::{Chain, Coarseness, Operation, Outcome, add, base_type, count_of, multiply, ordinary_values};
+use super::units::{FIRST_MONDAY, count_of_months};
 use crate::pg::catalog;
 use crate::pg::datum::time::{DAY, Interval, ORDINARY_TIMES};
 use crate::pg::tree::{Expr, Syntax};
-
-/// The first Monday of the year 2000.
-const DEFAULT_ORIGIN: i64 = 2 * DAY;
 
 pub fn operation<'q>(function: Oid, arguments: &[Expr<'q>]) -> Option<Operation<'q>> {
     let symbol = catalog::time_bucket_symbol(function)?;
@@ -25,11 +22,11 @@ pub fn operation<'q>(function: Oid, arguments: &[Expr<'q>]) -> Option<Operation<
         }
         ("ts_timestamp_bucket" | "ts_timestamptz_bucket" | "ts_date_bucket", [] | [_]) => {
             let unit = if of_type == DATEOID { DAY } else { 1 };
-            let origin = options.first().map_or(Some(DEFAULT_ORIGIN), |&origin| Some(moment(origin)? * unit))?;
+            let origin = options.first().map_or(Some(FIRST_MONDAY), |&origin| Some(moment(origin)? * unit))?;
             of_times(vec![vec![multiply(unit)]], interval(width)?, origin)?
         }
         ("ts_timestamp_offset_bucket" | "ts_timestamptz_offset_bucket" | "ts_date_offset_bucket", &[offset]) => {
-            of_times(vec![plus(of_type, interval(offset)?.negated()?)], interval(width)?, DEFAULT_ORIGIN)?
+            of_times(vec![plus(of_type, interval(offset)?.negated()?)], interval(width)?, FIRST_MONDAY)?
         }
         ("ts_timestamptz_timezone_bucket", &[zone, origin, offset]) => in_zone(interval(width)?, zone, origin, offset)?,
         _ => return None,
@@ -50,8 +47,8 @@ fn of_times(ways: Vec<Chain>, width: Interval, origin: i64) -> Option<Outcome> {
     let ordinary = Vec::from_iter(ordinary_values(TIMESTAMPOID).map(Step::Within));
     let (number, units) = match width.fixed_length() {
         Some(length @ 1..) => ([vec![add(-origin)], count_of(length)].concat(), 1.0),
-        // Months begin at midnight, whatever the origin.
-        None if width.months > 0 => (count_of(DAY), f64::from(width.months) * DAYS_IN_A_MONTH),
+        // Months begin at midnight on their first day, whatever the origin.
+        None if width.months > 0 => (count_of_months(), width.months.into()),
         _ => return None,
     };
     let chains = ways.into_iter().map(|way| [way, ordinary.clone(), number.clone()].concat());
@@ -65,7 +62,7 @@ fn in_zone(width: Interval, zone: Expr<'_>, origin: Expr<'_>, offset: Expr<'_>) 
     let zone = named_zone(zone)?;
     let to_local = shift(Clock::ToLocalAwayFromChanges(zone));
     let local_origin = if is_null(origin) {
-        DEFAULT_ORIGIN
+        FIRST_MONDAY
     } else {
         let instant = moment(origin).filter(|instant| ORDINARY_TIMES.contains(instant))?;
         instant + zone.offset_at(instant)?.0

@@ -1,47 +1,42 @@
 //! The names that PostgreSQL's functions have for lengths of time.
 
+use sketch::bucket::Step;
+
+use super::operation::{Chain, Coarseness, add, count_of};
 use crate::pg::datum::time::{DAY, HOUR, MINUTE, SECOND};
 
-/// What is known of a result for estimates, beyond the steps that it is a function of.
-#[derive(Clone, Copy)]
-pub struct Coarseness {
-    /// For about so many results of those steps, it stays the same: a week is seven days.
-    pub units: f64,
-    pub most_values: f64,
-}
+/// That of the year 2000.
+pub const FIRST_MONDAY: i64 = 2 * DAY;
 
-impl Coarseness {
-    pub const PLAIN: Self = Self::of(1.0);
-
-    pub const fn of(units: f64) -> Self {
-        Self { units, most_values: f64::INFINITY }
-    }
-}
-
-/// A unit is made of whole stretches of this length on the local clock.
-#[derive(Clone, Copy)]
 pub struct Unit {
-    pub length: i64,
+    /// From the local time to a number that changes wherever the unit does.
+    pub number: Chain,
     pub coarseness: Coarseness,
 }
 
-pub const DAYS_IN_A_MONTH: f64 = 30.4;
+pub fn count_of_months() -> Chain {
+    [count_of(DAY), vec![Step::Month]].concat()
+}
 
 impl Unit {
     /// One of `date_trunc`.
     pub fn named(name: &str) -> Option<Self> {
-        let (length, units) = match name.strip_suffix('s').unwrap_or(name) {
-            "second" => (SECOND, 1.0),
-            "minute" => (MINUTE, 1.0),
-            "hour" => (HOUR, 1.0),
-            "day" => (DAY, 1.0),
-            "week" => (DAY, 7.0),
-            "month" => (DAY, DAYS_IN_A_MONTH),
-            "quarter" => (DAY, 3.0 * DAYS_IN_A_MONTH),
-            "year" | "isoyear" | "decade" | "century" | "millennium" => (DAY, 365.0),
+        let weeks = || [vec![add(-FIRST_MONDAY)], count_of(7 * DAY)].concat();
+        let months = |count| [count_of_months(), count_of(count)].concat();
+        let (number, units) = match name.strip_suffix('s').unwrap_or(name) {
+            "second" => (count_of(SECOND), 1.0),
+            "minute" => (count_of(MINUTE), 1.0),
+            "hour" => (count_of(HOUR), 1.0),
+            "day" => (count_of(DAY), 1.0),
+            "week" => (weeks(), 1.0),
+            "isoyear" => (weeks(), 52.0),
+            "month" => (count_of_months(), 1.0),
+            "quarter" => (months(3), 1.0),
+            "year" => (months(12), 1.0),
+            "decade" | "century" | "millennium" => (months(12), 10.0),
             _ => return None,
         };
-        Some(Self { length, coarseness: Coarseness::of(units) })
+        Some(Self { number, coarseness: Coarseness::of(units) })
     }
 
     /// A field of `extract` that the date decides.
@@ -69,7 +64,7 @@ impl Unit {
         Self::named(match () {
             () if has(&["mi"]) => "minute",
             () if has(&["hh", "am", "pm", "a.m", "p.m"]) => "hour",
-            () if has(&["d", "j", "w"]) => "day",
+            () if has(&["d", "i", "j", "w"]) => "day",
             () => "month",
         })
     }

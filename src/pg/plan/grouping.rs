@@ -12,7 +12,14 @@ use crate::pg::ffi::memory::MemoryContext;
 use crate::pg::ffi::node::{copy, items, list};
 use crate::pg::tree::Expr;
 
-/// The aggregation of one table, with or without `GROUP BY`.
+/// What a grouping step reads.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Input {
+    Table,
+    Join,
+}
+
+/// The aggregation of a table or a join, with or without `GROUP BY`.
 pub struct Grouping<'a> {
     pub(super) root: *mut PlannerInfo,
     pub(super) input: *mut RelOptInfo,
@@ -86,16 +93,19 @@ impl<'a> Grouping<'a> {
         unsafe { !(*(*self.root).parse).groupingSets.is_null() }
     }
 
-    /// Whether this aggregates the rows of one table, and may be split into a partial and a final step.
-    pub fn splits_over_one_table(&self) -> bool {
+    /// `None` unless this has aggregates, and may be split into a partial and a final step.
+    pub fn splits_over(&self) -> Option<Input> {
         // SAFETY: the planner's structures are live.
         unsafe {
-            (self.extra.flags & pg_sys::GROUPING_CAN_PARTIAL_AGG as i32 != 0 || self.has_sets())
+            let splits = (self.extra.flags & pg_sys::GROUPING_CAN_PARTIAL_AGG as i32 != 0 || self.has_sets())
                 && (*(*self.root).parse).hasAggs
-                && (*self.input).reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
-                && (*self.input).rtekind == pg_sys::RTEKind::RTE_RELATION
                 && (*self.root).placeholder_list.is_null()
-                && !pg!(is_dummy_rel(self.input))
+                && !pg!(is_dummy_rel(self.input));
+            match ((*self.input).reloptkind, (*self.input).rtekind) {
+                (pg_sys::RelOptKind::RELOPT_BASEREL, pg_sys::RTEKind::RTE_RELATION) if splits => Some(Input::Table),
+                (pg_sys::RelOptKind::RELOPT_JOINREL, _) if splits => Some(Input::Join),
+                _ => None,
+            }
         }
     }
 
@@ -133,7 +143,7 @@ impl<'a> Grouping<'a> {
         }
     }
 
-    /// The query's table as a whole, with what a `Partial Aggregate` over it would return: the keys, then the
+    /// The query's table or join as a whole, with what a `Partial Aggregate` over it would return: the keys, then the
     /// aggregates and other columns that the select list and `HAVING` need.
     pub fn table(&self) -> Table<'a> {
         // SAFETY: the planner's structures are live, and the aggregates are copied before they are marked.
@@ -213,6 +223,12 @@ impl<'a> Grouping<'a> {
     pub fn results(&self) -> Vec<Expr<'a>> {
         // SAFETY: the relation and its target are live.
         unsafe { Expr::all((*(*self.output).reltarget).exprs) }
+    }
+
+    /// The parts of its `HAVING`.
+    pub fn having(&self) -> Vec<Expr<'a>> {
+        // SAFETY: by now it is a list of expressions.
+        unsafe { Expr::all(self.extra.havingQual.cast()) }
     }
 
     /// The paths that the planner has found for this step. They borrow from it, since offering another may free them.

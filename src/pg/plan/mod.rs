@@ -7,6 +7,7 @@ pub mod explain;
 pub mod finalize;
 pub mod grouping;
 pub mod hook;
+pub mod join;
 pub mod path;
 pub mod routes;
 pub mod scan_state;

@@ -39,6 +39,11 @@ impl Path<'_> {
         unsafe { (*self.0).pathtype }
     }
 
+    /// Whether it joins tables, by PostgreSQL's own means.
+    pub fn is_join(self) -> bool {
+        matches!(self.pathtype(), NodeTag::T_NestLoop | NodeTag::T_MergeJoin | NodeTag::T_HashJoin)
+    }
+
     /// The place of its table in the range table.
     pub fn relid(self) -> u32 {
         // SAFETY: the path and its relation are live.

@@ -10,7 +10,7 @@ use crate::pg::ffi::guard::pg;
 use crate::pg::ffi::node::items;
 use crate::pg::tree::Expr;
 
-/// The query's one table, or one of that table's partitions or children.
+/// A table of the query, or one of its partitions or children. The whole of a join is one too, with no pages.
 #[derive(Clone, Copy)]
 pub struct Table<'a> {
     rel: *mut RelOptInfo,
@@ -85,12 +85,7 @@ impl<'a> Table<'a> {
     /// The parts of the `WHERE` clause, and of any row security policy.
     pub fn conditions(self) -> Vec<Expr<'a>> {
         // SAFETY: the list holds restrictions.
-        unsafe {
-            items::<pg_sys::RestrictInfo>(self.rel().baserestrictinfo)
-                .iter()
-                .map(|&each| Expr::new((*each).clause))
-                .collect()
-        }
+        unsafe { clauses(self.rel().baserestrictinfo) }
     }
 
     pub fn pages(self) -> f64 {
@@ -111,6 +106,13 @@ impl<'a> Table<'a> {
     pub fn read_cost(self) -> f64 {
         read_cost(self.rel())
     }
+}
+
+/// # Safety
+/// The list is null or holds restrictions that live for `'a`.
+pub(super) unsafe fn clauses<'a>(restrictions: *mut pg_sys::List) -> Vec<Expr<'a>> {
+    // SAFETY: the caller's promise.
+    unsafe { items::<pg_sys::RestrictInfo>(restrictions).iter().map(|&each| Expr::new((*each).clause)).collect() }
 }
 
 pub(super) fn read_cost(rel: &RelOptInfo) -> f64 {

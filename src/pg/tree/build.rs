@@ -69,7 +69,19 @@ impl<'a> Expr<'a> {
         (self.tag() == NodeTag::T_Var).then(|| unsafe { (*self.node::<pg_sys::Var>()).varattno })
     }
 
-    /// The same for a column under any relabelling, as a `varchar` is where a `text` is wanted.
+    /// The place in the range table of the table whose column it is.
+    pub fn table_number(self) -> Option<u32> {
+        // SAFETY: the cast follows the tag.
+        (self.tag() == NodeTag::T_Var).then(|| unsafe { (*self.node::<pg_sys::Var>()).varno as _ })
+    }
+
+    /// Whether both are the same column, whichever joins may have made one of them NULL.
+    pub fn is_column(self, column: Self) -> bool {
+        let place = |expr: Self| expr.table_number().zip(expr.column_number());
+        place(self).is_some() && place(self) == place(column)
+    }
+
+    /// The same as [`Self::column_number`] for a column under any relabelling, as a `varchar` is where a `text` is wanted.
     pub fn relabelled_column_number(self) -> Option<i16> {
         self.unlabelled().column_number()
     }

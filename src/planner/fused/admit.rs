@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, NodeTag};
 use crate::grouped::{Aggregate, AggregateKind, GroupedQuery};
 use crate::pg::catalog::{self, Support};
 use crate::pg::ffi::guard::check_stack_depth;
-use crate::pg::plan::grouping::Grouping;
+use crate::pg::plan::grouping::{Grouping, Input};
 use crate::pg::plan::hook;
 use crate::pg::plan::path::Path;
 use crate::pg::plan::table::Table;
@@ -52,7 +52,8 @@ pub fn aggregates<'a>(grouping: &Grouping<'a>, table: Table<'a>) -> Option<Vec<A
         if aggregator.reads_settings() && *settings_may_change {
             return None;
         }
-        if grouping.has_sets() && !shares_its_state(call) {
+        let is_combined_often = grouping.has_sets() || grouping.splits_over() == Some(Input::Join);
+        if is_combined_often && !shares_its_state(call) {
             return None;
         }
         Some(Admitted { filter: call.filter, aggregator })
@@ -96,9 +97,20 @@ pub fn heaps<'a>(grouping: &Grouping<'a>, whole: Table<'a>) -> Option<Vec<Table<
         expected.sort_unstable();
         tables_read(path) == Some(expected)
     };
-    let is_own = grouping.paths().into_iter().chain(whole.paths()).all(|path| reads(path, &heaps))
+    let is_own_grouping = |path| match grouping.splits_over() {
+        Some(Input::Join) => groups_a_join(path),
+        _ => reads(path, &heaps),
+    };
+    let is_own = grouping.paths().into_iter().all(is_own_grouping)
+        && whole.paths().into_iter().all(|path| reads(path, &heaps))
         && heaps.iter().all(|&heap| heap.paths().into_iter().all(|path| reads(path, &[heap])));
     (is_own && !heaps.is_empty()).then_some(heaps)
+}
+
+/// Whether each step down to a join is one of PostgreSQL's own.
+fn groups_a_join(path: Path<'_>) -> bool {
+    check_stack_depth();
+    path.is_join() || path.inputs().is_some_and(|inputs| inputs.into_iter().all(groups_a_join))
 }
 
 /// The numbers of the tables that a path scans, in order, if each of its steps is one of PostgreSQL's own.

@@ -38,6 +38,8 @@ const BATCH: f64 = 12.0;
 const FEEDING: f64 = 6.0;
 /// What the ordinary plan spends more than the node on finding a row's group, in operator costs.
 const GROUPING: f64 = 8.0;
+/// What it spends on looking for a row's partners in a join, in operator costs.
+const JOINING: f64 = 3.0;
 /// What it spends more on offering a row to one aggregate, in operator costs.
 const OFFERING: f64 = 0.4;
 /// Making a group and having `Finalize Aggregate` find it again, in operator costs.
@@ -239,6 +241,19 @@ impl<'c, 'a> Work<'c, 'a> {
     pub fn splitting(&self, rows: f64, groups: f64, parts: f64) -> f64 {
         let each: f64 = self.aggregators().map(|each| each.part_cost(rows / parts)).sum();
         (parts - groups).max(0.0) * each * self.costs.per_operator
+    }
+
+    /// What a join adds to [`Self::gain`], where so many rows are in so many parts and the join makes `joined` of them.
+    ///
+    /// The ordinary plan joins each row, and groups only what comes of that. Here every part is built, and is then combined
+    /// once for each of its partners.
+    pub fn joining(&self, rows: f64, parts: f64, joined: f64) -> f64 {
+        let (per_operator, partners) = (self.costs.per_operator, joined / rows);
+        let saved =
+            rows * JOINING * per_operator + (joined - rows) * saved_per_row(self.costs, true, self.aggregates.len());
+        let each: f64 = self.aggregators().map(|each| each.part_cost(rows / parts)).sum();
+        let spent = each * partners.max(1.0) + (GROUP + self.states_cost()) * (partners - 1.0).max(0.0);
+        saved - parts * spent * per_operator
     }
 
     /// The partial groups that a process returns. Each time that its memory is full, it returns all and starts afresh.

@@ -16,10 +16,15 @@ pub struct GroupCount {
     pub at_once: f64,
 }
 
-pub fn groups(grouping: &Grouping<'_>, keys: &[Expr<'_>], rows: f64) -> GroupCount {
+/// `coarse` has the grains of those of the first keys that are columns of which only the cells count.
+pub fn groups(grouping: &Grouping<'_>, keys: &[Expr<'_>], coarse: &[Option<Grain<'_>>], rows: f64) -> GroupCount {
     let (mut count, mut others, mut runs) = (1.0, Vec::new(), 1.0f64);
-    for &key in keys {
-        let (most, distinct) = (most_values(grouping, key), grouping.distinct(&[key], rows));
+    for (position, &key) in keys.iter().enumerate() {
+        let most = match coarse.get(position) {
+            Some(Some(grain)) => stretches(grouping, key, grain.width),
+            _ => most_values(grouping, key),
+        };
+        let distinct = grouping.distinct(&[key], rows);
         match most {
             Some(most) => count *= most.min(distinct),
             None => others.push(key),
@@ -60,6 +65,11 @@ fn most_values(grouping: &Grouping<'_>, key: Expr<'_>) -> Option<f64> {
         return Some(arms.len() as f64 + 1.0);
     }
     let Grain { column, period, most_values: most, .. } = Grain::of(key)?;
+    Some(stretches(grouping, column, period).map_or(most, |count| count.min(most))).filter(|most| most.is_finite())
+}
+
+/// How many stretches of this length a column's values reach into.
+fn stretches(grouping: &Grouping<'_>, column: Expr<'_>, length: f64) -> Option<f64> {
     let number = |bits: u64| match column.value_type().base().oid {
         pg_sys::INT2OID => Some(f64::from(bits as i16)),
         pg_sys::INT4OID | pg_sys::DATEOID => Some(f64::from(bits as i32)),
@@ -75,5 +85,5 @@ fn most_values(grouping: &Grouping<'_>, key: Expr<'_>) -> Option<f64> {
         }
         [first, ..] => bounds.last().map(|last| last - first),
     };
-    Some(span.map_or(most, |span| most.min(span / period + 2.0))).filter(|most| most.is_finite())
+    span.map(|span| span / length + 2.0)
 }

@@ -3,6 +3,8 @@
 mod admit;
 mod cost;
 mod estimate;
+mod infallible;
+mod joins;
 #[allow(unsafe_code)]
 mod paths;
 #[allow(unsafe_code)]
@@ -10,11 +12,14 @@ mod sets;
 
 use pgrx::GucSetting;
 
+use self::admit::Admitted;
 use self::cost::{Filter, Work};
+use self::joins::Aggregated;
 use self::paths::TableScan;
 use self::sets::SketchSets;
+use crate::grouped::Grain;
 use crate::pg::plan::finalize::GroupsSize;
-use crate::pg::plan::grouping::{Costs, Grouping};
+use crate::pg::plan::grouping::{Costs, Grouping, Input};
 use crate::pg::plan::routes::Route;
 use crate::pg::plan::table::Table;
 use crate::pg::plan::{custom_scan, hook};
@@ -50,21 +55,32 @@ const CONSTANT_OVERHEAD: usize = 8;
 
 fn add_paths(grouping: &mut Grouping<'_>) {
     let costs = Costs::current();
-    if !ENABLED.get() || !grouping.splits_over_one_table() {
-        return;
-    }
+    let Some(input) = grouping.splits_over().filter(|_| ENABLED.get()) else { return };
     if is_cheap_already(grouping, &costs) || grouping.may_be_cut_short() {
         return;
     }
-    let whole = grouping.table();
-    let Some(Proposal { serial, parallel, groups, size }) = propose(grouping, &costs, whole) else {
-        return;
+    let all = grouping.table();
+    let Some(aggregates) = admit::aggregates(grouping, all) else { return };
+    let ahead = match input {
+        Input::Table => None,
+        Input::Join => match Aggregated::of(grouping, all, &aggregates) {
+            None => return,
+            ahead => ahead,
+        },
     };
+    let Some(proposal) = propose(grouping, &costs, all, ahead.as_ref(), aggregates) else { return };
+    let Proposal { serial, parallel, groups, size, part_bytes } = proposal;
     // Offering a path may free those that it beats, so all is read from them first.
     let divisions = sets::divisions(grouping);
     grouping.keep_fast_starts();
     for scans in [Some(serial), parallel].into_iter().flatten() {
-        let partial = paths::scan_all(grouping, whole, &scans);
+        let partial = match &ahead {
+            None => paths::scan_all(grouping, all, &scans, None),
+            Some(ahead) => {
+                let parts = paths::scan_all(grouping, ahead.table, &scans, Some(&ahead.request()));
+                grouping.join(ahead.table, parts, all, part_bytes)
+            }
+        };
         if grouping.has_sets() {
             for division in &divisions {
                 sets::offer(grouping, division, partial, groups);
@@ -90,11 +106,19 @@ struct Proposal<'a> {
     /// About how many groups the query has.
     groups: f64,
     size: GroupsSize,
+    /// About how large the states are in a row of a scan.
+    part_bytes: f64,
 }
 
-/// `None` if the node cannot run the query, or would not make it faster.
-fn propose<'a>(grouping: &Grouping<'a>, costs: &Costs, whole: Table<'a>) -> Option<Proposal<'a>> {
-    let aggregates = admit::aggregates(grouping, whole)?;
+/// `all` is what the query groups. `None` if the node cannot run the query, or would not make it faster.
+fn propose<'a>(
+    grouping: &Grouping<'a>,
+    costs: &Costs,
+    all: Table<'a>,
+    ahead_of_join: Option<&Aggregated<'a>>,
+    aggregates: Vec<Admitted<'a>>,
+) -> Option<Proposal<'a>> {
+    let (whole, grains) = ahead_of_join.map_or((all, &[][..]), |ahead| (ahead.table, &ahead.grains));
     let heaps = admit::heaps(grouping, whole)?;
     let memory = Budget::current().limit;
 
@@ -112,20 +136,28 @@ fn propose<'a>(grouping: &Grouping<'a>, costs: &Costs, whole: Table<'a>) -> Opti
     }
 
     let work = Work::new(grouping, costs, whole, aggregates);
-    let tables =
-        heaps.into_iter().zip(routes).map(|(table, routes)| cheapest_scans(grouping, costs, &work, table, &routes));
+    let tables = heaps
+        .into_iter()
+        .zip(routes)
+        .map(|(table, routes)| cheapest_scans(grouping, costs, &work, table, grains, &routes));
     let tables: Vec<_> = tables.collect::<Option<_>>()?;
     let gain: f64 = tables.iter().map(|table| table.gain).sum();
     let partial_groups: f64 = tables.iter().map(|table| table.groups).sum();
-    let groups = estimate::groups(grouping, &whole.keys(), grouping.rows()).count;
-    if gain <= compiling + work.splitting(grouping.rows(), groups, partial_groups) {
+    let groups = estimate::groups(grouping, &all.keys(), &[], all.rows()).count;
+    let gain_above = match ahead_of_join {
+        None => -work.splitting(all.rows(), groups, partial_groups),
+        Some(_) => work.joining(whole.rows(), partial_groups, all.rows()),
+    };
+    if gain + gain_above <= compiling {
         return None;
     }
 
     let (serial, parallel): (Vec<_>, Vec<_>) = tables.into_iter().map(|table| (table.serial, table.parallel)).unzip();
     let bytes = groups * work.group_bytes(grouping.rows() / groups);
     let size = if bytes > memory as f64 { GroupsSize::TooLargeToHash } else { GroupsSize::Hashable };
-    Some(Proposal { serial, parallel: parallel.into_iter().collect(), groups, size })
+    // The other half of a group's memory is room to grow.
+    let part_bytes = work.group_bytes(whole.rows() / partial_groups) / 2.0;
+    Some(Proposal { serial, parallel: parallel.into_iter().collect(), groups, size, part_bytes })
 }
 
 /// The cheapest scans of one table.
@@ -144,9 +176,10 @@ fn cheapest_scans<'a>(
     costs: &Costs,
     work: &Work<'_, 'a>,
     table: Table<'a>,
+    grains: &[Option<Grain<'a>>],
     routes: &[Route<'a>],
 ) -> Option<CheapestScans<'a>> {
-    let groups = estimate::groups(grouping, &table.keys(), table.rows());
+    let groups = estimate::groups(grouping, &table.keys(), grains, table.rows());
     let filter = Filter::new(grouping, costs, table);
     let scan = |route, workers| {
         let cost = work.scan(filter, route, table.rows(), groups, workers);

@@ -15,7 +15,7 @@ use crate::pg::plan::table::{Table, sortgroupref};
 use crate::pg::tree::Expr;
 use crate::scan::node::SketchScan;
 use crate::scan::read::Conditions;
-use crate::scan::request::Request;
+use crate::scan::request::{BeforeJoin, Request};
 
 #[derive(Clone, Copy)]
 pub struct Cost {
@@ -35,9 +35,14 @@ pub struct TableScan<'a> {
 }
 
 /// Scans all of `scans`, which are the parts of `whole`, and gathers their rows if they have workers.
-pub fn scan_all<'a>(grouping: &Grouping<'a>, whole: Table<'a>, scans: &[TableScan<'a>]) -> Path<'a> {
+pub fn scan_all<'a>(
+    grouping: &Grouping<'a>,
+    whole: Table<'a>,
+    scans: &[TableScan<'a>],
+    before_join: Option<&BeforeJoin<'a>>,
+) -> Path<'a> {
     let workers = scans.iter().map(|scan| scan.workers).max().unwrap_or(0);
-    let paths: Vec<_> = scans.iter().map(|scan| scan_one(grouping, scan)).collect();
+    let paths: Vec<_> = scans.iter().map(|scan| scan_one(grouping, scan, before_join)).collect();
     let path = match scans {
         [only] if only.table.relid() == whole.relid() => paths[0],
         _ => grouping.append(whole, &paths, workers),
@@ -47,7 +52,8 @@ pub fn scan_all<'a>(grouping: &Grouping<'a>, whole: Table<'a>, scans: &[TableSca
 
 /// The path belongs to its table, as a `Seq Scan`'s would. So PostgreSQL orders its conditions by security level,
 /// lifts out the constant ones, and prunes partitions when the query runs.
-fn scan_one<'a>(grouping: &Grouping<'a>, &TableScan { table, route, cost, workers }: &TableScan<'a>) -> Path<'a> {
+fn scan_one<'a>(grouping: &Grouping<'a>, scan: &TableScan<'a>, before_join: Option<&BeforeJoin<'a>>) -> Path<'a> {
+    let &TableScan { table, route, cost, workers } = scan;
     // SAFETY: the planner's structures are live. The table is a heap, and a grouped query locks and changes no row.
     grouping.memory().within(|| unsafe {
         let model = pg_sys::Path {
@@ -64,7 +70,9 @@ fn scan_one<'a>(grouping: &Grouping<'a>, &TableScan { table, route, cost, worker
         let bitmap_scan = route.bitmap.map(|bitmap| {
             pg!(create_bitmap_heap_path(grouping.root(), table.raw(), bitmap.raw(), null_mut(), 1.0, workers))
         });
-        Path::new(custom_path::new::<SketchScanPath>(model, list(bitmap_scan)))
+        let path = custom_path::new::<SketchScanPath>(model, list(bitmap_scan));
+        (*path.cast::<pg_sys::CustomPath>()).custom_private = BeforeJoin::to_list(before_join);
+        Path::new(path)
     })
 }
 
@@ -90,6 +98,7 @@ impl CustomPath for SketchScanPath {
                 outputs,
                 conditions: Conditions { recheck, filter, are_volatile },
                 is_one_of_many: (*rel).reloptkind == pg_sys::RelOptKind::RELOPT_OTHER_MEMBER_REL,
+                before_join: BeforeJoin::from_list((*path).custom_private),
             };
             request.write_to(node);
             node.scan.scanrelid = (*rel).relid;

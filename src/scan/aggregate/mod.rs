@@ -12,8 +12,7 @@ mod measure;
 mod theta;
 mod transition;
 
-pub use self::aggregator::Aggregator;
-use self::aggregator::Hazard;
+pub use self::aggregator::{Aggregator, Hazard};
 pub use self::measure::Measure;
 use super::budget::Budget;
 use super::read::BatchRows;

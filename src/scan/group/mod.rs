@@ -128,6 +128,15 @@ impl Groups {
         Found { each: Some(&self.found[..]).filter(|_| !is_uniform), only: self.found[0] as usize, groups: self.len }
     }
 
+    /// A new group for each row, which no later row is added to.
+    pub fn set_apart(&mut self, batch: &Batch<'_>) -> Found<'_> {
+        let mut fingerprints = std::mem::take(&mut self.fingerprints);
+        fingerprints.read(&batch.columns[..self.keys], batch.rows);
+        self.found = (0..batch.rows).map(|row| self.add(batch, &fingerprints, row)).collect();
+        self.fingerprints = fingerprints;
+        Found { each: Some(&self.found), only: self.found[0] as usize, groups: self.len }
+    }
+
     /// The group with this fingerprint, or else the free slot for it.
     #[inline(always)]
     fn probe(&self, fingerprint: u64) -> Result<u32, usize> {

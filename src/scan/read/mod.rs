@@ -17,8 +17,9 @@ pub use self::interpreter::Earlier;
 use self::interpreter::{Interpreter, Step, Stretch, is_true};
 use self::place::Place;
 use self::strain::Strain;
-pub use self::strain::Summand;
+pub use self::strain::{BatchStrain, Summand};
 use super::shortcut;
+use crate::grouped::Grain;
 use crate::pg::datum::Values;
 use crate::pg::ffi::guard::check_interrupts;
 use crate::pg::plan::scan_state::ScanState;
@@ -45,22 +46,24 @@ pub struct Conditions<'q> {
 }
 
 /// A column that each batch is to have.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Wanted<'q> {
     pub expr: Expr<'q>,
     /// An earlier column. Where that is not true, this one is not evaluated, and its value means nothing.
     pub guard: Option<usize>,
-    pub role: Role,
+    pub role: Role<'q>,
     pub after: Earlier,
 }
 
-#[derive(Clone, Copy)]
-pub enum Role {
+#[derive(Clone)]
+pub enum Role<'q> {
     Plain,
     /// Only its being true matters.
     Condition,
     /// It is added up by an aggregate that may overflow.
     Summed(Summand),
+    /// It is a column, and any value in the same cell will do.
+    Coarse(Grain<'q>),
 }
 
 pub struct Reader<'q> {
@@ -96,21 +99,26 @@ impl<'q> Reader<'q> {
         let (mut tuples, mut interpreter) = (Tuples::new(node), Interpreter::new(node));
         // A volatile condition could change the time zone, or a setting that an operand reads.
         let takes_shortcuts = !conditions.are_volatile;
-        let mut compile = |expr, guard, is_condition, tuples: &mut Tuples<'q>| {
-            let shortcut =
-                takes_shortcuts.then(|| shortcut::find(expr, is_condition, &mut |column| tuples.want(column)));
-            interpreter.compile(expr, guard, shortcut.flatten(), tuples)
+        let mut compile = |expr, guard, role: &Role<'q>, tuples: &mut Tuples<'q>| {
+            let want = &mut |column| tuples.want(column);
+            let shortcut = match role {
+                _ if !takes_shortcuts => None,
+                Role::Coarse(grain) => shortcut::one_of_each_cell(expr, grain, want),
+                _ => shortcut::find(expr, matches!(role, Role::Condition), want),
+            };
+            interpreter.compile(expr, guard, shortcut, tuples)
         };
         let rechecks = conditions.recheck.len();
         let conditions = conditions.recheck.iter().chain(&conditions.filter);
-        let conditions = conditions.map(|&expr| compile(expr, None, true, &mut tuples)).collect();
+        let conditions = conditions.map(|&expr| compile(expr, None, &Role::Condition, &mut tuples)).collect();
         let (mut computed, mut places) = (Vec::new(), Vec::<Place>::new());
-        for &Wanted { expr, guard, role, after } in wanted {
-            places.push(if let Syntax::Column(_) = expr.syntax() {
+        for &Wanted { expr, guard, ref role, after } in wanted {
+            let is_stored = matches!(expr.syntax(), Syntax::Column(_)) && !matches!(role, Role::Coarse(_));
+            places.push(if is_stored {
                 Place::Stored(tuples.want(expr))
             } else {
                 let guard = guard.map(|guard| places[guard]);
-                let mut make = || compile(expr, guard, matches!(role, Role::Condition), &mut tuples);
+                let mut make = || compile(expr, guard, role, &mut tuples);
                 // The ordinary plan has JIT compile this once, and here it would be once for each partition.
                 let mut step = if is_one_of_many { node.without_jit(make) } else { make() };
                 step.after = after;

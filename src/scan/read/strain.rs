@@ -9,6 +9,7 @@ use pgrx::pg_sys;
 
 use super::place::Place;
 use crate::pg::catalog::MONEYOID;
+use crate::pg::datum::Values;
 use crate::pg::{Value, ValueType};
 
 /// The types whose built-in aggregates can overflow.
@@ -63,6 +64,24 @@ impl Strain {
     pub fn add<'a>(&mut self, sums: Range<usize>, value_at: impl Fn(Place) -> Option<Value<'a>>) -> bool {
         for &(place, summand) in &self.watched[sums] {
             self.total += value_at(place).map_or(0.0, |value| summand.load(value));
+        }
+        self.total >= 1.0
+    }
+}
+
+/// The same for whole batches, where no sum may fail at all.
+#[derive(Default)]
+pub struct BatchStrain {
+    /// By their places in a batch.
+    pub watched: Vec<(usize, Summand)>,
+    pub total: f64,
+}
+
+impl BatchStrain {
+    /// Gives whether a sum might overflow if it took any of these rows.
+    pub fn add(&mut self, columns: &[Values<'_>]) -> bool {
+        for &(column, summand) in &self.watched {
+            self.total += columns[column].iter().flatten().map(|value| summand.load(value)).sum::<f64>();
         }
         self.total >= 1.0
     }

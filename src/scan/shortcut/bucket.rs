@@ -53,7 +53,10 @@ pub struct Buckets<'q> {
 
 impl<'q> Buckets<'q> {
     pub fn of(expr: Expr<'q>, want: Want<'_, 'q>) -> Option<Self> {
-        let grain = Grain::of(expr)?;
+        Self::with_grain(expr, Grain::of(expr)?, want)
+    }
+
+    pub fn with_grain(expr: Expr<'q>, grain: Grain<'q>, want: Want<'_, 'q>) -> Option<Self> {
         let unused_bits = 64 - 8 * Layout::of(grain.column.value_type().oid).fixed_len()? as u32;
         let column = want(grain.column);
         Some(Self::new(grain, column, unused_bits, Layout::of(expr.value_type().oid)))

@@ -10,7 +10,7 @@ query and its settings, whatever ran before it.
 | --- | --- |
 | The data | `datatypes`, `tables`, `prelude.sql` |
 | The parts of a query | `grammar`, `expressions`, `aggregates`, `buckets`, `conditions`, `sizes` |
-| Whole queries | `draft`, `families`, `modes` |
+| Whole queries | `draft`, `joins`, `families`, `modes` |
 | The comparison | `session`, `judge`, `campaign` |
 | Buckets on rows that are dense around their edges | `edges` |
 | The comparison of times | `large_tables`, `plans`, `work` |

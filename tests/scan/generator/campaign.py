@@ -12,7 +12,7 @@ from runner import Database, RunnerError, Tree
 from runner.memcheck import Memcheck
 from support.backend import MIB
 
-from . import families, grammar, tables
+from . import families, grammar, joins, tables
 from .draft import Query
 from .judge import Verdict, judge
 from .session import ConnectionLostError, Session, opening, statements
@@ -221,7 +221,7 @@ def campaign(tree: Tree, seed: int, valgrind: bool = False) -> Iterator[Campaign
     try:
         generated = tables.generate(seed)
         database = server.create_database()
-        database.psql(tables.script(generated))
+        database.psql(f"{tables.script(generated)} {joins.TABLES}")
         memcheck = Memcheck(server.directory) if valgrind else None
         if memcheck:
             memcheck.watch(server)

@@ -61,6 +61,8 @@ class Draft:
     # Takes the place of a plain list of the keys.
     grouping: str | None = None
     outputs: list[Output] = field(default_factory=list)
+    # What follows the table in the FROM.
+    joins: list[str] = field(default_factory=list)
     where: list[str] = field(default_factory=list)
     having: list[str] = field(default_factory=list)
     parameters: list[Type] = field(default_factory=list)
@@ -106,6 +108,7 @@ class Draft:
         named = ", ".join(f"{output.sql} AS v{n}" for n, output in enumerate(outputs))
         only = "ONLY " * (self.table.name == "parent" and self.chance(0.15))
         sql = f"SELECT {named}\nFROM {only}{self.table.name} t"
+        sql += "".join(f"\n{join}" for join in self.joins)
         if self.where:
             sql += "\nWHERE " + " AND ".join(self.where)
         if grouping := self.grouping or ", ".join(str(n + 1) for n in range(len(self.keys))):

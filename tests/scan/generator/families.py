@@ -10,6 +10,7 @@ from .conditions import comparison, condition, index_range
 from .datatypes import TYPES
 from .draft import Draft, Expression, Output, Query
 from .expressions import Writer, borrowed, bulky, traps
+from .joins import join
 from .sizes import large_condition, long_case, selective
 from .tables import Table
 
@@ -388,6 +389,30 @@ def grouping_sets(draft: Draft) -> None:
     _group_in_sets(draft)
 
 
+def joins(draft: Draft) -> None:
+    draft.read(*["clock", "ages"] * draft.chance(0.25))
+    draft.settings["timezone"] = draft.dice.choice(ZONES)
+    keys = join(draft)
+    draft.keys += draft.dice.sample(keys, min(len(keys), draft.dice.choice([0, 1, 1, 2])))
+    if draft.table.of_type("tstz") and draft.chance(0.4):
+        draft.keys.append(_bucket(draft))
+    _complete(draft, 0, 0, 0, 1)
+    draft.outputs += [Output("count(*)"), *(companion(draft) for _ in draft.times(0, 0, 1, 2))]
+    draft.outputs += [Output(f"max({key.sql})") for key in keys[:1] * draft.chance(0.05)]
+    match draft.dice.choice(["traps", "overflow", "sets", "expression", "HAVING", *[None] * 5]):
+        case "traps":
+            _set_traps(draft, ["key", "key", "FILTER", "argument", "companion"])
+        case "overflow":
+            draft.outputs.append(aggregates.overflowing(draft))
+        case "sets" if draft.keys:
+            _group_in_sets(draft)
+        case "expression":
+            _place(draft, draft.dice.choice(["key", "argument", "FILTER", "WHERE"]))
+        case "HAVING":
+            draft.having.append("count(*) % 3 > 0")
+    _favor_the_node(draft)
+
+
 def mixed(draft: Draft) -> None:
     draft.read()
     if draft.table.indexed and draft.chance(0.5):
@@ -412,7 +437,7 @@ _ROTA: list[Callable[[Draft], None]] = [
     *[expressions, columns, buckets, companions, failures, expressions, conditions, arguments],
     *[ranges, expressions, grouping_sets, carried, buckets, failing_arguments, expressions],
     *[conditions, companions, cases, mixed, expressions, memory, borrowed_keys],
-    *[borrowed_arguments, sizes],
+    *[borrowed_arguments, sizes, joins, joins],
 ]
 FAMILIES = sorted({family.__name__ for family in _ROTA})
 

@@ -41,7 +41,8 @@ def _order_is_open(query: Query, ordinary: str, fused: str) -> bool:
     """Whether either plan may meet the rows in another order than the table's."""
     grouped = "Group Key" in ordinary or "Hash Key" in ordinary
     return bool(
-        re.search("Gather|GroupAggregate|Index (Only )?Scan( Backward)? using", ordinary)
+        query.family == "joins"
+        or re.search("Gather|GroupAggregate|Index (Only )?Scan( Backward)? using", ordinary)
         or "Sort" in ordinary.partition("Aggregate")[2]
         # With partitions aggregated apart, one's HAVING comes before the next one's rows.
         or any(plan.count("Aggregate") > 1 for plan in (ordinary, fused))
