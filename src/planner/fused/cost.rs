@@ -39,7 +39,7 @@ const FEEDING: f64 = 6.0;
 /// What the ordinary plan spends more than the node on finding a row's group, in operator costs.
 const GROUPING: f64 = 8.0;
 /// What it spends on looking for a row's partners in a join, in operator costs.
-const JOINING: f64 = 3.0;
+const JOINING: f64 = 2.0;
 /// What it spends more on offering a row to one aggregate, in operator costs.
 const OFFERING: f64 = 0.4;
 /// Making a group and having `Finalize Aggregate` find it again, in operator costs.

@@ -1,12 +1,11 @@
 //! `hll_add_agg` and `approx_count_distinct`, where their parameters are constants.
 
 use pgrx::pg_sys::Oid;
-use sketch::hll::{Accumulator, Family, Header, Sparsity};
+use sketch::hll::{Family, Gatherer, Header};
 use sketch::memory;
 
 use super::aggregator::{Aggregator, Feed};
 use super::hashing::{Hashed, Hashing};
-use super::lanes::Lanes;
 use crate::error::Result;
 use crate::grouped::AggregateKind;
 use crate::hll::inputs::{self, Parameter, ParameterType};
@@ -25,7 +24,7 @@ const NEAR_GROUPS: u32 = 32;
 enum Sketches {}
 
 impl Resident for Sketches {
-    type In<'m> = memory::Vec<Option<Accumulator<MemoryContext<'m>>>, MemoryContext<'m>>;
+    type In<'m> = memory::Vec<Option<Gatherer<MemoryContext<'m>>>, MemoryContext<'m>>;
 }
 
 pub struct AddValues<'q> {
@@ -38,7 +37,6 @@ pub struct AddValues<'q> {
     hash_parameters: Option<Vec<i64>>,
     limit: usize,
     states: Option<Arena<Sketches>>,
-    lanes: Lanes,
     /// The last state that was handed on.
     taken: Option<Varlena>,
 }
@@ -86,7 +84,6 @@ impl<'q> AddValues<'q> {
             hash_parameters: None,
             limit: 0,
             states: None,
-            lanes: Lanes::default(),
             taken: None,
         }
     }
@@ -99,8 +96,7 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
 
     fn group_bytes(&self, rows: f64) -> f64 {
         // A hash takes 16 bytes in a table that is half full, and a register 1.
-        size_of::<Accumulator<MemoryContext<'_>>>() as f64
-            + (16.0 * rows).min(self.header.shape.log2m.registers() as f64)
+        size_of::<Gatherer<MemoryContext<'_>>>() as f64 + (16.0 * rows).min(self.header.shape.log2m.registers() as f64)
     }
 
     fn group_cost(&self) -> f64 {
@@ -108,8 +104,8 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
     }
 
     fn part_cost(&self, rows: f64) -> f64 {
-        // A small part keeps its hashes, and each is sorted and added twice more. A large one is packed in bulk.
-        6.0 * if rows <= self.header.shape.explicit_limit() as f64 { rows } else { rows.min(100.0) }
+        // A small part keeps its hashes, and each is added twice more. A large one is packed in bulk.
+        4.0 * if rows <= self.header.shape.explicit_limit() as f64 { rows } else { rows.min(100.0) }
     }
 
     fn row_cost(&self) -> f64 {
@@ -122,7 +118,7 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
 
     fn begin(&mut self, node: ScanState<'q>, limit: usize) {
         self.inlined.into_iter().for_each(|call| node.authorize(call));
-        (self.limit, self.lanes) = (limit, Lanes::within(limit));
+        self.limit = limit;
     }
 
     fn add(&mut self, feed: &Feed<'_>) -> Result<()> {
@@ -133,18 +129,12 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
         let (header, Hashed { hashes, labels: groups, .. }) = (self.header, &self.hashed);
         let states = self.states.get_or_insert_with(|| Arena::new(self.limit, |memory| memory::Vec::new_in(memory)));
         states.with(|states, memory| {
-            let new = || Accumulator::new(header, memory);
+            let new = || Gatherer::new(header, memory);
             memory::reserve(states, feed.found.groups - states.len());
             states.resize_with(feed.found.groups, || None);
-            let lanes = &mut self.lanes;
             let Some(each) = feed.found.each else {
                 if feed.rows > 0 {
-                    let (group, state) = (feed.found.only, states[feed.found.only].get_or_insert_with(new));
-                    if state.values() > 0 || !lanes.span(0) {
-                        return state.add_all(hashes);
-                    }
-                    let add = &mut |group: usize, hashes: &[u64]| states[group].get_or_insert_with(new).add_all(hashes);
-                    hashes.iter().for_each(|&hash| lanes.push(group, hash, add));
+                    states[feed.found.only].get_or_insert_with(new).add_all(hashes, memory);
                 }
                 return;
             };
@@ -155,20 +145,12 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
             let additions = if all_hashed { each } else { groups }.iter().map(|&group| group as usize).zip(hashes);
             let (lowest, highest) =
                 each.iter().fold((u32::MAX, 0), |(low, high), &group| (low.min(group), high.max(group)));
-            if lanes.span(highest.wrapping_sub(lowest) as usize) {
-                // A state takes the settings that are in force at its first row.
-                if self.hash_parameters.is_some() {
-                    each.iter().for_each(|&group| _ = states[group as usize].get_or_insert_with(new));
-                }
-                let add = &mut |group: usize, hashes: &[u64]| states[group].get_or_insert_with(new).add_all(hashes);
-                return additions.for_each(|(group, &hash)| lanes.push(group, hash, add));
-            }
             // Where the states are too many for the cache, these reads overlap their misses, as adding cannot.
             if highest.saturating_sub(lowest) > NEAR_GROUPS {
                 let known = additions.clone().filter_map(|(group, &hash)| Some(states[group].as_ref()?.touch(hash)));
                 std::hint::black_box(known.fold(0, |sum, word| sum ^ word));
             }
-            additions.for_each(|(group, &hash)| states[group].get_or_insert_with(new).add(hash));
+            additions.for_each(|(group, &hash)| states[group].get_or_insert_with(new).add(hash, memory));
         });
         Ok(())
     }
@@ -176,11 +158,7 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
     fn take(&mut self, group: usize) -> Result<Option<Value<'_>>> {
         let states = self.states.as_mut().expect("a group has had rows");
         // Its memory is freed now, because `Finalize Aggregate` is about to need as much.
-        let bytes = states.with(|states, memory| {
-            let (mut state, new) = (states[group].take(), || Accumulator::new(self.header, memory));
-            self.lanes.drain(group, &mut |_, hashes| state.get_or_insert_with(new).add_all(hashes));
-            state.map(|state| state.serialize_as::<Varlena>(Sparsity::Quickest))
-        });
+        let bytes = states.with(|states, memory| states[group].take().map(|state| state.serialize::<Varlena>(memory)));
         self.taken = bytes.transpose()?;
         Ok(self.taken.as_ref().map(Value::from))
     }
@@ -188,11 +166,10 @@ impl<'q> Aggregator<'q> for AddValues<'q> {
     fn clear(&mut self) {
         (self.states, self.taken) = (None, None);
         self.hashed.clear();
-        self.lanes = Lanes::within(self.limit);
     }
 
     fn bytes(&self) -> usize {
-        self.states.as_ref().map_or(0, Arena::bytes) + self.lanes.bytes()
+        self.states.as_ref().map_or(0, Arena::bytes)
     }
 }
 

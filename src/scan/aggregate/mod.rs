@@ -7,7 +7,6 @@ mod count;
 mod fold;
 mod hashing;
 mod hll;
-mod lanes;
 mod measure;
 mod theta;
 mod transition;

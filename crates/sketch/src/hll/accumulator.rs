@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Error, HashesRef, Header, HllRef, Result, Rule, Shape, Sketch, Sparsity};
+use super::encode::header_bytes;
+use super::{Envelope, Error, HashesRef, Header, HllRef, Representation, Result, Rule, Shape, Sketch, Sparsity};
 use crate::memory::{self, Buffer, Global, Memory};
 
 pub struct Accumulator<A: Memory = Global> {
@@ -26,7 +27,15 @@ impl Prelude {
     const VERSION: u8 = 1;
     /// The whole hashes that a union of plain and compact sketches has counted come between it and the sketch.
     const VERSION_WITH_WHOLE: u8 = 2;
+    /// The sketch is EXPLICIT, but its hashes are in any order and may repeat.
+    const VERSION_WITH_LIST: u8 = 3;
     const MAX_LEN: usize = 16;
+
+    fn encode(self, bytes: &mut [u8; Self::MAX_LEN]) -> &[u8] {
+        let len =
+            bincode::serde::encode_into_slice(self, bytes, Self::config()).expect("a prelude has at most 13 bytes");
+        &bytes[..len]
+    }
 
     /// Little-endian, with integers as short as their values.
     fn config() -> impl bincode::config::Config {
@@ -42,6 +51,24 @@ impl<A: Memory> Accumulator<A> {
             values: 0,
             version_1_shape: (header.version() == 1).then_some(header.shape),
         }
+    }
+
+    /// One that was given so many values, which had these hashes.
+    pub(super) fn of_list(header: Header, values: u64, hashes: &[u64], memory: A) -> Self {
+        let mut state = Self::new(header, memory);
+        state.sketch.expect(hashes.len());
+        state.sketch.add_all(hashes);
+        Self { values, ..state }
+    }
+
+    #[inline]
+    pub(super) fn has_registers(&self) -> bool {
+        self.sketch.has_registers()
+    }
+
+    #[inline(always)]
+    pub(super) fn about_to_need_a_table(&self, hash: u64) -> Option<&[u64]> {
+        self.sketch.about_to_need_a_table(hash)
     }
 
     #[inline]
@@ -120,32 +147,55 @@ impl<A: Memory> Accumulator<A> {
             version_1_shape: self.version_1_shape.map(Shape::to_bytes),
         };
         let mut bytes = [0; Prelude::MAX_LEN];
-        let len = bincode::serde::encode_into_slice(prelude, &mut bytes, Prelude::config())
-            .expect("a prelude has at most 13 bytes");
+        let prelude = prelude.encode(&mut bytes);
         match whole {
-            None => self.sketch().encode_after(&bytes[..len], sparsity),
-            Some(whole) => self.sketch().encode_after(&append_whole(&bytes[..len], whole), sparsity),
+            None => self.sketch().encode_after(prelude, sparsity),
+            Some(whole) => self.sketch().encode_after(&append_whole(prelude, whole), sparsity),
         }
+    }
+
+    /// The partial state of [`Self::of_list`], which is not made.
+    pub(super) fn serialize_list<B: Buffer>(header: Header, values: u64, hashes: &[u64]) -> Result<B> {
+        let version_1_shape = (header.version() == 1).then(|| header.shape.to_bytes());
+        let mut room = [0; Prelude::MAX_LEN];
+        let prelude = Prelude { version: Prelude::VERSION_WITH_LIST, values, version_1_shape }.encode(&mut room);
+        let envelope = Envelope { header, representation: Representation::Explicit };
+        let start = [prelude, &header_bytes(envelope)[..envelope.header_len()]].concat();
+        let mut bytes = B::zeroed(start.len() + size_of_val(hashes));
+        let (head, body) = bytes.split_at_mut(start.len());
+        head.copy_from_slice(&start);
+        body.as_chunks_mut().0.iter_mut().zip(hashes).for_each(|(place, hash)| *place = hash.to_be_bytes());
+        Ok(bytes)
     }
 
     /// Validates and reads a partial state.
     pub fn deserialize(bytes: &[u8], memory: A) -> Result<Self> {
-        if !matches!(bytes, [Prelude::VERSION | Prelude::VERSION_WITH_WHOLE, ..]) {
+        if !matches!(bytes, [Prelude::VERSION | Prelude::VERSION_WITH_WHOLE | Prelude::VERSION_WITH_LIST, ..]) {
             return Err(Error::MalformedState("unknown version"));
         }
         let (prelude, len): (Prelude, usize) = bincode::serde::decode_from_slice(bytes, Prelude::config())
             .map_err(|_| Error::MalformedState("its prelude is damaged"))?;
         let mut rest = &bytes[len..];
+        let version_1_shape = prelude.version_1_shape.map(Shape::from_bytes).transpose()?;
+        if prelude.version == Prelude::VERSION_WITH_LIST {
+            let (header, hashes) = parse_list(rest)?;
+            return Ok(Self { version_1_shape, ..Self::of_list(header, prelude.values, &hashes, memory) });
+        }
         let whole = (prelude.version == Prelude::VERSION_WITH_WHOLE).then(|| take_whole(&mut rest)).transpose()?;
         let stored = HllRef::parse(rest)?;
         let mut sketch = Sketch::convert(stored, stored.header, memory);
         sketch.count_whole(whole);
-        Ok(Self {
-            sketch,
-            values: prelude.values,
-            version_1_shape: prelude.version_1_shape.map(Shape::from_bytes).transpose()?,
-        })
+        Ok(Self { sketch, values: prelude.values, version_1_shape })
     }
+}
+
+fn parse_list(bytes: &[u8]) -> Result<(Header, memory::Vec<u64>)> {
+    let envelope = Envelope::parse(bytes, bytes.len())?;
+    let (hashes, _) = bytes[envelope.header_len()..].as_chunks();
+    if envelope.representation != Representation::Explicit || hashes.is_empty() {
+        return Err(Error::MalformedState("it has no list of hashes"));
+    }
+    Ok((envelope.header, memory::from_fn(hashes.len(), Global, |place| u64::from_be_bytes(hashes[place]))))
 }
 
 /// `prelude`, the number of the hashes, and then each of them: all in 8 big-endian bytes.

@@ -113,7 +113,7 @@ impl HllRef<'_> {
     }
 }
 
-fn header_bytes(envelope: Envelope) -> [u8; Envelope::MAX_LEN] {
+pub(super) fn header_bytes(envelope: Envelope) -> [u8; Envelope::MAX_LEN] {
     let Envelope { header, representation } = envelope;
     let [size, options] = header.shape.to_bytes();
     // An EMPTY sketch takes values of any kind.

@@ -33,6 +33,15 @@ impl<A: Memory> Hashes<A> {
         }
     }
 
+    /// Its hashes, if they fill the places that need no table.
+    #[inline(always)]
+    pub fn all_inline_places(&self) -> Option<&[u64]> {
+        match self {
+            Self::Few { len, hashes } if usize::from(*len) == INLINE => Some(hashes),
+            _ => None,
+        }
+    }
+
     #[inline]
     pub fn insert(&mut self, hash: u64, memory: A) {
         match self {

@@ -91,6 +91,27 @@ impl<A: Memory> Sketch<A> {
         }
     }
 
+    #[inline]
+    pub(super) fn has_registers(&self) -> bool {
+        matches!(self.state, State::Registers(_))
+    }
+
+    /// Its hashes, if those are whole and this one would be the first to take them into a table.
+    #[inline(always)]
+    pub(super) fn about_to_need_a_table(&self, hash: u64) -> Option<&[u64]> {
+        let State::Hashes(hashes) = &self.state else { return None };
+        hashes.all_inline_places().filter(|few| !few.contains(&hash) && !self.header.compact)
+    }
+
+    /// Has an EMPTY sketch take so many hashes without growing, as far as it keeps them.
+    pub(super) fn expect(&mut self, hashes: usize) {
+        if let State::Empty = self.state
+            && (1..=self.header.shape.explicit_limit()).contains(&(hashes as u64))
+        {
+            self.state = State::Hashes(Hashes::with_capacity(hashes, self.memory));
+        }
+    }
+
     /// Adds hashes of the sketch's family.
     pub fn add_all(&mut self, hashes: &[u64]) {
         let header = self.header;
@@ -113,6 +134,11 @@ impl<A: Memory> Sketch<A> {
                 };
                 // Our own two families place alike. Naming one here takes the choice of family out of the loop.
                 if header.family.is_foreign() { add(header) } else { add(Header { family: Family::Xxh3, ..header }) }
+            } else if let State::Hashes(set) = &mut self.state
+                && !header.compact
+                && (set.len() + hashes.len()) as u64 <= header.shape.explicit_limit()
+            {
+                hashes.iter().for_each(|&hash| set.insert(hash, self.memory));
             } else {
                 hashes.iter().for_each(|&hash| self.add(hash));
             }

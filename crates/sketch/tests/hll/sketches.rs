@@ -1,7 +1,8 @@
 //! However a sketch is put together, it has the bytes of the sketch of all its values.
 
 use proptest::prelude::*;
-use sketch::hll::{Accumulator, Error, Family, Header, HllRef, Log2m, Rule, Sketch, Sparsity};
+use sketch::hash::xxh3;
+use sketch::hll::{Accumulator, Error, Family, Gatherer, Header, HllRef, Log2m, Rule, Sketch, Sparsity};
 use sketch::key::KeyKind;
 use sketch::memory::Global;
 
@@ -128,5 +129,23 @@ fn a_partial_state_has_these_bytes_on_every_machine() {
     assert_eq!(Accumulator::deserialize(&bytes, Global).unwrap().values(), 300);
     for len in (0..bytes.len()).filter(|&len| len != 10) {
         assert!(Accumulator::deserialize(&bytes[..len], Global).is_err(), "cut to {len} bytes");
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(600))]
+
+    #[test]
+    fn a_gatherer_hands_on_the_state_of_its_values(
+        header in any_header(4..=14),
+        distinct in prop_oneof![1_u64..40, 1_u64..4000],
+        rows in prop_oneof![0_u64..70, 0_u64..5000],
+        batch in 1_usize..300,
+    ) {
+        let hashes: Vec<_> = (0..rows).map(|row| xxh3(&(row % distinct).to_le_bytes()) * (row % 97).min(1)).collect();
+        let mut gatherer = Gatherer::new(header, Global);
+        hashes.chunks(batch).for_each(|hashes| gatherer.add_all(hashes, Global));
+        let state = Accumulator::deserialize(&gatherer.serialize::<Vec<u8>>(Global).unwrap(), Global).unwrap();
+        prop_assert_eq!((bytes(state.sketch()), state.values()), (stored(header, &hashes), rows));
     }
 }
