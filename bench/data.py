@@ -83,6 +83,17 @@ QUERIES["sites"] = (
     500,
     "SELECT i AS site_id, 'plan' || i % 4 AS plan FROM generate_series(1, 500) AS i",
 )
+QUERIES["countries"] = (
+    10,
+    """SELECT unnest(codes) AS country, region FROM (VALUES
+           ('{US, CA, MX, BR}'::text[], 'Americas'), ('{DE, FR, GB, ES}', 'Europe'),
+           ('{IN, JP}', 'Asia')) regions (codes, region)""",
+)
+# Ten times the events, with the columns of the daily rollup. Whole, they would not fit the buffers.
+QUERIES["many_visits"] = (
+    30_000_000,
+    f"SELECT at, country, user_id, ms FROM ({QUERIES['visits'][1]}) visits",
+)
 INDEXES = {"indexed": "id", "visits": "at"}
 # Rows, log2m, and the columns that hold a sketch.
 DENSE = {

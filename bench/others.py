@@ -32,8 +32,10 @@ def sections(lab: Lab) -> list[Section]:
 
 def _parallel(lab: Lab, wanted: Wanted) -> Iterator[Measure]:
     rollup, plain = statements.read()[0], "SELECT hll_add_agg(id) FROM events"
+    large = statements.Statement(rollup.name, rollup.sql.replace("visits", "many_visits"))
     for name, query, target in [
         (rollup.name, rollup.query(True), statements.WORKER_TARGET),
+        (f"{rollup.name} of 30M rows", large.query(True), 1.7),
         ("hll_add_agg of 5M plain bigints", Query(plain), None),
         ("hll_add_agg of 5M plain bigints, fused", Query(plain, settings=FUSED), None),
         ("hll_union_agg, dense, log2m 11", Query("SELECT hll_union_agg(h) FROM dense11"), None),

@@ -29,7 +29,7 @@ SETTINGS = {"work_mem": "32MB"}
 MEMORY_MEGABYTES = 64
 """`work_mem` × `hash_mem_multiplier`."""
 
-MEAN_TARGET = 2.5
+MEAN_TARGET = 3.4
 WORKER_TARGET = 1.6
 NO_SLOWER = round(1 / 1.05, 3)
 TARGETS = {
@@ -43,6 +43,8 @@ TARGETS = {
     "funnel": 2.2,
     "ROLLUP": 4,
     "CUBE": 8,
+    "join": 2.5,
+    "star": 2.5,
 }
 
 # DuckDB has one sketch of distinct values, and its nearest to a cms keeps only the top items.
@@ -71,6 +73,15 @@ class Statement:
         return Query(sql, settings=SETTINGS | (FUSED if fused else {}) | settings)
 
 
+# It is no part of the mean.
+STAR = Statement(
+    "star",
+    """SELECT plan, region, approx_count_distinct(user_id), count(*)
+       FROM visits JOIN sites USING (site_id) JOIN countries USING (country)
+       WHERE region <> 'Asia' GROUP BY 1, 2""",
+)
+
+
 def read() -> list[Statement]:
     text = Path(__file__).with_suffix(".sql").read_text()
     return [Statement(*found) for found in re.findall(r"(?m)^-- (.*)\n(SELECT .*);$", text)]
@@ -85,7 +96,7 @@ class Duck:
         self.db = duckdb.connect(config={"threads": 1})
         self.db.execute("SET TimeZone = 'UTC'")
         types = {"visits": "{'props': 'JSON', 'session_id': 'UUID', 'revenue': 'DECIMAL(10, 2)'}"}
-        for table in ("visits", "sites"):
+        for table in ("visits", "sites", "countries"):
             file = scratch_directory() / f"{table}.csv"
             with lab.ready(Query(f"SELECT FROM {table}")) as db:
                 db.execute(f"COPY {table} TO '{file}' (FORMAT csv, HEADER)")
@@ -126,7 +137,8 @@ def _rows(lab: Lab, wanted: Wanted) -> Iterator[Measure]:
 
         def measure() -> Cells:
             ours, baseline, tenth = lab.times(runs)
-            latest_gains[name] = baseline / ours
+            if statement != STAR:
+                latest_gains[name] = baseline / ours
             return [
                 name + ("" if has_node else " (no node)"),
                 milliseconds(ours),
@@ -151,3 +163,5 @@ def _rows(lab: Lab, wanted: Wanted) -> Iterator[Measure]:
             yield prepare(statement)
     if len(latest_gains) == len(everything):
         yield mean
+    if wanted(STAR.name):
+        yield prepare(STAR)

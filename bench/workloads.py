@@ -213,10 +213,6 @@ POSTGRESQL = [
     ),
 ]
 
-BY_SITE = "(SELECT site_id, hll_add_agg(user_id) AS users FROM visits GROUP BY 1) by_site"
-JOIN = "JOIN sites USING (site_id) GROUP BY 1"
-JOINED = {**FUSED, "work_mem": "32MB"}
-
 FUSED_SCAN = [
     against_count(
         "hll_add_agg / count(*), bigint", "hll_add_agg(id)", "count(*)", "events", 0.55, **FUSED
@@ -244,14 +240,6 @@ FUSED_SCAN = [
         "on / off, selective index, 2,000 times",
         "SELECT hll_add_agg(id) FROM indexed WHERE id < 100",
         2000,
-    ),
-    Workload(
-        "sketches first and the join after / the join",
-        Query(
-            f"SELECT plan, hll_count(hll_union_agg(users)) FROM {BY_SITE} {JOIN}", settings=JOINED
-        ),
-        Query(f"SELECT plan, approx_count_distinct(user_id) FROM visits {JOIN}", settings=JOINED),
-        faster=1.5,
     ),
     Workload(
         "count(DISTINCT), approximated / exact",

@@ -10,7 +10,7 @@ from runner import Connection, Database
 from support.plans import PARALLEL, SERIAL, UNFUSED, explain, nodes, rows, same, settings, value
 
 ROWS = 120_000
-WITHOUT_THE_NODE = {"nearly a group for each row", "join"}
+WITHOUT_THE_NODE = {"nearly a group for each row"}
 SKETCH = "approx_count_distinct(user_id)"
 
 

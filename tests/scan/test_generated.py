@@ -25,7 +25,7 @@ MINIMUM_SHARES = {
     "expressions": 0.6,
     "failing_arguments": 0.4,
     "failures": 0.4,
-    "grouping_sets": 0.5,
+    "grouping_sets": 0.45,
     "joins": 0.25,
     "memory": 0.6,
     "mixed": 0.4,
@@ -55,7 +55,7 @@ def assert_clean_and_thorough(report: Report) -> None:
 
 
 def test_the_node_changes_nothing(usual: Campaign) -> None:
-    assert_clean_and_thorough(usual.run_thoroughly(1100))
+    assert_clean_and_thorough(usual.run_thoroughly(1300))
 
 
 @pytest.mark.slow

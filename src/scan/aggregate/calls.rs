@@ -46,7 +46,16 @@ enum Partial {
     Set(Datum),
 }
 
-/// All of this lies in the query's memory, but for the two contexts.
+/// The memory that it has while there are groups.
+struct Contexts {
+    states: OwnedContext,
+    /// What a function allocates for one call.
+    scratch: OwnedContext,
+    /// What the transition function keeps in `fn_extra`. One in SQL has its plans there, and each partition has its own.
+    cache: OwnedContext,
+}
+
+/// All of this lies in the query's memory, but for the contexts.
 pub struct Calls<'q> {
     transition: FunctionCallInfo,
     /// Null where the state is passed on as it is.
@@ -56,8 +65,7 @@ pub struct Calls<'q> {
     layout: Layout,
     initial: Option<Datum>,
     limit: usize,
-    /// The states' memory, and the functions' short-lived memory, while there are groups.
-    memory: Option<(OwnedContext, OwnedContext)>,
+    memory: Option<Contexts>,
     states: memory::Vec<Partial>,
     result: Column,
     query: PhantomData<&'q ()>,
@@ -143,13 +151,16 @@ impl<'q> Calls<'q> {
         self.result.release();
         if self.memory.is_some() {
             // SAFETY: the context is live. This runs what the functions registered with `AggRegisterCallback`.
-            unsafe { pg!(ReScanExprContext((*self.caller).curaggcontext)) };
+            unsafe {
+                pg!(ReScanExprContext((*self.caller).curaggcontext));
+                (*(*self.transition).flinfo).fn_extra = null_mut();
+            }
             self.memory = None;
         }
     }
 
     pub fn bytes(&self) -> usize {
-        let Some((lasting, _)) = &self.memory else { return 0 };
+        let Some(Contexts { states: lasting, .. }) = &self.memory else { return 0 };
         // SAFETY: the context is live.
         self.states.capacity() * size_of::<Partial>() + unsafe { pg!(MemoryContextMemAllocated(lasting.raw(), true)) }
     }
@@ -159,13 +170,13 @@ impl<'q> Calls<'q> {
             feed.inputs.iter().map(|input| input.layout()).eq(self.input_layouts.iter().copied()),
             "the inputs have other types"
         );
-        let (lasting, brief) = self.memory.get_or_insert_with(|| {
-            (
-                OwnedContext::new(c"hll groups", 1 << 10, largest_block(self.limit)),
-                OwnedContext::new(c"hll scratch", FIRST_BLOCK, 1 << 20),
-            )
+        let contexts = self.memory.get_or_insert_with(|| Contexts {
+            states: OwnedContext::new(c"hll groups", 1 << 10, largest_block(self.limit)),
+            scratch: OwnedContext::new(c"hll scratch", FIRST_BLOCK, 1 << 20),
+            cache: OwnedContext::new(c"hll function cache", 1 << 10, 1 << 20),
         });
-        let (lasting, brief, call) = (lasting.raw(), brief.raw(), self.transition);
+        let (lasting, brief, cache) = (contexts.states.raw(), contexts.scratch.raw(), contexts.cache.raw());
+        let call = self.transition;
         let new_groups = feed.found.groups - self.states.len();
         memory::reserve(&mut self.states, new_groups);
         // SAFETY: the inputs have the types that the function was prepared for, and each state is what it last
@@ -173,6 +184,7 @@ impl<'q> Calls<'q> {
         unsafe {
             (*(*self.caller).curaggcontext).ecxt_per_tuple_memory = lasting;
             (*(*self.caller).tmpcontext).ecxt_per_tuple_memory = brief;
+            (*(*call).flinfo).fn_mcxt = cache;
             let (function, is_strict) = ((*(*call).flinfo).fn_addr.unwrap_unchecked(), (*(*call).flinfo).fn_strict);
             let arguments = (&raw mut (*call).args).cast::<NullableDatum>();
             protect(|| {
