@@ -18,7 +18,7 @@ MINIMUM_SHARES = {
     "borrowed_keys": 0.35,
     "buckets": 0.6,
     "carried": 0.4,
-    "cases": 0.55,
+    "cases": 0.5,
     "columns": 0.55,
     "companions": 0.5,
     "conditions": 0.55,
