@@ -13,7 +13,7 @@ import pytest
 from runner import Connection, Database, Server, Tree
 from support.backend import wait_until
 from support.plans import rows, value
-from support.rollups import check, differences, problem, refused
+from support.rollups import check, differences, problem, refused, restored
 
 DAY = "at::date AS day"
 MONTH = "date_trunc('month', at)::date AS day"
@@ -422,3 +422,77 @@ def test_a_wider_condition_holds_between_groups_that_lack_a_key(db: Connection) 
     assert (
         value(db, f"{TOTAL} WHERE day BETWEEN current_date - 59 AND current_date - 36") == 24 * 24
     )
+
+
+@pytest.mark.parametrize("keeping", [HISTORY, AGEING])
+@pytest.mark.parametrize("imported", [40, 0], ids=["some", "all"])
+def test_imported_days_that_lack_a_key_are_not_counted_again(
+    db: Connection, keeping: str, imported: int
+) -> None:
+    older = f"WHERE at < current_date - {max(imported, 31 if keeping == AGEING else 0)}"
+    db.execute(f"DELETE FROM events {older}; {call(query(DAY), keeping)}")
+    db.execute(f"INSERT INTO kept {query(DAY, table=f'ever {older}')}")
+    db.execute(f"{call(query(DAY, 'c'), keeping)}; DROP TABLE events CASCADE")
+    db.execute("CREATE TABLE events AS TABLE ever")
+    if imported:
+        add(db, "now()", 5)
+        add(db, "current_date - interval '9 days 12 hours'", 3)
+    db.execute(call(query(DAY, "c"), keeping))
+    days = "(SELECT day, sum(n)::int8 FROM kept GROUP BY 1)"
+    assert differences(db, query(DAY, table="ever"), days) == []
+
+
+@pytest.mark.parametrize("keys", [[], [DAY]])
+@pytest.mark.parametrize(
+    "change",
+    [
+        "DROP c CASCADE; ALTER TABLE events RENAME region TO c",
+        "DROP c CASCADE; ALTER TABLE events ADD c text DEFAULT 'z'",
+        f"RENAME c TO x; ALTER TABLE events RENAME region TO c; {BREAKS[0]}",
+    ],
+)
+def test_a_name_that_passes_to_another_column_counts_no_row_twice(
+    db: Connection, keys: list[str], change: str
+) -> None:
+    create = call(query(*keys, "c"), HISTORY)
+    db.execute("ALTER TABLE events ADD region text; UPDATE events SET region = upper(c)")
+    db.execute(f"{create}; {EXPIRE}; ALTER TABLE events {change}; {create}")
+    assert value(db, TOTAL) == 2400
+
+
+def test_a_restore_does_not_pass_a_column_off_as_its_neighbour(
+    database: Database, db: Connection
+) -> None:
+    db.execute("ALTER TABLE events ADD junk int, ADD land text, ADD region text")
+    db.execute("ALTER TABLE events DROP junk; UPDATE events SET land = c, region = upper(c)")
+    db.execute(f"{call(query('land AS place'), HISTORY)}; {EXPIRE}")
+    with restored(database).connect() as copy:
+        copy.execute("ALTER TABLE events DROP land CASCADE")
+        copy.execute(call(query("region AS place"), HISTORY))
+        assert value(copy, TOTAL) == 2400
+
+
+@pytest.mark.parametrize("then", ["SELECT", BREAKS[0]])
+def test_a_function_that_is_changed_back_counts_no_row_twice(db: Connection, then: str) -> None:
+    db.execute(f"{FUNCTION.format('$1')}; {call(query('f(c) AS k'), HISTORY)}")
+    db.execute(FUNCTION.format("upper($1)"))
+    db.execute("SELECT hll_refresh_rollup('kept', 'A', 'z', discard_expired => true)")
+    db.execute(f"{EXPIRE}; {FUNCTION.format('$1')}; {then}")
+    db.execute(call(query("f(c) AS k", more=", sum(u)"), HISTORY))
+    assert value(db, TOTAL) == 2400
+
+
+@pytest.mark.parametrize("keeping", [HISTORY, AGEING])
+def test_a_rebuilt_table_may_have_renamed_its_time(db: Connection, keeping: str) -> None:
+    db.execute(f"{call(query(DAY, 'c'), keeping)}; {EXPIRE}")
+    db.execute(f"ALTER TABLE events RENAME at TO ts; {BREAKS[1]}")
+    add(db, "now()", 100)
+    db.execute(call(query("ts::date AS day", "c"), keeping))
+    check(db, query(DAY, "c", table="ever"), "kept")
+
+
+def test_an_orphan_prefers_the_same_aggregate_to_its_namesake(db: Connection) -> None:
+    add_column_v(db)
+    db.execute(f"{call(query(DAY, more=', sum(u), sum(v) AS b'))}; {EXPIRE}")
+    db.execute(f"ALTER TABLE events DROP u CASCADE; {call(query(DAY, more=', sum(v)'))}")
+    check(db, query(DAY, more=", sum(v)", table="ever"), "kept")

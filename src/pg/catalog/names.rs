@@ -47,6 +47,13 @@ pub fn column(relation: Oid, number: i16) -> String {
     unsafe { string::read(pg!(get_attname(relation, number, false))) }
 }
 
+/// The name of each column that a relation has ever had, in the order of their numbers. `None` for one that was dropped.
+pub fn columns(relation: Oid) -> Vec<Option<String>> {
+    // SAFETY: a catalog lookup by a terminated string. It finds no dropped column.
+    let exists = |name: &String| unsafe { pg!(get_attnum(relation, string::write(name).as_ptr())) } != 0;
+    (1..=super::column_count(relation) as i16).map(|number| Some(column(relation, number)).filter(exists)).collect()
+}
+
 /// A function's name, without its schema.
 pub fn function(oid: Oid) -> String {
     // SAFETY: as in `schema`.

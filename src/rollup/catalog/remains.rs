@@ -1,5 +1,7 @@
 //! What a rollup has counted, for a command that replaces it or sets its rows free. It needs no query and no table.
 
+use std::collections::BTreeSet;
+
 use pgrx::pg_sys::Oid;
 
 use super::rollup::{Rollup, damaged};
@@ -26,6 +28,9 @@ pub struct Remains {
     pub outline: Outline,
     /// Whether that is the one in the view, which is as old as the rollup.
     pub has_stored_outline: bool,
+    /// The names in that which may now stand for another column of the table.
+    pub doubtful_columns: BTreeSet<String>,
+    pub query_view: QueryView,
     /// The role that may have written the SQL in that.
     pub author: Oid,
     /// Those of the view's columns.
@@ -60,6 +65,8 @@ impl Remains {
             shape: outline.shape(&table, description.format, &schema).ok_or_else(|| damaged(&table))?,
             outline,
             has_stored_outline,
+            doubtful_columns: BTreeSet::new(),
+            query_view,
             author: if has_stored_outline { view.owner() } else { table.owner() },
             names: places.map(|place| names::column(view.oid(), place)).collect(),
             cutoff: description.history_after.map(|interval| interval.cutoff(&settings.for_own_sql)),

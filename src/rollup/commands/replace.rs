@@ -20,7 +20,7 @@ use crate::rollup::catalog::{QueryView, Remains, Rollup, search, triggers};
 use crate::rollup::coverage::history;
 use crate::rollup::coverage::meaning::Review;
 use crate::rollup::parts::{Format, Notes};
-use crate::rollup::query::outline::Recipe;
+use crate::rollup::query::outline::{Lineage, Recipe};
 use crate::rollup::query::{Definition, pinned};
 use crate::rollup::retention::{self, Watch, carry};
 use crate::rollup::upkeep::{self, merging, rearm};
@@ -68,8 +68,9 @@ fn replace(view: Oid, request: &Request) -> Result<Rollup> {
 
     let rollup = create::start(parts)?;
     if let Some(mut history) = history {
-        if history.has_stored_outline && watch == Watch::Interrupted {
-            history.outline.follow_renames(rollup.source.oid);
+        if history.has_stored_outline {
+            let lineage = if watch == Watch::OtherTable { Lineage::OtherTable } else { Lineage::SameTable };
+            history.doubtful_columns = history.outline.follow_renames(rollup.source.oid, lineage);
         }
         let retention = retention::of(&rollup);
         merging::run(&rollup, |pass| {

@@ -90,7 +90,7 @@ impl GroupRows<'_, '_> {
         );
         let windows =
             divisions.iter().enumerate().map(|(number, shared)| format!("w{number} AS ({})", partition_by(shared)));
-        let reach = self.shape.span.map(|_| self.stretches_of(&lacks_keys(), Unit::Part)).transpose()?;
+        let reach = self.shape.span.map(|_| self.reach()).transpose()?;
         let comparisons = (0..N).flat_map(|number| self.comparison_over(&format!("w{number}"), reach.as_ref()));
         let sql = format!(
             "SELECT tid, {}, {columns} FROM ({both}) AS both_sides WINDOW {}",
@@ -106,15 +106,27 @@ impl GroupRows<'_, '_> {
         })
     }
 
-    /// The columns that [`Comparison::at`] reads. `reach` is that of the parts which lack their keys.
-    fn comparison_over(self, window: &str, reach: Option<&Stretches>) -> [String; COLUMNS] {
+    fn reach(self) -> Result<Reach> {
+        let has_undated =
+            format!("EXISTS (SELECT FROM {})", self.subquery(&format!("{} AND low IS NULL", lacks_keys())));
+        let of_dated = self.stretches_of(&lacks_keys(), Unit::Part)?;
+        Ok(Reach { of_dated, of_all: self.stretches_of(&has_undated, Unit::Part)?, has_undated })
+    }
+
+    /// The columns that [`Comparison::at`] reads.
+    fn comparison_over(self, window: &str, reach: Option<&Reach>) -> [String; COLUMNS] {
         let of_table = |aggregate: &str| format!("{aggregate} FILTER (WHERE tid IS NULL) OVER {window}");
         let of_parts = |aggregate: &str| format!("{aggregate} FILTER (WHERE tid IS NOT NULL) OVER {window}");
         let by_span = |condition: String| if self.shape.span.is_some() { condition } else { "false".into() };
         let is_before_table = |end: &str| by_span(format!("{} < {}", of_parts(end), of_table("min(low)")));
         let is_after = |parts: &str| by_span(format!("{} > (SELECT max(high) FROM {parts})", of_table("min(low)")));
         let (first, last) = (format!("({})", of_table("min(low)")), format!("({})", of_table("max(high)")));
-        let is_out_of_reach = reach.map_or("false".into(), |reach| reach.misses(&first, &last));
+        let is_latest = is_after(&self.subquery(&is_kind(&[Kind::Fresh, Kind::Merged])));
+        let is_out_of_reach = reach.map_or("false".into(), |Reach { of_dated, of_all, has_undated }| {
+            let may_be_imported =
+                format!("{has_undated} AND {} AND ({is_latest}) IS NOT TRUE", of_all.misses(&first, &first));
+            format!("{} AND NOT ({may_be_imported})", of_dated.misses(&first, &last))
+        });
         let lacking_keys = self.subquery(&lacks_keys());
         [
             format!("({})::int8", of_table("sum(row_count)")),
@@ -125,9 +137,17 @@ impl GroupRows<'_, '_> {
             of_parts("bool_and(is_fresh)"),
             by_span(of_parts("bool_or(low IS NULL)")),
             format!("EXISTS (SELECT FROM {lacking_keys}) AND ({is_out_of_reach}) IS NOT TRUE"),
-            is_after(&self.subquery(&is_kind(&[Kind::Fresh, Kind::Merged]))),
+            is_latest,
         ]
     }
+}
+
+/// The times at which the parts that lack their keys may have counted rows.
+struct Reach {
+    of_dated: Stretches,
+    /// A condition that some have no span, as after an `INSERT`. Those may fill any gap between all the others.
+    has_undated: String,
+    of_all: Stretches,
 }
 
 fn lacks_keys() -> String {

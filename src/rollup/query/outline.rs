@@ -61,6 +61,13 @@ pub struct AggregateOutline {
     pub hashing: String,
 }
 
+/// Whether a table is the one that an outline was made on.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lineage {
+    SameTable,
+    OtherTable,
+}
+
 impl Outline {
     pub fn of(definition: &Definition<'_>, source: Oid, parts: &Relation) -> Result<Self> {
         let Definition { query, terms, shape, .. } = definition;
@@ -111,19 +118,40 @@ impl Outline {
         steps(self) == steps(other)
     }
 
-    /// Takes up the new name of each column that its own table has renamed. A restore may have changed the numbers, so
-    /// this goes by one only where the old name is gone and the new one was none of its own.
-    pub fn follow_renames(&mut self, table: Oid) {
-        let present: Vec<_> = (1..=catalog::column_count(table) as i16).map(|at| names::column(table, at)).collect();
-        let new_name = |name: &String| {
-            let now = present.get(usize::try_from(*self.column_numbers.get(name)?).ok()?.checked_sub(1)?)?;
-            (!present.contains(name) && !self.column_numbers.contains_key(now)).then(|| now.clone())
-        };
-        let of_aggregates =
-            self.results.iter_mut().flat_map(|result| &mut result.aggregates).map(|each| &mut each.recipe);
-        for name in self.keys.iter_mut().chain(of_aggregates).flat_map(|recipe| &mut recipe.columns) {
-            *name = new_name(name).unwrap_or(name.clone());
+    /// Takes up the new names of its columns in this table. Gives the names that may now stand for another column.
+    ///
+    /// A restore closes the gaps in the numbers, so they are no proof. A column is taken to be renamed only where its
+    /// old name is gone, and the one at its number was none of the outline's.
+    pub fn follow_renames(&mut self, table: Oid, lineage: Lineage) -> BTreeSet<String> {
+        let present = names::columns(table);
+        let place_now = |name: &String| present.iter().position(|other| other.as_ref() == Some(name));
+        let old_places = || self.column_numbers.iter().filter_map(|(name, &number)| Some((name, place_of(number)?)));
+        let was_dropped = |place: usize| present.get(place) == Some(&None);
+        let has_moved = |&(name, was): &(&String, usize)| place_now(name).is_some_and(|is| is != was);
+        let may_be_restored = |&(name, was): &(&String, usize)| place_now(name) < Some(was) && !was_dropped(was);
+
+        let moved: Vec<_> = old_places().filter(has_moved).collect();
+        let mut doubtful = BTreeSet::new();
+        if lineage == Lineage::SameTable && !moved.iter().all(may_be_restored) {
+            doubtful.extend(moved.into_iter().map(|(name, _)| name.clone()));
         }
+        let mut new_names = BTreeMap::new();
+        for (name, was) in old_places().filter(|(name, _)| place_now(name).is_none()) {
+            let Some(Some(new_name)) = present.get(was) else { continue };
+            if self.column_numbers.contains_key(new_name) {
+                continue;
+            }
+            let may_be_a_neighbour = lineage == Lineage::OtherTable || (0..was).any(was_dropped);
+            doubtful.extend(may_be_a_neighbour.then(|| new_name.clone()));
+            new_names.insert(name.clone(), new_name.clone());
+        }
+
+        let aggregates = self.results.iter_mut().flat_map(|result| &mut result.aggregates);
+        let recipes = self.keys.iter_mut().chain(aggregates.map(|aggregate| &mut aggregate.recipe));
+        for name in recipes.flat_map(|recipe| &mut recipe.columns) {
+            *name = new_names.get(name).unwrap_or(name).clone();
+        }
+        doubtful
     }
 
     /// The one that the view of a rollup holds, if it does.
@@ -167,6 +195,16 @@ impl Recipe {
         let steps = format!("{}; {functions};{}", with_parameters.sql(source), String::from_iter(hashes));
         Self { steps, columns }
     }
+}
+
+/// That of a user's column among all of its table.
+fn place_of(number: i16) -> Option<usize> {
+    usize::try_from(number).ok()?.checked_sub(1)
+}
+
+/// Whether it calls a function whose body may have been another for a while.
+pub fn has_user_functions(expr: Expr<'_>) -> bool {
+    !UserCode::of([expr]).functions.is_empty()
 }
 
 fn hashing(aggregate: Expr<'_>) -> String {

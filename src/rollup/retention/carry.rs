@@ -3,6 +3,8 @@
 //! All its parts are copied into the new shape. Wherever the table holds all that some of them have counted, those then
 //! give way to the table's rows. What could not be copied matters only if some part is left.
 
+use std::collections::BTreeSet;
+
 use pgrx::pg_sys;
 use sketch::rollup::compaction::Compaction;
 use sketch::rollup::tally::Tally;
@@ -35,7 +37,7 @@ pub fn history(pass: &mut MergePass<'_, '_>, old: &Remains, watch: &Watch, keeps
     let (rollup, definition) = (pass.rollup, pass.definition);
     let outline = Outline::of(definition, rollup.source.oid, &rollup.parts)?;
     let names: Vec<_> = definition.results.iter().map(|result| result.name.clone()).collect();
-    let new = Named { outline: &outline, names: &names, may_have_old_names: false };
+    let new = Named { outline: &outline, names: &names, doubtful_columns: &BTreeSet::new() };
 
     let (conversion, has_guessed_rows) = copy_parts(pass, old, new, watch)?;
     if *watch == Watch::Interrupted {

@@ -7,9 +7,10 @@ use super::pairing::{self, Named};
 use crate::pg::datum::ColumnType;
 use crate::pg::server::Statement;
 use crate::pg::tree::Expr;
-use crate::rollup::catalog::Remains;
+use crate::rollup::catalog::{QueryView, Remains};
 use crate::rollup::merge::MergePass;
 use crate::rollup::parts::Lacking;
+use crate::rollup::query::outline::has_user_functions;
 
 /// How a part of the old shape becomes one of the new.
 pub struct Conversion<'a> {
@@ -44,7 +45,6 @@ impl<'a> Conversion<'a> {
         let mut conversion =
             Self { values: Vec::new(), old_terms: Vec::new(), unchanged_keys: Vec::new(), obstacles: Vec::new() };
 
-        let has_same_zone = old.settings.time_zone == pass.rollup.settings.time_zone;
         for (key, was) in pairing::keys(Named::of(old), new).into_iter().enumerate() {
             let value = was.and_then(|was| widened(old_keys[was], shape.keys[key]));
             match was {
@@ -52,11 +52,7 @@ impl<'a> Conversion<'a> {
                     conversion.obstacles.push(retyped(&new.describe_key(key), old_keys[was], shape.keys[key]));
                 }
                 Some(was) if old.outline.keys[was] == new.outline.keys[key] => {
-                    let is_of_a_time = definition.is_of_a_time(key);
-                    let is_a_column = definition.query.keys[key].column_number().is_some();
-                    let has_moved = !has_same_zone && is_of_a_time && !is_a_column;
-                    let is_spelt_otherwise = pass.rollup.settings.may_change(definition.query.keys[key], &old.settings);
-                    conversion.unchanged_keys.extend((!has_moved && !is_spelt_otherwise).then_some(key));
+                    conversion.unchanged_keys.extend(gives_the_same_values(pass, old, key, was).then_some(key));
                 }
                 _ => {}
             }
@@ -106,4 +102,16 @@ impl<'a> Conversion<'a> {
         let flags = [Lacking::ROWS, Lacking::KEYS].into_iter().filter(|&flag| was_lacking.has_any_of(flag));
         flags.fold(Lacking::terms((0..self.old_terms.len()).filter(is_lacking)), Lacking::and)
     }
+}
+
+/// Whether a new key gives each row the value that an old one with the same recipe did. A wrong yes counts rows twice.
+fn gives_the_same_values(pass: &MergePass<'_, '_>, old: &Remains, key: usize, was: usize) -> bool {
+    let (expr, settings) = (pass.definition.query.keys[key], &pass.rollup.settings);
+    let is_computed_from_a_time = pass.definition.is_of_a_time(key) && expr.column_number().is_none();
+    let has_moved = is_computed_from_a_time && old.settings.time_zone != settings.time_zone;
+    let is_spelt_otherwise = settings.may_change(expr, &old.settings);
+    // The outline has the bodies that the rollup began with, and a refresh may have written parts under others.
+    let may_have_other_bodies = old.query_view == QueryView::Doubtful && has_user_functions(expr);
+    let may_have_other_columns = Named::of(old).may_read_other_columns(&old.outline.keys[was]);
+    !(has_moved || is_spelt_otherwise || may_have_other_bodies || may_have_other_columns)
 }

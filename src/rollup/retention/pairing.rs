@@ -1,20 +1,26 @@
 //! Which keys and terms of a rollup's new query take over which of the old one's.
 
+use std::collections::BTreeSet;
+
 use crate::rollup::catalog::Remains;
-use crate::rollup::query::outline::{AggregateOutline, Outline, ResultOutline};
+use crate::rollup::query::outline::{AggregateOutline, Outline, Recipe, ResultOutline};
 
 /// A query's outline, with the names of its results.
 #[derive(Clone, Copy)]
 pub struct Named<'n> {
     pub outline: &'n Outline,
     pub names: &'n [String],
-    /// Whether the table may have renamed its columns since the outline was made.
-    pub may_have_old_names: bool,
+    /// The names in it that may now stand for another column of the table.
+    pub doubtful_columns: &'n BTreeSet<String>,
 }
 
 impl<'n> Named<'n> {
     pub fn of(old: &'n Remains) -> Self {
-        Self { outline: &old.outline, names: &old.names, may_have_old_names: old.has_stored_outline }
+        Self { outline: &old.outline, names: &old.names, doubtful_columns: &old.doubtful_columns }
+    }
+
+    pub fn may_read_other_columns(self, recipe: &Recipe) -> bool {
+        recipe.columns.iter().any(|name| self.doubtful_columns.contains(name))
     }
 
     fn results(self) -> impl Iterator<Item = (&'n String, &'n ResultOutline)> {
@@ -72,7 +78,7 @@ pub struct OldTerm {
 
 /// For each of so many new terms, that of the same aggregate in the old query. Failing that, it is that of the old
 /// result which has its name and its kinds of aggregate. That comes first if it differs only in the names of its columns,
-/// since the table may have exchanged those.
+/// and the table may have passed those on.
 pub fn terms(old: Named<'_>, new: Named<'_>, count: usize) -> Vec<Option<OldTerm>> {
     let old_aggregates = || old.outline.results.iter().flat_map(|result| &result.aggregates);
     let (mut same, mut namesakes, mut added) = (Vec::new(), Vec::new(), Vec::new());
@@ -83,7 +89,7 @@ pub fn terms(old: Named<'_>, new: Named<'_>, count: usize) -> Vec<Option<OldTerm
         for (position, is) in result.aggregates.iter().enumerate() {
             let namesake = namesake.map(|(_, result)| &result.aggregates[position]);
             let may_be_renamed = |was: &AggregateOutline| {
-                old.may_have_old_names && was.recipe.steps == is.recipe.steps && was.recipe != is.recipe
+                old.may_read_other_columns(&is.recipe) && was.recipe.steps == is.recipe.steps && was.recipe != is.recipe
             };
             let equal = old_aggregates().find(|was| (was.kind, &was.recipe) == (is.kind, &is.recipe));
             match (equal.filter(|_| !namesake.is_some_and(may_be_renamed)), namesake) {
