@@ -129,6 +129,9 @@ def test_a_time_is_told_apart_no_finer_than_its_buckets(
         f"SELECT plan, {USERS} FROM sites FULL JOIN t USING (site) GROUP BY 1",
         f"SELECT {USERS}, max(plan) FROM {JOIN}",
         f"SELECT {USERS} FROM t JOIN sites s ON s.site = t.site AND s.site + land < random() * 99",
+        f"SELECT approx_count_distinct(md5(digit)) FROM {JOIN} WHERE plan <> 'plan7'",
+        f"SELECT {USERS} FROM t JOIN users USING (id) WHERE t.land + 0 = t.land",
+        f"SELECT {USERS} FROM t" + "".join(f" JOIN lands l{n} USING (land)" for n in range(7)),
     ],
 )
 def test_the_node_steps_aside(t: Connection, query: str) -> None:
@@ -140,3 +143,27 @@ def test_an_index_that_finds_the_rows_of_few_sites_is_kept(t: Connection) -> Non
         t.execute("CREATE INDEX ON t (u); CREATE TABLE few (u) AS VALUES (1), (2); ANALYZE few")
         plan = explain(t, "SELECT hll_add_agg(id) FROM t JOIN few USING (u)")
     assert ("SketchScan" in plan, "Index" in plan) == (False, True)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        f"{JOIN} WHERE digit::int > 0",
+        "t JOIN sites s ON s.site = t.site AND s.site > digit::int",
+        f"{JOIN} JOIN users ON users.id = digit::int",
+    ],
+)
+def test_no_condition_fails_on_a_row_that_another_plan_skips(t: Connection, source: str) -> None:
+    with t.transaction(force_rollback=True), settings(t, {"cpu_tuple_cost": "1"}):
+        t.execute("CREATE INDEX ON t (site)")
+        assert "SketchScan" not in explain(t, f"SELECT {USERS} FROM {source}")
+
+
+@pytest.mark.parametrize("plan", [SERIAL, PARALLEL], ids=["serial", "parallel"])
+def test_the_table_is_read_once_though_its_partner_has_more_rows_than_expected(
+    t: Connection, plan: dict[str, str]
+) -> None:
+    query = f"SELECT {USERS} FROM {JOIN} WHERE s.site + 0 = s.site AND plan || '' = plan"
+    with settings(t, plan):
+        assert "Nested Loop" not in explain(t, query)
+        same(t, query)

@@ -17,6 +17,7 @@ use super::path::Path;
 use super::table::{Table, clauses, sortgroupref};
 use crate::pg::ffi::guard::pg;
 use crate::pg::ffi::node::{items, list};
+use crate::pg::server::role::Settings;
 use crate::pg::tree::Expr;
 
 /// The search takes too long beyond so many tables.
@@ -83,9 +84,16 @@ impl<'a> Grouping<'a> {
             let original = slot.replace(grouped);
             let rels = self.base_relations();
             let initial_rels = replace(&mut (*root).initial_rels, list(rels.iter().copied()));
-            let join_rel_list = replace(&mut (*root).join_rel_list, null_mut());
-            let join_rel_hash = replace(&mut (*root).join_rel_hash, null_mut());
-            let top = pg!(standard_join_search(root, rels.len() as i32, (*root).initial_rels));
+            let (join_rel_list, join_rel_hash) = ((*root).join_rel_list, (*root).join_rel_hash);
+            let search = || {
+                ((*root).join_rel_list, (*root).join_rel_hash) = (null_mut(), null_mut());
+                pg!(standard_join_search(root, rels.len() as i32, (*root).initial_rels))
+            };
+            // Beside the scan's cost all joins look alike, and a loop would win wherever one side may have one row.
+            let mut top = Settings::new([("enable_nestloop", "off")]).apply(search);
+            if Path::new((*top).cheapest_total_path).is_disabled() {
+                top = search();
+            }
             let new_joins = replace(&mut (*root).join_rel_list, join_rel_list);
             ((*root).join_rel_hash, (*root).initial_rels, *slot) = (join_rel_hash, initial_rels, original);
 
@@ -164,6 +172,18 @@ impl<'a> JoinedTable<'_, 'a> {
         unsafe { Expr::all((*(*self.rel).reltarget).exprs) }
     }
 
+    /// Those of its scan.
+    pub fn conditions(self) -> Vec<Expr<'a>> {
+        // SAFETY: the relation is live.
+        unsafe { clauses((*self.rel).baserestrictinfo) }
+    }
+
+    /// The query's other tables, and its subqueries and the like.
+    pub fn partners(self) -> Vec<Self> {
+        let others = self.grouping.base_relations().into_iter().filter(|&rel| rel != self.rel);
+        others.map(|rel| Self { rel, ..self }).collect()
+    }
+
     /// All that a join may evaluate on its rows: the conditions, and each side of an equality.
     pub fn join_expressions(self) -> Vec<Expr<'a>> {
         // SAFETY: the planner's structures are live.
@@ -174,6 +194,12 @@ impl<'a> JoinedTable<'_, 'a> {
             let own = members.filter(|&&member| pg!(bms_overlap((*member).em_relids, (*self.rel).relids)));
             own.map(|&member| Expr::new((*member).em_expr)).chain(clauses((*self.rel).joininfo)).collect()
         }
+    }
+
+    /// Whether it has a path that reads only the rows which join.
+    pub fn may_be_looked_up(self) -> bool {
+        // SAFETY: the relation and its paths are live.
+        unsafe { items::<pg_sys::Path>((*self.rel).pathlist).iter().any(|&path| !(*path).param_info.is_null()) }
     }
 
     /// Whether PostgreSQL's own plan costs less than reading it, and so looks up only the rows that join.

@@ -44,6 +44,17 @@ impl Path<'_> {
         matches!(self.pathtype(), NodeTag::T_NestLoop | NodeTag::T_MergeJoin | NodeTag::T_HashJoin)
     }
 
+    /// Whether it has a step that a setting such as `enable_nestloop` has turned off.
+    pub fn is_disabled(self) -> bool {
+        // SAFETY: the path is live.
+        let path = unsafe { &*self.0 };
+        #[cfg(feature = "pg18")]
+        return path.disabled_nodes > 0;
+        // SAFETY: a constant of the planner's.
+        #[cfg(not(feature = "pg18"))]
+        return path.total_cost >= unsafe { pg_sys::disable_cost };
+    }
+
     /// The place of its table in the range table.
     pub fn relid(self) -> u32 {
         // SAFETY: the path and its relation are live.

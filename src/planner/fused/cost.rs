@@ -7,6 +7,7 @@ use pgrx::pg_sys;
 
 use super::admit::Admitted;
 use super::estimate::GroupCount;
+use super::joins::Partners;
 use super::paths::{Cost, TableScan};
 use crate::pg::datum::{Layout, output};
 use crate::pg::plan::grouping::{Costs, Grouping};
@@ -40,7 +41,11 @@ const FEEDING: f64 = 6.0;
 const GROUPING: f64 = 8.0;
 /// What it spends on looking for a row's partners in a join, in operator costs.
 const JOINING: f64 = 2.0;
-/// What it spends more on offering a row to one aggregate, in operator costs.
+/// What the interpreter may really spend on a row, in operator costs. The planner charges one for `lower` or `md5`.
+const COSTLY_CALL: f64 = 30.0;
+/// Trying one pair of relations in the search for a join, in operator costs.
+const JOIN_PAIR: f64 = 150.0;
+/// What the ordinary plan spends more on offering a row to one aggregate, in operator costs.
 const OFFERING: f64 = 0.4;
 /// Making a group and having `Finalize Aggregate` find it again, in operator costs.
 const GROUP: f64 = 30.0;
@@ -109,6 +114,11 @@ pub fn of_compiling(costs: &Costs, table: Table<'_>) -> f64 {
     let exprs = [table.outputs(), table.conditions()].concat();
     let nodes: usize = exprs.iter().map(|expr| expr.nodes().len()).sum();
     (nodes as f64 * COMPILE + constant_bytes(&exprs) as f64 * CONSTANT_BYTE) * costs.per_operator
+}
+
+/// The cost of planning the joins again. Each table is in one side of a pair, in the other, or in neither.
+pub fn of_searching(costs: &Costs, partners: Partners) -> f64 {
+    3_f64.powi(partners.count as i32 + 1) * JOIN_PAIR * costs.per_operator
 }
 
 /// The bytes of the constants that are passed by reference, such as the array of an `IN`.
@@ -246,14 +256,16 @@ impl<'c, 'a> Work<'c, 'a> {
     /// What a join adds to [`Self::gain`], where so many rows are in so many parts and the join makes `joined` of them.
     ///
     /// The ordinary plan joins each row, and groups only what comes of that. Here every part is built, and is then combined
-    /// once for each of its partners.
-    pub fn joining(&self, rows: f64, parts: f64, joined: f64) -> f64 {
-        let (per_operator, partners) = (self.costs.per_operator, joined / rows);
+    /// once for each of its partners, and the aggregates' arguments are computed for the rows that it removes too.
+    pub fn joining(&self, rows: f64, parts: f64, joined: f64, partners: Partners) -> f64 {
+        let (per_operator, matches) = (self.costs.per_operator, joined / rows);
         let saved =
             rows * JOINING * per_operator + (joined - rows) * saved_per_row(self.costs, true, self.aggregates.len());
         let each: f64 = self.aggregators().map(|each| each.part_cost(rows / parts)).sum();
-        let spent = each * partners.max(1.0) + (GROUP + self.states_cost()) * (partners - 1.0).max(0.0);
-        saved - parts * spent * per_operator
+        let spent = each * matches.max(1.0) + (GROUP + self.states_cost()) * (matches - 1.0).max(0.0);
+        let removed = if partners.have_conditions { rows } else { (rows - joined).max(0.0) };
+        let wasted = if self.evaluation.is_interpreted { removed * COSTLY_CALL } else { 0.0 };
+        saved - (parts * spent + wasted) * per_operator
     }
 
     /// The partial groups that a process returns. Each time that its memory is full, it returns all and starts afresh.

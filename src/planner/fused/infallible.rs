@@ -43,6 +43,11 @@ pub fn cannot_fail(expr: Expr<'_>) -> bool {
     })
 }
 
+/// For `at::date`, by which a calendar is joined. It fails only in the first hours of 4714 BC.
+pub fn is_date_of_a_column(expr: Expr<'_>) -> bool {
+    expr.built_in_call().is_some_and(|(name, arguments)| name == "date" && arguments[0].column_number().is_some())
+}
+
 fn call_cannot_fail(call: Expr<'_>) -> bool {
     let (&[function], arguments) = (call.functions().as_slice(), call.children()) else { return false };
     let Some(name) = catalog::function_name(function) else { return false };

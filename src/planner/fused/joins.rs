@@ -11,9 +11,10 @@
 use pgrx::pg_sys::NodeTag;
 
 use super::admit::Admitted;
-use super::infallible::cannot_fail;
+use super::infallible::{cannot_fail, is_date_of_a_column};
 use crate::grouped::{Aggregate, Grain};
 use crate::pg::plan::grouping::Grouping;
+use crate::pg::plan::join::JoinedTable;
 use crate::pg::plan::table::Table;
 use crate::pg::tree::{Expr, Syntax};
 use crate::scan::aggregate::Hazard;
@@ -23,6 +24,15 @@ pub struct Aggregated<'a> {
     pub table: Table<'a>,
     /// For each of its keys, the grain of a column that is read coarsely.
     pub grains: Vec<Option<Grain<'a>>>,
+    pub partners: Partners,
+}
+
+/// What is known of the other tables.
+#[derive(Clone, Copy)]
+pub struct Partners {
+    pub count: usize,
+    /// Whether any has a condition. The join may then remove nearly all rows, whatever the estimate.
+    pub have_conditions: bool,
 }
 
 impl<'a> Aggregated<'a> {
@@ -35,7 +45,8 @@ impl<'a> Aggregated<'a> {
             return None;
         }
         let table = grouping.joined_table(number).filter(|table| !table.is_looked_up())?;
-        if !table.columns().iter().all(|column| matches!(column.syntax(), Syntax::Column(_))) {
+        if !table.columns().iter().all(|column| matches!(column.syntax(), Syntax::Column(_))) || may_fail_sooner(table)
+        {
             return None;
         }
 
@@ -58,7 +69,10 @@ impl<'a> Aggregated<'a> {
             keys.push(column);
             grains.push(Grain::within(&above, column).filter(|grain| grain.width > 1.0));
         }
-        Some(Self { table: table.grouped_by(&keys, &aggregates), grains })
+        let partners = table.partners();
+        let have_conditions = partners.iter().any(|partner| !partner.conditions().is_empty());
+        let partners = Partners { count: partners.len(), have_conditions };
+        Some(Self { table: table.grouped_by(&keys, &aggregates), grains, partners })
     }
 
     pub fn request(&self) -> BeforeJoin<'a> {
@@ -70,4 +84,18 @@ impl<'a> Aggregated<'a> {
 /// Whether an aggregate can take a row that the join will remove. The node keeps sums from overflowing.
 fn is_harmless(Admitted { filter, aggregator }: &Admitted<'_>) -> bool {
     aggregator.hazard() != Hazard::Anytime && aggregator.inputs().into_iter().chain(*filter).all(cannot_fail)
+}
+
+/// Whether a condition could fail on a row that PostgreSQL's own plan would not have come to. That plan may look up just
+/// the rows that join, or join the tables in another order.
+fn may_fail_sooner(table: JoinedTable<'_, '_>) -> bool {
+    let partners = table.partners();
+    let mut at_risk = Vec::new();
+    if table.may_be_looked_up() {
+        at_risk.extend(table.conditions());
+    }
+    if table.may_be_looked_up() || partners.len() > 1 {
+        at_risk.extend(partners.into_iter().chain([table]).flat_map(JoinedTable::join_expressions));
+    }
+    !at_risk.into_iter().all(|expr| cannot_fail(expr) || is_date_of_a_column(expr))
 }

@@ -50,6 +50,9 @@ sql_function! {
 /// Fewer rows than this are not worth planning for, if an index finds them.
 const FEW_FOUND: f64 = 250.0;
 
+/// With fewer rows to a group, a join's key is nearly unique. The node then loses if more rows pass than expected.
+const FEWEST_ROWS_AHEAD_OF_JOIN: f64 = 2.0;
+
 /// The memory that a list takes while a query runs, with PostgreSQL's hash table of it, for each of its bytes.
 const CONSTANT_OVERHEAD: usize = 8;
 
@@ -129,9 +132,10 @@ fn propose<'a>(
     }
     // A query is spared the rest if its expressions would take longer to look into than its rows take to read.
     let routes: Vec<_> = heaps.iter().map(|&table| grouping.routes(table, costs)).collect();
-    let compiling = cost::of_compiling(costs, whole) * heaps.len() as f64;
+    let searching = ahead_of_join.map_or(0.0, |ahead| cost::of_searching(costs, ahead.partners));
+    let planning = cost::of_compiling(costs, whole) * heaps.len() as f64 + searching;
     let most_gain: f64 = routes.iter().map(|routes| cost::most_gain(costs, routes, aggregates.len())).sum();
-    if most_gain <= compiling {
+    if most_gain <= planning {
         return None;
     }
 
@@ -146,9 +150,10 @@ fn propose<'a>(
     let groups = estimate::groups(grouping, &all.keys(), &[], all.rows()).count;
     let gain_above = match ahead_of_join {
         None => -work.splitting(all.rows(), groups, partial_groups),
-        Some(_) => work.joining(whole.rows(), partial_groups, all.rows()),
+        Some(_) if whole.rows() < partial_groups * FEWEST_ROWS_AHEAD_OF_JOIN => return None,
+        Some(ahead) => work.joining(whole.rows(), partial_groups, all.rows(), ahead.partners),
     };
-    if gain + gain_above <= compiling {
+    if gain + gain_above <= planning {
         return None;
     }
 
