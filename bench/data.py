@@ -86,8 +86,8 @@ QUERIES["sites"] = (
 QUERIES["countries"] = (
     10,
     """SELECT unnest(codes) AS country, region FROM (VALUES
-           ('{US, CA, MX, BR}'::text[], 'Americas'), ('{DE, FR, GB, ES}', 'Europe'),
-           ('{IN, JP}', 'Asia')) regions (codes, region)""",
+           ('{{US, CA, MX, BR}}'::text[], 'Americas'), ('{{DE, FR, GB, ES}}', 'Europe'),
+           ('{{IN, JP}}', 'Asia')) regions (codes, region)""",
 )
 # Ten times the events, with the columns of the daily rollup. Whole, they would not fit the buffers.
 QUERIES["many_visits"] = (
