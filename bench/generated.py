@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Iterator
 from functools import cache, partial
+from itertools import count, islice
 
 from runner import Tree
 from tests.scan.generator import work
@@ -30,7 +31,7 @@ def sections(lab: Lab) -> list[Section]:
 
 def _row(workshop: work.Workshop, family: str) -> Cells:
     first, step = work.FAMILIES.index(family), len(work.FAMILIES)
-    timings = [workshop.time(workshop.query(first + n * step)) for n in range(PER_FAMILY)]
+    timings = list(islice(workshop.timings(count(first, step)), PER_FAMILY))
     slowest = max(timings, key=lambda timing: timing.ratio)
     return [
         family,

@@ -65,19 +65,23 @@ def one_group(new_database: Callable[[], Database], groups: int) -> float:
             return min(milliseconds(db, read) for _ in range(200))
 
 
+def partitioned_by_day(db: Connection, partitions: int) -> None:
+    db.execute(
+        """CREATE TABLE events (id int, at timestamptz, site int, user_id int)
+           PARTITION BY RANGE (at)"""
+    )
+    days = f"SELECT (date '2000-01-01' + i)::text FROM generate_series(0, {partitions}) AS i"
+    starts = [day for (day,) in db.execute(days).fetchall()]
+    for position, (start, end) in enumerate(pairwise(starts)):
+        bounds = f"FOR VALUES FROM ('{start}') TO ('{end}')"
+        db.execute(f"CREATE TABLE events_{position} PARTITION OF events {bounds}")
+    db.execute(f"INSERT INTO events {by_site(partitions, 10)}")
+    roll_up(db, BY_SITE)
+
+
 def erasure(new_database: Callable[[], Database], partitions: int) -> float:
     with connected(new_database) as db:
-        db.execute(
-            """CREATE TABLE events (id int, at timestamptz, site int, user_id int)
-               PARTITION BY RANGE (at)"""
-        )
-        days = f"SELECT (date '2000-01-01' + i)::text FROM generate_series(0, {partitions}) AS i"
-        starts = [day for (day,) in db.execute(days).fetchall()]
-        for position, (start, end) in enumerate(pairwise(starts)):
-            bounds = f"FOR VALUES FROM ('{start}') TO ('{end}')"
-            db.execute(f"CREATE TABLE events_{position} PARTITION OF events {bounds}")
-        db.execute(f"INSERT INTO events {by_site(partitions, 10)}")
-        roll_up(db, BY_SITE)
+        partitioned_by_day(db, partitions)
         times = []
         for user in range(5):
             with db.transaction():

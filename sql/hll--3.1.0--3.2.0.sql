@@ -274,6 +274,63 @@ CREATE FUNCTION hll_drop_rollup(rollup regclass, keep_table boolean) RETURNS voi
     AS 'MODULE_PATHNAME', 'hll_drop_rollup_keeping' LANGUAGE c;
 COMMENT ON FUNCTION hll_drop_rollup(regclass, boolean) IS 'Removes a rollup, and with keep_table leaves its rows in a table';
 
+CREATE FUNCTION hll_rollup_support(internal) RETURNS internal
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
+COMMENT ON FUNCTION hll_rollup_support(internal) IS 'Lets the planner read a rollup with a scan of its own';
+
+CREATE FUNCTION hll_rollup_groups(parts anyelement, token bigint) RETURNS SETOF anyelement
+    AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED SUPPORT hll_rollup_support;
+COMMENT ON FUNCTION hll_rollup_groups(anyelement, bigint) IS 'The groups of a rollup, for its view';
+
+-- Once a rollup's table has row security, neither its parts nor the view of its query may show what that hides.
+-- The first rollup of a database brings the event trigger for this. It is in PL/pgSQL, so that no ALTER TABLE has to load
+-- the library.
+CREATE FUNCTION hll_rollup_secure() RETURNS event_trigger
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    rollup record;
+    reader text;
+BEGIN
+    FOR rollup IN
+        SELECT DISTINCT parts.oid::regclass AS parts, query.oid::regclass AS query,
+            parts.relrowsecurity AS is_enabled, source.relforcerowsecurity > parts.relforcerowsecurity AS lacks_force,
+            query.relowner = parts.relowner AND query.reloptions @> '{security_invoker=true}' IS NOT TRUE AS is_open
+        FROM pg_proc f
+        JOIN pg_depend calls ON (calls.refclassid, calls.refobjid, calls.classid) = (f.tableoid, f.oid, 'pg_trigger'::regclass)
+        JOIN pg_trigger guard ON guard.oid = calls.objid
+        JOIN pg_class parts ON parts.oid = guard.tgrelid AND parts.relkind = 'r' AND parts.relpersistence <> 't'
+        -- The guards name two views. The one that users read depends on the parts, and the other holds the query.
+        JOIN pg_depend names ON (names.classid, names.objid, names.refclassid) = (guard.tableoid, guard.oid, parts.tableoid)
+        JOIN pg_class query ON query.oid = names.refobjid AND query.relkind = 'v' AND query.relpersistence <> 't'
+        JOIN pg_rewrite r ON r.ev_class = query.oid
+        JOIN pg_depend reads ON (reads.classid, reads.objid, reads.refclassid) = (r.tableoid, r.oid, parts.tableoid)
+        JOIN pg_class source ON source.oid = reads.refobjid AND source.relrowsecurity
+        WHERE f.proname = 'hll_rollup_guard' AND f.probin = 'MODULE_PATHNAME' AND NOT EXISTS (
+            SELECT FROM pg_depend d WHERE (d.classid, d.objid, d.refclassid, d.refobjid) = (r.tableoid, r.oid, parts.tableoid, parts.oid))
+    LOOP
+        IF rollup.lacks_force OR NOT rollup.is_enabled THEN
+            EXECUTE format('ALTER TABLE %s ENABLE ROW LEVEL SECURITY %s',
+                rollup.parts, CASE WHEN rollup.lacks_force THEN ', FORCE ROW LEVEL SECURITY' END);
+        END IF;
+        CONTINUE WHEN NOT rollup.is_open;
+        IF current_setting('server_version_num')::integer >= 150000 THEN
+            EXECUTE format('ALTER VIEW %s SET (security_invoker = true)', rollup.query);
+            CONTINUE;
+        END IF;
+        -- Before that option, a view can only be kept from its readers.
+        FOR reader IN
+            SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
+            FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid,
+                LATERAL (SELECT * FROM aclexplode(c.relacl) UNION SELECT * FROM aclexplode(a.attacl)) AS rights
+            WHERE c.oid = rollup.query AND grantee <> c.relowner
+        LOOP
+            EXECUTE format('REVOKE ALL ON %s FROM %s CASCADE', rollup.query, reader);
+        END LOOP;
+    END LOOP;
+END
+$$;
+COMMENT ON FUNCTION hll_rollup_secure() IS 'Extends the row security of a table to the relations of its rollups';
+
 CREATE FUNCTION hll_rollup_write() RETURNS trigger AS 'MODULE_PATHNAME' LANGUAGE c;
 COMMENT ON FUNCTION hll_rollup_write() IS 'Adds a row to the history of a rollup, or deletes a group of that';
 

@@ -17,3 +17,5 @@ mod retention;
 mod source;
 mod sql;
 mod upkeep;
+
+pub use self::read::scan;

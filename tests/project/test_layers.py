@@ -16,7 +16,7 @@ ORDERS = {
     "grouped": "grain aggregate query terms",
     "scan": "budget shortcut read group aggregate request run node",
     "rollup": "sql errors parts query catalog source coverage merge retention upkeep read commands",
-    "planner": "approximate fused",
+    "planner": "approximate fused rollups",
 }
 
 

@@ -102,6 +102,10 @@ def test_a_format_of_a_later_release_is_refused_as_such(db: Connection) -> None:
 def test_dropping_it_removes_all_that_was_made(
     db: Connection, table: Callable[[Connection], None]
 ) -> None:
+    # The first rollup leaves an event trigger with the extension.
+    table(db)
+    create(db)
+    db.execute("DROP TABLE events CASCADE")
     empty = rows(db, OBJECTS)
     table(db)
     before = rows(db, OBJECTS)
@@ -118,25 +122,13 @@ def test_dropping_it_removes_all_that_was_made(
     assert rows(db, OBJECTS) == empty
 
 
-@pytest.mark.parametrize(
-    ("change", "undo"),
-    [
-        (
-            "ALTER TABLE events ENABLE ROW LEVEL SECURITY",
-            "ALTER TABLE events DISABLE ROW LEVEL SECURITY",
-        ),
-        ("CREATE TABLE child () INHERITS (events)", "DROP TABLE child"),
-    ],
-)
 @pytest.mark.usefixtures("daily")
-def test_a_table_that_can_no_longer_be_followed_is_an_error(
-    db: Connection, change: str, undo: str
-) -> None:
-    db.execute(change)
+def test_a_table_that_can_no_longer_be_followed_is_an_error(db: Connection) -> None:
+    db.execute("CREATE TABLE child () INHERITS (events)")
     insert(db, 500, 600)
     assert refused(db, "SELECT FROM daily WHERE country = 'none'").sqlstate == "55000"
     assert "no longer follow" in value(db, "SELECT problem FROM hll_rollups")
-    db.execute(undo)
+    db.execute("DROP TABLE child")
     check(db)
 
 

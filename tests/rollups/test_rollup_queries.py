@@ -3,7 +3,7 @@
 import pytest
 
 from runner import Connection, Database
-from support.plans import explain, nodes, rows, settings, value
+from support.plans import explain, rows, settings, value
 from support.rollups import (
     DAILY,
     check,
@@ -161,7 +161,6 @@ REFUSED = {
     "a foreign table": "SELECT count(*) FROM a_foreign",
     "a temporary table": "SELECT count(*) FROM a_temporary",
     "an unlogged table": "SELECT count(*) FROM an_unlogged",
-    "row security": "SELECT count(*) FROM a_secured",
     "inherit from": "SELECT count(*) FROM a_parent",
     "a system catalog": "SELECT count(*) FROM pg_class",
     "the parts of a rollup": "SELECT count(*) FROM first_hll_parts",
@@ -187,8 +186,7 @@ def test_a_query_that_cannot_be_maintained_is_refused_by_name(db: Connection) ->
         """CREATE VIEW a_view AS TABLE events; CREATE MATERIALIZED VIEW a_matview AS TABLE events;
            CREATE FOREIGN DATA WRAPPER w; CREATE SERVER s FOREIGN DATA WRAPPER w;
            CREATE FOREIGN TABLE a_foreign () SERVER s; CREATE TEMPORARY TABLE a_temporary ();
-           CREATE UNLOGGED TABLE an_unlogged (); CREATE TABLE a_secured ();
-           ALTER TABLE a_secured ENABLE ROW LEVEL SECURITY;
+           CREATE UNLOGGED TABLE an_unlogged ();
            CREATE TABLE a_parent (); CREATE TABLE a_child () INHERITS (a_parent)"""
     )
     objects = "SELECT count(*) FROM pg_depend"
@@ -307,11 +305,7 @@ def test_one_group_is_read_by_an_index_and_so_is_one_that_changed(db: Connection
     db.execute("CREATE INDEX ON events (at); ANALYZE events")
     create(db)
     one = "SELECT * FROM daily WHERE day = '2026-03-01' AND country = 'US'"
-    scans = [node for node in nodes(db, one) if node.get("Relation Name") == "daily_hll_parts"]
-    assert {node["Node Type"] for node in scans} <= {"Index Scan", "Bitmap Heap Scan"}, explain(
-        db, one
-    )
-    assert sum(node["Actual Rows"] + node.get("Rows Removed by Filter", 0) for node in scans) == 2
+    assert "Search Keys: day, country" in explain(db, one)
     with db.transaction():
         db.execute("DELETE FROM events WHERE id IN (30000, 40000, 50000)")
         assert rows_read(db, one) == 0

@@ -16,6 +16,7 @@ from runner import Database, Server, Tree
 from runner.memcheck import scaled
 from support.backend import wait_until
 from support.plans import value
+from support.reads import compare_cursors, compare_read, random_read
 from support.rollups import (
     DAILY,
     bounds,
@@ -110,10 +111,14 @@ def storm(database: Database, seed: int, partitioned: bool, steps: int) -> Count
                     db.execute("ROLLBACK")
 
     def read(level: str) -> None:
+        dice = random.Random(f"{seed} {level}")
         with database.connect() as db:
             while not done.is_set():
                 try:
                     db.execute(f"BEGIN ISOLATION LEVEL {level}")
+                    compare_read(db, random_read(dice))
+                    if level != "READ COMMITTED":
+                        compare_cursors(db, dice, random_read(dice))
                     for name, query in [*QUERIES.items()] * 2:
                         assert differences(db, query, name) == []
                         tally["read"] += 1

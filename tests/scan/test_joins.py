@@ -66,7 +66,8 @@ def test_a_join_gets_the_node(t: Connection, plan: dict[str, str], source: str, 
 
 def test_a_row_that_matches_twice_counts_twice(t: Connection) -> None:
     query = f"""SELECT count(*), sum(land), {USERS}, cms_total(cms_add_agg(land)),
-                    theta_count(theta_filter(theta_add_agg(id, 3), 6, 6)) FROM {JOIN} WHERE site < 3 AND plan = 'plan1'"""
+                    theta_count(theta_filter(theta_add_agg(id, 3), 6, 6))
+                FROM {JOIN} WHERE site < 3 AND plan = 'plan1'"""
     with settings(t, {**SERIAL, "work_mem": "32MB", "cpu_tuple_cost": "1"}):
         same(t, query)
         lands = value(t, "SELECT sum(land) FROM t WHERE site = 1")

@@ -14,6 +14,7 @@ mod varlena;
 
 pub use self::aggregate::State;
 pub(crate) use self::entry::sql_function;
+pub(in crate::pg) use self::info::FromDatum;
 pub use self::info::{Arg, Call, Cursor, Ret};
 pub use self::site::{Any, Arguments, CallSite};
 pub use self::varlena::{FromVarlena, Output, Stored};

@@ -52,6 +52,10 @@ impl<T> Cache<T> {
         self.entries.borrow_mut().insert(key.to_u32(), (Rc::clone(&value), from));
         Ok(value)
     }
+
+    pub fn forget(&self, key: Oid) {
+        self.entries.borrow_mut().remove(&key.to_u32());
+    }
 }
 
 thread_local! {

@@ -41,6 +41,12 @@ pub fn relation(oid: Oid) -> Option<String> {
     }
 }
 
+/// As it is, with no schema and no quotes.
+pub fn unqualified_relation(oid: Oid) -> String {
+    // SAFETY: as in `schema`.
+    unsafe { string::read(pg!(get_rel_name(oid)).as_ref().expect("the relation exists")) }
+}
+
 /// The name of a relation's column, not quoted. It takes no lock.
 pub fn column(relation: Oid, number: i16) -> String {
     // SAFETY: a catalog lookup, which gives a terminated string or raises an error.

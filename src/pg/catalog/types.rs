@@ -13,6 +13,9 @@ use crate::pg::ffi::string;
 /// PostgreSQL 13 has another name for it.
 pub const MONEYOID: Oid = Oid::from_u32(790);
 
+/// The number of a B-tree's support function, which pgrx does not have.
+const BTEQUALIMAGE_PROC: i16 = 4;
+
 /// A type, with the collation that the query compares it under.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ValueType {
@@ -43,6 +46,26 @@ impl ValueType {
         unsafe {
             (*self.base().cached(pg_sys::TYPECACHE_CMP_PROC)).cmp_proc != pg_sys::InvalidOid
                 && (self.collation != pg_sys::InvalidOid || !pg!(type_is_collatable(self.oid)))
+        }
+    }
+
+    /// That of its default B-tree operator class.
+    pub fn btree_family(self) -> Oid {
+        // SAFETY: entries of the type cache are never freed.
+        unsafe { (*self.base().cached(pg_sys::TYPECACHE_BTREE_OPFAMILY)).btree_opf }
+    }
+
+    /// Whether equal values are the same in all else too. 1.0 and 1.00 are not, nor are two spellings of a `citext`.
+    pub fn has_one_image(self) -> bool {
+        // SAFETY: as above. That support function takes the type of its class.
+        unsafe {
+            let entry = &*self.base().cached(pg_sys::TYPECACHE_BTREE_OPFAMILY);
+            let (family, of_type) = (entry.btree_opf, entry.btree_opintype);
+            let function = pg!(get_opfamily_proc(family, of_type, of_type, BTEQUALIMAGE_PROC));
+            // These two claim it, though `char` ignores trailing blanks, and `interval` did before 16.
+            ![pg_sys::BPCHAROID, pg_sys::INTERVALOID].contains(&of_type)
+                && function != pg_sys::InvalidOid
+                && pg!(OidFunctionCall1Coll(function, self.collation, of_type.into())).value() != 0
         }
     }
 

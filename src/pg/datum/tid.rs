@@ -18,6 +18,20 @@ impl Tid {
         Self { block: u32::from_le_bytes([c, d, a, b]), offset: u16::from_le_bytes([e, f]) }
     }
 
+    pub(in crate::pg) fn at(pointer: pg_sys::ItemPointerData) -> Self {
+        let block = u32::from(pointer.ip_blkid.bi_hi) << 16 | u32::from(pointer.ip_blkid.bi_lo);
+        Self { block, offset: pointer.ip_posid }
+    }
+
+    /// As a number that has its order.
+    pub fn number(self) -> i64 {
+        i64::from(self.block) << 16 | i64::from(self.offset)
+    }
+
+    pub fn from_number(number: i64) -> Self {
+        Self { block: (number >> 16) as u32, offset: number as u16 }
+    }
+
     pub(in crate::pg) fn item_pointer(self) -> pg_sys::ItemPointerData {
         let ip_blkid = pg_sys::BlockIdData { bi_hi: (self.block >> 16) as u16, bi_lo: self.block as u16 };
         pg_sys::ItemPointerData { ip_blkid, ip_posid: self.offset }

@@ -51,6 +51,12 @@ impl<'a> Value<'a> {
         self.layout
     }
 
+    /// The same bytes as a value of another type, which stores them alike.
+    pub fn stored_as(self, layout: Layout) -> Self {
+        assert!(self.layout.is_stored_as(layout), "the type is stored otherwise");
+        Self { layout, ..self }
+    }
+
     /// The bits of a value that is passed by value.
     #[inline(always)]
     pub fn word(self) -> u64 {

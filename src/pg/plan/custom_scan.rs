@@ -29,8 +29,13 @@ pub trait CustomScan: 'static {
     /// Puts the next row in the slot, or leaves that empty at the end.
     fn next_row<'r>(state: &'r mut Self::State<'_>, slot: ScanSlot<'r>) -> Result<()>;
 
-    /// Forgets all that was read, before a rescan and at the end.
+    /// Forgets all that was read, before a rescan.
     fn restart(_state: &mut Self::State<'_>) {}
+
+    /// Releases all that it holds.
+    fn end(state: &mut Self::State<'_>) {
+        Self::restart(state);
+    }
 
     /// The most bytes that this process has taken for the node.
     fn peak_memory(_state: &Self::State<'_>) -> usize {
@@ -234,7 +239,7 @@ impl<S: CustomScan> Node<S> {
         // SAFETY: PostgreSQL passed the node, and does not run it again.
         unsafe {
             Self::with(node, |running| {
-                S::restart(&mut running.state);
+                S::end(&mut running.state);
                 for &child in ScanState::new(node).children() {
                     pg!(ExecEndNode(child));
                 }

@@ -9,6 +9,7 @@ use pgrx::pg_sys::{self, List};
 use super::scan_state::{NodeHead, ScanState};
 use crate::pg::ffi::guard::pg;
 use crate::pg::ffi::node::list;
+use crate::pg::ffi::string;
 use crate::pg::tree::Expr;
 
 /// The output for one node. Its expressions are those of that node's plan.
@@ -35,6 +36,11 @@ impl<'q> Explain<'q> {
         let texts = list(exprs.iter().map(|expr| self.deparse(expr.node())));
         // SAFETY: it is a list of strings.
         unsafe { pg!(ExplainPropertyList(label.as_ptr(), texts, self.output)) }
+    }
+
+    pub fn text(&self, label: &CStr, text: &str) {
+        // SAFETY: both strings are terminated.
+        unsafe { pg!(ExplainPropertyText(label.as_ptr(), string::write(text).as_ptr(), self.output)) }
     }
 
     /// The `AND` of some conditions, unless there are none.

@@ -62,9 +62,8 @@ pub fn for_each_with_letter<const N: usize>(
                 Some(position) if !*(*slot).tts_isnull.add(position) => (*(*slot).tts_values.add(position)).value(),
                 _ => 0,
             };
-            let (block, offset) = (row.t_self.ip_blkid, row.t_self.ip_posid);
             let found = Found {
-                tid: Tid { block: u32::from(block.bi_hi) << 16 | u32::from(block.bi_lo), offset },
+                tid: Tid::at(row.t_self),
                 xmin: (*row.t_data).t_choice.t_heap.t_xmin.into_inner(),
                 numbers: wanted.map(|position| number(position) as i64),
             };

@@ -1,10 +1,12 @@
 //! The running server: transactions, roles, relations, triggers, queries of our own, and workers.
 
 mod components;
+pub mod cursor;
 pub mod dependency;
 mod lock;
 pub mod lookup;
 pub mod partition;
+pub mod policy;
 mod prepared;
 pub mod progress;
 pub mod relation;
@@ -28,5 +30,5 @@ pub use self::lock::AdvisoryLock;
 pub use self::prepared::{Estimate, Prepared};
 pub use self::statement::Statement;
 pub use self::temp_file::{TempFile, work_mem_bytes};
-pub use self::tuplestore::Tuplestore;
+pub use self::tuplestore::{StoreCursor, Tuplestore};
 pub use self::writer::HeapWriter;

@@ -67,6 +67,11 @@ impl Drop for Relation {
 }
 
 impl Relation {
+    /// Lends a relation, if there is one, and keeps no lock on it.
+    pub fn peek<T>(oid: Oid, read: impl FnOnce(&Self) -> T) -> Option<T> {
+        with_brief_lock(oid, || Self::open(oid, LockMode::NoLock).map(|relation| read(&relation)))
+    }
+
     /// `None` if there is no such relation.
     pub fn open(oid: Oid, lock: LockMode) -> Option<Self> {
         // SAFETY: it gives an open relation or null.
@@ -121,6 +126,14 @@ impl Relation {
         self.class().reltuples as u64
     }
 
+    /// How many pages and rows the planner would expect.
+    pub fn estimated_size(&self) -> (f64, f64) {
+        let (mut pages, mut rows) = (0, 0.0);
+        // SAFETY: it is open.
+        unsafe { pg!(estimate_rel_size(self.entry(), std::ptr::null_mut(), &mut pages, &mut rows, &mut 0.0)) };
+        (pages.into(), rows)
+    }
+
     /// Whether it is a heap that nothing was ever written to.
     pub fn has_no_pages(&self) -> bool {
         // SAFETY: it is open, and a heap has that fork.
@@ -156,6 +169,32 @@ impl Relation {
 
     /// A valid B-tree of all its rows, whose first columns are these.
     pub fn btree_starting_with(&self, columns: &[i16]) -> Option<Oid> {
+        self.find_btree(columns, |_| true)
+    }
+
+    /// The same, if it has those columns in the order of a plain `ORDER BY`.
+    pub fn default_btree_starting_with(&self, columns: &[i16]) -> Option<Oid> {
+        let types = self.types();
+        // SAFETY: the index is open and has these columns. Entries of the type cache are never freed.
+        let is_as_usual = |index: pg_sys::Relation, place: usize| unsafe {
+            let ColumnType { oid, collation, .. } = types[columns[place] as usize - 1];
+            let family = (*pg!(lookup_type_cache(oid, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32))).btree_opf;
+            let own = (
+                *(*index).rd_opfamily.add(place),
+                *(*index).rd_indcollation.add(place),
+                *(*index).rd_indoption.add(place),
+            );
+            own == (family, collation, 0)
+        };
+        // One that was built over updated rows cannot serve an older snapshot.
+        // SAFETY: as above.
+        let serves_any_snapshot = |index: pg_sys::Relation| unsafe { !(*(*index).rd_index).indcheckxmin };
+        self.find_btree(columns, |index| {
+            serves_any_snapshot(index) && (0..columns.len()).all(|place| is_as_usual(index, place))
+        })
+    }
+
+    fn find_btree(&self, columns: &[i16], is_wanted: impl Fn(pg_sys::Relation) -> bool) -> Option<Oid> {
         // SAFETY: it is open, and the list is a copy.
         let indexes = unsafe { oids(pg!(RelationGetIndexList(self.entry()))) };
         // SAFETY: the table's lock keeps each from being dropped. An open index has its row of `pg_index`, with a
@@ -165,7 +204,11 @@ impl Relation {
             let is_partial = !pg!(RelationGetIndexPredicate(index)).is_null();
             let (class, row) = (&*(*index).rd_rel, &*(*index).rd_index);
             let own_columns = row.indkey.values.as_slice(row.indnkeyatts as usize);
-            let is_it = class.relam == BTREE_AM && row.indisvalid && !is_partial && own_columns.starts_with(columns);
+            let is_it = class.relam == BTREE_AM
+                && row.indisvalid
+                && !is_partial
+                && own_columns.starts_with(columns)
+                && is_wanted(index);
             pg!(index_close(index, LockMode::AccessShare as c_int));
             is_it
         })
@@ -258,6 +301,16 @@ impl Relation {
         unsafe { oids(protect(|| find_all_inheritors(oid, lock as c_int, std::ptr::null_mut()))) }
     }
 
+    /// Whether one of its own partitions is being detached. Its partitions then depend on the snapshot.
+    pub fn has_pending_detach(&self) -> bool {
+        #[cfg(feature = "pg13")]
+        return false;
+        // SAFETY: it is open, and a partitioned table has a descriptor.
+        #[cfg(not(feature = "pg13"))]
+        return self.relkind() == pg_sys::RELKIND_PARTITIONED_TABLE
+            && unsafe { (*pg!(RelationGetPartitionDesc(self.entry(), false))).detached_exist };
+    }
+
     /// It and its partitions. A heap table stands alone, even if others inherit from it.
     pub fn with_partitions(&self, lock: LockMode) -> Vec<Oid> {
         if self.is_heap() { vec![self.oid()] } else { self.all_inheritors(lock) }
@@ -277,6 +330,17 @@ unsafe extern "C-unwind" {
 pub fn try_lock(relation: Oid, lock: LockMode) -> bool {
     // SAFETY: any OID will do.
     unsafe { pg!(ConditionalLockRelationOid(relation, lock as c_int)) }
+}
+
+/// Runs `body` under `AccessShareLock` on a relation, and then gives that back. Any OID will do.
+pub fn with_brief_lock<T>(relation: Oid, body: impl FnOnce() -> T) -> T {
+    // SAFETY: after an error, the end of the transaction releases it.
+    unsafe {
+        pg!(LockRelationOid(relation, LockMode::AccessShare as c_int));
+        let result = body();
+        pg!(UnlockRelationOid(relation, LockMode::AccessShare as c_int));
+        result
+    }
 }
 
 /// Whether a role may read all of a relation.

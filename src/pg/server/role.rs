@@ -7,6 +7,8 @@ use pgrx::pg_sys::{self, GucAction, GucContext, GucSource, Oid};
 use crate::pg::ffi::guard::pg;
 use crate::pg::ffi::string;
 
+pub const BOOTSTRAP_SUPERUSER: Oid = Oid::from_u32(10);
+
 pub fn current() -> Oid {
     // SAFETY: it reads a variable.
     unsafe { pg!(GetUserId()) }
@@ -19,10 +21,13 @@ pub fn has_privileges_of(role: Oid) -> bool {
 }
 
 /// Runs `body` as a role, the way `ANALYZE` runs an index's functions: it can leave nothing behind in the session.
+/// As for a foreign key's check, `FORCE ROW LEVEL SECURITY` hides no row of the role's own tables.
 /// After an error, the end of the transaction puts the role and the settings back.
 pub fn act_as<T>(role: Oid, settings: &Settings, body: impl FnOnce() -> T) -> T {
     let (mut user, mut flags) = (pg_sys::InvalidOid, 0);
-    let restricted = (pg_sys::SECURITY_RESTRICTED_OPERATION | pg_sys::SECURITY_LOCAL_USERID_CHANGE) as i32;
+    let restricted = (pg_sys::SECURITY_RESTRICTED_OPERATION
+        | pg_sys::SECURITY_LOCAL_USERID_CHANGE
+        | pg_sys::SECURITY_NOFORCE_RLS) as i32;
     // SAFETY: these read and write two variables.
     unsafe {
         pg!(GetUserIdAndSecContext(&mut user, &mut flags));

@@ -1,5 +1,7 @@
 //! The active snapshot.
 
+use pgrx::pg_sys;
+
 use super::transaction;
 use crate::pg::ffi::guard::pg;
 
@@ -42,5 +44,37 @@ pub fn see_own_writes() {
         pg!(PushCopiedSnapshot(snapshot));
         pg!(UnregisterSnapshot(snapshot));
         pg!(UpdateActiveSnapshotCommandId());
+    }
+}
+
+/// Which other transactions a snapshot sees.
+#[derive(Clone, PartialEq)]
+pub struct Horizon {
+    xmax: u32,
+    running: Vec<u32>,
+}
+
+impl Horizon {
+    pub fn of_active_snapshot() -> Self {
+        // SAFETY: a query is running.
+        unsafe { Self::of(pg!(GetActiveSnapshot())) }
+    }
+
+    /// Whether no transaction has ended since. A parallel query cannot tell.
+    pub fn is_latest(&self) -> bool {
+        // SAFETY: the snapshot is read at once.
+        !transaction::is_parallel() && *self == unsafe { Self::of(pg!(GetLatestSnapshot())) }
+    }
+
+    /// # Safety
+    /// It is a live MVCC snapshot.
+    unsafe fn of(snapshot: pg_sys::Snapshot) -> Self {
+        // SAFETY: its arrays have so many IDs. A standby has them all in the second.
+        unsafe {
+            let pg_sys::SnapshotData { xmax, xip, xcnt, subxip, subxcnt, .. } = *snapshot;
+            let running =
+                (0..xcnt as usize).map(|at| *xip.add(at)).chain((0..subxcnt as usize).map(|at| *subxip.add(at)));
+            Self { xmax: xmax.into_inner(), running: running.map(|xid| xid.into_inner()).collect() }
+        }
     }
 }

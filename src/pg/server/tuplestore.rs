@@ -155,6 +155,33 @@ impl Tuplestore {
     }
 }
 
+/// A store that is only read, and whose current row can be borrowed.
+pub struct StoreCursor(Tuplestore);
+
+impl StoreCursor {
+    pub fn new(store: Tuplestore) -> Self {
+        Self(store)
+    }
+
+    /// Goes to before the first row.
+    pub fn rewind(&mut self) {
+        self.0.rewind();
+    }
+
+    pub fn advance(&mut self) -> bool {
+        self.0.advance()
+    }
+
+    pub fn row(&self) -> Option<Tuple<'_>> {
+        // SAFETY: the slot has its own copy of the row, until `self` is next changed.
+        self.0.current(|_| ()).map(|()| unsafe { Tuple::new(self.0.slot, &self.0.layouts) })
+    }
+
+    pub fn close(self) {
+        self.0.close();
+    }
+}
+
 /// What lets a query read rows of these columns under the name `input`.
 pub(in crate::pg) fn environment(
     memory: MemoryContext<'_>,

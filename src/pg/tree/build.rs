@@ -111,6 +111,48 @@ impl<'a> Expr<'a> {
         unsafe { Self::build(memory, || protect(|| visit(self.node(), (&raw mut with).cast()))) }
     }
 
+    /// A copy in which `with` has replaced each column of table 1, also within subqueries. A replacement has its type.
+    pub fn replace_columns(self, memory: MemoryContext<'a>, mut with: impl FnMut(Self) -> Self) -> Self {
+        type With<'w, 'a> = &'w mut dyn FnMut(Expr<'a>) -> Expr<'a>;
+        unsafe extern "C-unwind" fn visit(
+            column: *mut pg_sys::Var,
+            context: *mut pg_sys::replace_rte_variables_context,
+        ) -> *mut Node {
+            // SAFETY: the argument is the closure below.
+            unsafe {
+                guard(|| {
+                    let new = (*(*context).callback_arg.cast::<With<'_, '_>>())(Expr::new(column));
+                    assert!(new.value_type().oid == (*column).vartype, "a replacement has another type");
+                    let new = copy(new.node::<Node>());
+                    pg!(IncrementVarSublevelsUp(new, (*column).varlevelsup as i32, 0));
+                    Ok(new)
+                })
+            }
+        }
+        let mut with: With<'_, 'a> = &mut with;
+        let with = (&raw mut with).cast();
+        // SAFETY: it is an expression.
+        unsafe { Self::build(memory, || pg!(replace_rte_variables(self.node(), 1, 0, Some(visit), with, &mut true))) }
+    }
+
+    /// The column of this number and type in the table at this place of the range table.
+    pub fn column(memory: MemoryContext<'a>, table: u32, number: i16, of_type: ColumnType) -> Self {
+        let ColumnType { oid, modifier, collation } = of_type;
+        // SAFETY: it only makes a node.
+        unsafe { Self::build(memory, || pg!(makeVar(table as _, number, oid, modifier, collation, 0))) }
+    }
+
+    /// It as a value of a domain over its type, with no check.
+    pub fn relabelled(self, memory: MemoryContext<'a>, to: ColumnType) -> Self {
+        if self.column_type() == to {
+            return self;
+        }
+        assert!(to.base().oid == self.column_type().base().oid, "the types are stored differently");
+        let form = pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
+        // SAFETY: both types have the same values.
+        unsafe { Self::build(memory, || pg!(makeRelabelType(self.node(), to.oid, to.modifier, to.collation, form))) }
+    }
+
     /// `$number`, of its type. It is for printing: nothing gives it a value.
     pub fn as_parameter(self, memory: MemoryContext<'a>, number: i32) -> Self {
         let ColumnType { oid, modifier, collation } = self.column_type();

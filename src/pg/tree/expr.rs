@@ -195,7 +195,7 @@ impl<'a> Expr<'a> {
     }
 
     /// What is under any relabelling.
-    pub(super) fn unlabelled(mut self) -> Self {
+    pub fn unlabelled(mut self) -> Self {
         while self.tag() == NodeTag::T_RelabelType {
             // SAFETY: the cast follows the node's tag.
             self = unsafe { Self::new((*self.node::<pg_sys::RelabelType>()).arg) };
@@ -236,6 +236,26 @@ impl<'a> Expr<'a> {
             ),
         };
         self.nodes().into_iter().all(is_own) && !self.contains_volatile_functions()
+    }
+
+    /// How often it compares this expression by an operator of that type's own order, which cannot tell equal values apart.
+    pub fn comparisons_of(self, value: Self) -> usize {
+        let ValueType { collation, .. } = value.value_type();
+        let comparisons = |node: Self| {
+            // SAFETY: each cast follows the tag, and the rest is a catalog lookup.
+            let is_comparison = unsafe {
+                let is_in_family = |operator| pg!(op_in_opfamily(operator, value.value_type().btree_family()));
+                match node.tag() {
+                    NodeTag::T_OpExpr => is_in_family((*node.node::<pg_sys::OpExpr>()).opno),
+                    NodeTag::T_ScalarArrayOpExpr => is_in_family((*node.node::<pg_sys::ScalarArrayOpExpr>()).opno),
+                    tag => tag == NodeTag::T_NullTest,
+                }
+            };
+            let has_its_collation = [collation, pg_sys::InvalidOid].contains(&node.input_collation());
+            let sides = if is_comparison && has_its_collation { node.children() } else { Vec::new() };
+            sides.into_iter().filter(|side| side.unlabelled() == value).count()
+        };
+        self.nodes().into_iter().map(comparisons).sum()
     }
 
     /// The table's columns in it, each as often as it appears.

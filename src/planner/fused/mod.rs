@@ -18,11 +18,11 @@ use self::joins::Aggregated;
 use self::paths::TableScan;
 use self::sets::SketchSets;
 use crate::grouped::Grain;
+use crate::pg::plan::custom_scan;
 use crate::pg::plan::finalize::GroupsSize;
 use crate::pg::plan::grouping::{Costs, Grouping, Input};
 use crate::pg::plan::routes::Route;
 use crate::pg::plan::table::Table;
-use crate::pg::plan::{custom_scan, hook};
 use crate::pg::server::settings;
 use crate::pg::sql_function;
 use crate::scan::budget::Budget;
@@ -30,13 +30,12 @@ use crate::scan::node::SketchScan;
 
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 
-/// Defines the setting and installs the hook.
+/// Defines the setting and registers the nodes.
 pub fn install() {
     let description = c"Lets the planner scan a table and build its sketches in one step.";
     settings::define_planner_switch(c"hll.fused_scan", description, &ENABLED);
     custom_scan::register::<SketchScan>();
     custom_scan::register::<SketchSets>();
-    hook::install(add_paths);
 }
 
 sql_function! {
@@ -56,7 +55,7 @@ const FEWEST_ROWS_AHEAD_OF_JOIN: f64 = 2.0;
 /// The memory that a list takes while a query runs, with PostgreSQL's hash table of it, for each of its bytes.
 const CONSTANT_OVERHEAD: usize = 8;
 
-fn add_paths(grouping: &mut Grouping<'_>) {
+pub fn add_paths(grouping: &mut Grouping<'_>) {
     let costs = Costs::current();
     let Some(input) = grouping.splits_over().filter(|_| ENABLED.get()) else { return };
     if is_cheap_already(grouping, &costs) || grouping.may_be_cut_short() {

@@ -3,6 +3,7 @@
 mod remains;
 mod rollup;
 pub mod search;
+pub mod shield;
 pub mod ties;
 pub mod triggers;
 pub mod view;

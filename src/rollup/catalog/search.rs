@@ -98,3 +98,10 @@ fn read_latest<T>(sql: &str, make: impl Fn(Oid, Oid) -> T) -> Result<Vec<T>> {
     let read = || scoped(|memory| Statement::parse(memory, sql).rows(|row| make(oid(row, 0), oid(row, 1))));
     pinned::neutral().apply(|| snapshot::with_latest_catalog(read))
 }
+
+/// Its name, quoted. The settings must be neutral.
+pub fn extension_schema() -> Result<String> {
+    let sql = "SELECT extnamespace FROM pg_extension WHERE extname = 'hll'";
+    let found = scoped(|memory| Statement::parse(memory, sql).rows(|row| row.get(0).map(|schema| schema.oid())))?;
+    Ok(catalog::names::schema(found.into_iter().flatten().next().expect("the extension is installed")))
+}

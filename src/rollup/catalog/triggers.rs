@@ -196,6 +196,11 @@ impl NewTriggers<'_> {
                  CREATE TRIGGER {WRITE} INSTEAD OF INSERT OR UPDATE OR DELETE ON {view} FOR EACH ROW
                      EXECUTE FUNCTION {schema}.{WRITE}()"
             ));
+            // Row security comes to the parts when it comes to the source. The view must still find its token then.
+            utility::execute(&format!(
+                "CREATE POLICY hll_rollup_token ON {parts} FOR SELECT USING ({})",
+                shape.is_control_row()
+            ));
         }
         // This one never fires. A `DROP … CASCADE` of the query's table takes it along, and nothing else of the rollup.
         if outlasts_its_query {

@@ -6,11 +6,11 @@ use super::refresh;
 use crate::error::{Result, SqlError, SqlState};
 use crate::grouped::Sharing;
 use crate::pg::MemoryContext;
-use crate::pg::catalog::names::{self, NewName};
+use crate::pg::catalog::names::NewName;
 use crate::pg::ffi::guard;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{LockMode, Relation};
-use crate::pg::server::{Statement, utility};
+use crate::pg::server::{Statement, policy, utility};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::triggers::{self, NewTriggers};
 use crate::rollup::catalog::{Mode, Rollup, search, ties, view};
@@ -108,7 +108,7 @@ pub fn admit_query<'a>(memory: MemoryContext<'a>, request: &Request) -> Result<A
         return Err(admit::refusal_of(&source, "the parts of a rollup", "Roll up that rollup's table."));
     }
 
-    let schema = pinned::neutral().apply(extension_schema)?;
+    let schema = pinned::neutral().apply(search::extension_schema)?;
     let format = search::newest_format();
     let sharing = if format == Format::First && !cfg!(feature = "pg13") { Sharing::Apart } else { Sharing::Shared };
     let definition = Definition::new(memory, &select, usize::MAX, &schema, format, sharing, mode.spanning())?;
@@ -128,6 +128,7 @@ pub fn create_objects(request: &Request, admitted: Admitted<'_>, view_command: V
     let (query_view, parts_table) = (name.beside(c"hll_query"), name.beside(c"hll_parts"));
     let (view_name, query_name, parts_name) = (name.to_string(), query_view.to_string(), parts_table.to_string());
     let shape = &definition.shape;
+    check_sees_all_rows(&source, shape.format)?;
 
     // This alone is the user's text, and is read under the user's settings.
     utility::execute(&format!("CREATE VIEW {query_name} AS {query}"));
@@ -162,8 +163,14 @@ pub fn create_objects(request: &Request, admitted: Admitted<'_>, view_command: V
     })
 }
 
-fn extension_schema() -> Result<String> {
-    let sql = "SELECT extnamespace FROM pg_extension WHERE extname = 'hll'";
-    let found = scoped(|memory| Statement::parse(memory, sql).rows(|row| row.get(0).map(|schema| schema.oid())))?;
-    Ok(names::schema(found.into_iter().flatten().next().expect("the extension is installed")))
+fn check_sees_all_rows(source: &Relation, format: Format) -> Result<()> {
+    if source.has_row_security() && format == Format::First {
+        return Err(admit::refusal_of(source, "a table under row security", "Run ALTER EXTENSION hll UPDATE."));
+    }
+    if policy::restricts(source.oid()) {
+        let message = format!("row security hides rows of {} from the role that would own its rollup", source.name());
+        return Err(SqlError::new(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, message)
+            .hint("Create the rollup as a role that the policies do not bind. Under FORCE, that takes BYPASSRLS."));
+    }
+    Ok(())
 }

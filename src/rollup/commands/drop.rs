@@ -11,6 +11,7 @@ use crate::pg::catalog::names::{self, NewName};
 use crate::pg::ffi::guard;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{LockMode, Relation};
+use crate::pg::server::role::Settings;
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::succession::{self, Predecessor};
 use crate::pg::server::{Statement, dependency, role, transaction, utility};
@@ -52,6 +53,11 @@ pub fn leave_table(view: Oid) -> Result<()> {
             let parts = Relation::open(members.parts, LockMode::NoLock).expect("it is locked");
             dropped_triggers.extend(triggers::on_parts(&parts).iter().map(|trigger| trigger.oid));
         }
+        if Relation::open(members.parts, LockMode::NoLock).is_some_and(|parts| parts.has_row_security()) {
+            utility::execute(&format!("ALTER TABLE {name} ENABLE ROW LEVEL SECURITY"));
+            let notice = SqlError::notice(format!("table {name} has row security, and no policy"));
+            guard::notify(notice.hint("Create policies on it for those who read the rollup."));
+        }
         succession::set_owner(&[table], members.owner())?;
         predecessor.hand_over(table)
     })?;
@@ -65,7 +71,9 @@ fn copy_rows(members: &Members, table: Oid, name: &str) -> Result<Copied> {
     let table = Relation::open(table, LockMode::RowExclusive).expect("it was just made");
     // The view's owner can make it run any code.
     let read = || scoped(|memory| Statement::parse(memory, &format!("TABLE {}", view.name())).run_into(&table));
-    if transaction::in_subtransaction(|| role::act_as(view.owner(), &pinned::neutral(), read)).is_ok() {
+    // A policy that would leave out groups makes it fail.
+    let read_all = || Settings::new([("row_security", "off")]).apply(read);
+    if transaction::in_subtransaction(|| role::act_as(view.owner(), &pinned::neutral(), read_all)).is_ok() {
         return Ok(Copied::Whole);
     }
 
@@ -109,7 +117,7 @@ fn may_lack_changes(old: &Remains) -> Result<bool> {
     let files: BTreeSet<_> = tallies.all().iter().map(|stored| stored.note.origin).collect();
     let tables: BTreeSet<_> = files.iter().copied().map(origin::table_of).collect();
     let has_live_groups = old.cutoff.is_some();
-    Ok(has_live_groups && files.len() > tables.len() || parts::has_marks(&parts)?)
+    Ok(has_live_groups && files.len() > tables.len() || parts::has_marks(&parts))
 }
 
 /// The SQL of each column that can be computed for all rows.

@@ -12,7 +12,7 @@ use crate::pg::ffi::memory::scoped;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::trigger_data::{RowVersion, SameRow, TriggerData};
-use crate::pg::server::{Prepared, Statement, Tuplestore, role};
+use crate::pg::server::{Prepared, Statement, Tuplestore, policy, role};
 use crate::pg::{CallSite, Value, sql_function};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::catalog::search::{self, Found};
@@ -93,6 +93,11 @@ impl Writing {
             return Err(not_writable(format!("{} is not a rollup", view.name())));
         };
         let rollup = Rollup::expect(parts, LockMode::RowExclusive)?;
+        if policy::restricts(rollup.open_source().oid()) {
+            let message = format!("permission denied to write to rollup {}", rollup.name());
+            return Err(SqlError::new(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, message)
+                .detail("Only a role that its table's row security does not bind can write history."));
+        }
         if !retention::of(&rollup).has_history() {
             return Err(live_group(&rollup.name()));
         }

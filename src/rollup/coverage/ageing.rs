@@ -39,7 +39,7 @@ pub fn coverage(question: &Question<'_>) -> Result<Coverage> {
     if of_history.tables.is_err() {
         return Ok(of_history);
     }
-    let has_marks = parts::has_marks(&rollup.parts)?;
+    let has_marks = parts::has_marks(&rollup.parts);
     let (mut covered, uncovered) = by_coverage(rollup, leaves, notes)?;
     // A table that was rewritten while this statement waited for it is taken from the parts of its old file.
     let former: Vec<_> = uncovered.iter().filter(|_| !has_marks).filter_map(in_snapshot).collect();
@@ -85,7 +85,7 @@ pub fn for_each_partial_row(
     mut each: impl FnMut(&[Option<Value<'_>>], Lacking),
 ) -> Result<()> {
     let cutoff = rollup.cutoff().ok_or_else(|| SqlError::parameter("that table is not in the rollup"))?;
-    let (covered, read) = match parts::has_marks(&rollup.parts)? {
+    let (covered, read) = match parts::has_marks(&rollup.parts) {
         true => (Vec::new(), leaves.to_vec()),
         false => by_coverage(rollup, leaves, &Notes::read(&rollup.parts, Notes::STATUS))?,
     };

@@ -65,7 +65,7 @@ fn find_rows(question: &Question<'_>, leaf: &Leaf) -> Result<RowsIn> {
     // The partition was rewritten while this statement waited for it, and the new file has no rows that its snapshot
     // sees. The parts of the old file will do, unless a group has a mark: that is read from every partition.
     Ok(match former.complete_origin(notes) {
-        Some(origin) if !is_behind && !parts::has_marks(&rollup.parts)? => RowsIn::Parts(origin),
+        Some(origin) if !is_behind && !parts::has_marks(&rollup.parts) => RowsIn::Parts(origin),
         _ => RowsIn::LostFile,
     })
 }

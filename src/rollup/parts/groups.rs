@@ -82,6 +82,16 @@ impl<'a> GroupRows<'_, 'a> {
         Ok(Statement::parse(self.memory, &sql).rows(|row| row.number(0))?[0])
     }
 
+    /// Whether a group that has a mark has any row of these origins.
+    pub fn has_marked_group_in(self, origins: &[i64]) -> Result<bool> {
+        let (rows, by_group) = (self.subquery("true"), group_by(&self.shape.key_names()));
+        let sql = format!(
+            "SELECT FROM {rows} {by_group} HAVING bool_or(is_mark) AND bool_or({}) LIMIT 1",
+            has_origin(origins)
+        );
+        Statement::parse(self.memory, &sql).has_rows()
+    }
+
     /// The `ctid` of each that has none of these origins.
     pub fn of_other_origins(self, origins: &[i64]) -> Statement<'a> {
         let rows = self.subquery(&format!("NOT {}", has_origin(origins)));

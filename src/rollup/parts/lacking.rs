@@ -18,6 +18,10 @@ impl Lacking {
         Self(bits.fold(0, |all, bit| all | bit))
     }
 
+    pub fn bits(self) -> i64 {
+        self.0
+    }
+
     pub fn and(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }

@@ -1,15 +1,16 @@
 //! Queries of the groups that have a mark.
 
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 
 use super::groups::{Among, GroupRows, has_origin};
-use super::kind::{Kind, is_kind};
+use super::kind::{KeyColumns, Kind};
 use super::shape::key_name;
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::datum::Tid;
-use crate::pg::ffi::memory::scoped;
 use crate::pg::server::Statement;
+use crate::pg::server::lookup::{self, Visibility};
 use crate::pg::server::relation::Relation;
 use crate::rollup::sql::{group_by, list, partition_by};
 
@@ -17,9 +18,15 @@ use crate::rollup::sql::{group_by, list, partition_by};
 const MOST_DEALT: usize = 200;
 const RANGES: usize = 16;
 
-pub fn has_marks(table: &Relation) -> Result<bool> {
-    let sql = format!("SELECT FROM ONLY {} WHERE {} LIMIT 1", table.name(), is_kind(&[Kind::Mark]));
-    scoped(|memory| Statement::parse(memory, &sql).has_rows())
+pub fn has_marks(table: &Relation) -> bool {
+    let (column, mut has_one) = (table.column_number("kind"), false);
+    for letter in [KeyColumns::Indexed, KeyColumns::Long].map(|keys| Kind::Mark.letter(keys)) {
+        lookup::for_each_with_letter(table, (column, letter), [], Visibility::Snapshot, |_| {
+            has_one = true;
+            ControlFlow::Break(())
+        });
+    }
+    has_one
 }
 
 /// Something whose least and greatest value in a group the parts know.

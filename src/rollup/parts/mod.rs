@@ -4,6 +4,7 @@
 //! caller has made itself the rollup's owner.
 
 mod comparison;
+mod first_view;
 mod groups;
 mod history;
 mod kind;
@@ -12,6 +13,7 @@ mod loads;
 mod marks;
 mod neighbours;
 mod notes;
+mod places;
 mod shape;
 mod share;
 mod stages;
@@ -28,6 +30,7 @@ pub use self::lacking::Lacking;
 pub use self::loads::Loads;
 pub use self::marks::{Bounded, Bounds, Dealing, Marks, has_marks};
 pub use self::notes::{Note, Notes, StoredNote, earliest_cutoff_of_marks, has_columns_of_notes};
+pub use self::places::{Letter, Places};
 pub use self::shape::{Format, Shape, TermColumn};
 pub use self::share::share;
 pub use self::stages::{Cutoff, Revision, SEALED, Stage, Staged, StagedRow, Whereabouts};

@@ -39,7 +39,7 @@ impl Note {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct StoredNote {
     pub note: Note,
     pub tid: Tid,
@@ -74,6 +74,7 @@ pub fn earliest_cutoff_of_marks(table: &Relation) -> Option<Cutoff> {
 }
 
 /// Some of a rollup's notes, in order.
+#[derive(PartialEq)]
 pub struct Notes(Vec<StoredNote>);
 
 impl Notes {

@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::kind::Kind;
 use super::lacking::Lacking;
 use crate::grouped::Merge;
 use crate::pg::Value;
@@ -49,7 +50,7 @@ pub(super) fn term_name(position: usize) -> String {
     format!("a{}", position + 1)
 }
 
-fn long_key_name(position: usize) -> String {
+pub(super) fn long_key_name(position: usize) -> String {
     format!("long{}", position + 1)
 }
 
@@ -204,6 +205,22 @@ impl Shape {
         columns.extend(self.long_keys().into_iter().map(|key| (long_key_name(key), self.keys[key])));
         columns.extend(self.added_columns().into_iter().map(|name| (name, bigint)));
         columns
+    }
+
+    /// What the view calls the first columns of a group, which has the type of a row of the table.
+    pub(super) fn group_column_names(&self) -> Vec<String> {
+        let names = self.columns().into_iter().map(|(name, _)| name).take_while(|name| name != "stamp");
+        names.chain(["lacking".into()]).collect()
+    }
+
+    /// The place of a column in the table, from 0.
+    pub(super) fn place_of(&self, name: &str) -> usize {
+        self.columns().iter().position(|(own, _)| own == name).expect("it is a column")
+    }
+
+    /// A condition on the table.
+    pub fn is_control_row(&self) -> String {
+        format!("kind = '{}'", char::from(Kind::Control as u8))
     }
 
     /// The names of all columns, as a list in SQL.

@@ -55,12 +55,6 @@ pub fn table(table: &Relation, only: bool) -> Result<()> {
         }
         _ => return refuse("a relation that is not a table", "Group the rows of one table."),
     }
-    if table.has_row_security() {
-        return refuse(
-            "a table under row security",
-            "Its readers would see the rows that the policies hide. Group by the policy's column in a rollup table that has policies of its own.",
-        );
-    }
     if is_hypertable(table) {
         return refuse("a TimescaleDB hypertable", "Use a continuous aggregate.");
     }

@@ -3,28 +3,43 @@
 //! They run as the rollup's owner, and anybody may call them. So each takes the token in the parts' control row,
 //! which the view can read and its readers cannot.
 
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::Arguments;
 use crate::pg::server::relation::{self, LockMode, Relation};
-use crate::pg::server::role;
+use crate::pg::server::{policy, role};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::coverage::history::newer_than_snapshot;
 use crate::rollup::errors::{not_ready, too_late_to_read};
 use crate::rollup::merge::schedule;
 use crate::rollup::parts::{Kind, Notes};
 
-/// The rollup with these parts and its notes of status, for a caller who has its token.
-pub fn open(parts: Oid, token: Option<i64>) -> Result<(Rollup, Notes)> {
+/// The rollup with these parts, for a caller who has its token and is given groups that no policy has filtered.
+pub fn open(parts: Oid, token: Option<i64>) -> Result<Rollup> {
+    let rollup = open_for_formula(parts, token)?;
+    if policy::restricts(rollup.open_source().oid()) { Err(permission_denied(&rollup)) } else { Ok(rollup) }
+}
+
+/// The same, for one who is given nothing of its groups.
+pub fn open_for_formula(parts: Oid, token: Option<i64>) -> Result<Rollup> {
     let rollup = Rollup::expect(parts, LockMode::AccessShare)?;
-    let notes = Notes::read(&rollup.parts, Notes::STATUS);
+    let notes = Notes::read(&rollup.parts, &[Kind::Control]);
     if notes.of_kind(Kind::Control).is_empty() {
         check_without_token(&rollup)?;
     } else if !notes.of_kind(Kind::Control).iter().any(|control| Some(control.note.number) == token) {
         return Err(permission_denied(&rollup));
     }
-    Ok((rollup, notes))
+    Ok(rollup)
+}
+
+/// The same for a view that reads the parts with the rights of this role, or with `InvalidOid` those of its reader.
+pub fn open_as(parts: Oid, role: Oid) -> Result<Rollup> {
+    let rollup = Rollup::expect(parts, LockMode::AccessShare)?;
+    if !relation::may_select(if role == pg_sys::InvalidOid { role::current() } else { role }, parts) {
+        return Err(permission_denied(&rollup));
+    }
+    Ok(rollup)
 }
 
 /// There is no token after a restore of the schema alone. The view's calls then cannot be told from a user's, so only
@@ -45,6 +60,11 @@ fn check_without_token(rollup: &Rollup) -> Result<()> {
     }))
 }
 
+/// Whether the current role may be told what any group holds, as an error may.
+pub fn may_read_all(rollup: &Rollup) -> bool {
+    relation::may_select(role::current(), rollup.view) && !policy::restricts(rollup.source.oid)
+}
+
 fn permission_denied(rollup: &Rollup) -> SqlError {
     SqlError::new(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("permission denied for rollup {}", rollup.name()))
 }
@@ -52,8 +72,7 @@ fn permission_denied(rollup: &Rollup) -> SqlError {
 /// The same as [`open`], for the table whose row type the first argument has.
 pub fn open_by_row_type(arguments: Arguments<'_>, token: Option<i64>) -> Result<Rollup> {
     let parts = relation::of_row_type(arguments.value_type(0)?.oid);
-    let (rollup, _) = open(parts, token)?;
-    Ok(rollup)
+    open(parts, token)
 }
 
 /// A table that the view has listed. It may have been detached since, if that was done concurrently.

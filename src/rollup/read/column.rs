@@ -36,7 +36,7 @@ struct Column {
 
 impl Column {
     fn new(key: ColumnKey, arguments: Arguments<'_>) -> Result<Self> {
-        let (rollup, _) = access::open(key.parts, key.token)?;
+        let rollup = access::open_for_formula(key.parts, key.token)?;
         let no_such_column = || SqlError::parameter("the rollup has no such column");
         let settings = rollup.settings.for_query.clone();
         let (input, plan) = rollup.as_owner(|memory| {

@@ -2,13 +2,14 @@
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::access;
 use super::trial::diagnose;
 use crate::error::Result;
 use crate::pg::call::rows::RowSet;
 use crate::pg::datum::Layout;
 use crate::pg::ffi::memory::scoped;
-use crate::pg::server::relation::{self, LockMode};
-use crate::pg::server::role;
+use crate::pg::server::relation::LockMode;
+use crate::pg::server::{policy, role};
 use crate::pg::{Call, MemoryContext, Value, sql_function};
 use crate::rollup::catalog::search::{self, Found};
 use crate::rollup::catalog::{Rollup, triggers};
@@ -38,15 +39,15 @@ sql_function! {
 }
 
 fn push_status(memory: MemoryContext<'_>, rollup: &Rollup, rows: &mut RowSet<'_>) -> Result<()> {
-    let may_select = |relation| relation::may_select(role::current(), relation);
     let (mut marked, mut last_merge) = (None, None);
-    if may_select(rollup.view) {
+    if access::may_read_all(rollup) {
         let count = || rollup.as_owner(|memory| rollup.definition(memory)?.group_rows(&rollup.parts).marked_groups());
         marked = diagnose(rollup, count)?.ok();
         last_merge = Notes::read(&rollup.parts, &[Kind::MergeTime]).all().last().map(|stored| stored.note.number);
     }
     // The message may quote any row.
-    let last_error = failures::last(rollup.parts.oid()).filter(|_| role::has_privileges_of(rollup.parts.owner()));
+    let is_told = role::has_privileges_of(rollup.parts.owner()) && !policy::restricts(rollup.source.oid);
+    let last_error = failures::last(rollup.parts.oid()).filter(|_| is_told);
     rows.push(&[
         rollup.history_after.as_ref().map(|interval| interval.interval(memory)),
         marked.map(Value::from),
@@ -71,7 +72,7 @@ fn push_rollup(memory: MemoryContext<'_>, Found { view, parts }: Found, rows: &m
     };
     // Only those who may read a rollup are told what waits in it, or what is wrong with it.
     let (mut pending, mut problem) = (None, None);
-    if relation::may_select(role::current(), view) {
+    if access::may_read_all(&rollup) {
         // A read would do this first, and no subtransaction can.
         upkeep::flush_before_use(parts)?;
         if let Ok(backlog) = diagnose(&rollup, || rollup.as_owner(|_| parts::backlog(&rollup.parts)))? {

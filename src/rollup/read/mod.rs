@@ -1,9 +1,11 @@
-//! The functions that a rollup's view calls for what its parts do not hold, and the list of rollups.
+//! Reading a rollup: its scan, the functions that its view calls, and the list of rollups.
 
 mod access;
 mod column;
+mod covered;
 mod listing;
 mod recount;
+pub mod scan;
 mod tables;
 mod trial;
 mod unite;

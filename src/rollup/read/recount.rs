@@ -1,6 +1,6 @@
 //! The marked groups, for a reader.
 //!
-//! The view asks for one at a time, and a reader may want only one. So the first call computes just its own group,
+//! A view of the first format asks for one at a time, and a reader may want only one. So the first call computes just its own group,
 //! and the second computes all that have a mark.
 
 use std::rc::Rc;
@@ -14,6 +14,7 @@ use crate::pg::datum::{Array, Layout, Tid, Tuple};
 use crate::pg::server::Tuplestore;
 use crate::pg::{Any, CallSite, sql_function};
 use crate::rollup::catalog::Rollup;
+use crate::rollup::coverage::TableCoverage;
 use crate::rollup::merge::schedule;
 use crate::rollup::parts::{self, Kind, Lacking, Shape};
 use crate::rollup::source::Recount;
@@ -61,13 +62,18 @@ fn numbers(array: Array<'_>) -> impl Iterator<Item = Option<i64>> {
     array.elements(Layout::of(pg_sys::INT8OID)).map(|number| Some(number?.signed(0)))
 }
 
-/// The marked groups of the tables that the view has listed, or only one of them. They must be closed.
-fn compute(rollup: &Rollup, tables: Array<'_>, origins: Array<'_>, only: Option<Tid>) -> Result<(Tuplestore, Shape)> {
-    // The sealed parts are listed as the table 0, and have no marks.
-    let (tables, origins): (Vec<_>, Vec<_>) =
-        numbers(tables).zip(numbers(origins)).filter(|&(table, _)| table != Some(0)).unzip();
-    let leaves: Vec<_> = tables.into_iter().map(|table| access::listed_table(rollup, table)).collect::<Result<_>>()?;
-    let origins: Vec<_> = origins.into_iter().flatten().collect();
+fn listed(rollup: &Rollup, tables: Array<'_>, origins: Array<'_>) -> Result<Vec<TableCoverage>> {
+    let coverage =
+        |(table, origin): (Option<i64>, _)| Ok(TableCoverage { table: access::listed_table(rollup, table)?, origin });
+    numbers(tables).zip(numbers(origins)).map(coverage).collect()
+}
+
+/// The marked groups of these tables, or only one of them. They must be closed.
+pub fn compute(rollup: &Rollup, tables: &[TableCoverage], only: Option<Tid>) -> Result<(Tuplestore, Shape)> {
+    // The sealed parts are listed as no table, and have no marks.
+    let tables = || tables.iter().filter(|each| each.table != pg_sys::InvalidOid);
+    let leaves: Vec<_> = tables().map(|each| each.table).collect();
+    let origins: Vec<_> = tables().filter_map(|each| each.origin).collect();
     let are_all_covered = origins.len() == leaves.len();
     rollup.as_owner(|memory| {
         let definition = rollup.definition(memory)?;
@@ -99,7 +105,7 @@ sql_function! {
         match computed {
             Computed::Nothing => {
                 let rollup = access::open_by_row_type(arguments, token)?;
-                let (groups, shape) = compute(&rollup, tables, origins, Some(mark))?;
+                let (groups, shape) = compute(&rollup, &listed(&rollup, tables, origins)?, Some(mark))?;
                 groups.next(|group| push_group(&mut rows, &shape, group));
                 groups.close();
                 schedule::ensure_worker(rollup.parts.oid());
@@ -107,7 +113,7 @@ sql_function! {
             }
             Computed::OneGroup => {
                 let rollup = access::open_by_row_type(arguments, token)?;
-                let (groups, shape) = compute(&rollup, tables, origins, None)?;
+                let (groups, shape) = compute(&rollup, &listed(&rollup, tables, origins)?, None)?;
                 let mut all = AllGroups { groups: groups.close_after(arguments.call())?, shape, last_asked: None };
                 all.find(mark, &mut rows);
                 *computed = Computed::All(all);

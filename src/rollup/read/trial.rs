@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::access;
 use crate::error::{Result, SqlState};
 use crate::pg::catalog::names;
 use crate::pg::datum::Tuple;
@@ -23,8 +24,8 @@ sql_function! {
             return Ok(None);
         }
         let problem = match Rollup::open(parts, LockMode::AccessShare) {
-            Ok(Some(rollup)) => diagnose(&rollup, || try_read(&rollup))?.err(),
-            Ok(None) => None,
+            Ok(Some(rollup)) if access::may_read_all(&rollup) => diagnose(&rollup, || try_read(&rollup))?.err(),
+            Ok(_) => None,
             Err(problem) => Some(problem),
         };
         Ok(problem.map(|problem| Value::parse(call.memory(), pg_sys::TEXTOID, &in_one_line(problem))))
@@ -84,7 +85,7 @@ pub(super) fn diagnose<T>(rollup: &Rollup, attempt: impl FnOnce() -> Result<T>) 
             }
             format!(
                 "Give {view}, {parts} and {query} to one role with ALTER TABLE … OWNER TO. That role needs its rights on \
-                 them with no row security, SELECT on {}, and USAGE on their schemas.",
+                 them, SELECT on {}, and USAGE on their schemas.",
                 names::relation(rollup.source.oid).unwrap_or_default(),
             )
         }
@@ -137,7 +138,8 @@ fn check_functions(rollup: &Rollup, suspicion: Suspicion) -> Result<()> {
          ), unnamed AS (
              SELECT {owner}::oid, oid FROM pg_proc
              WHERE pronamespace = {schema}::regnamespace AND NOT has_function_privilege({owner}::oid, oid, 'EXECUTE')
-                 AND proname IN ('hll_add_agg', 'hll_rollup_fixed_time', 'hll_rollup_list', 'hll_rollup_problem', 'hll_rollup_status')
+                 AND proname IN ('hll_add_agg', 'hll_rollup_fixed_time', 'hll_rollup_list', 'hll_rollup_problem', 'hll_rollup_status',
+                     'hll_rollup_unite', 'hll_merge_agg', 'cms_union_agg', 'theta_union_agg', 'theta_intersect_agg')
                  AND ({is_suspected} OR EXISTS (TABLE named))
          )
          SELECT CASE role WHEN 0 THEN 'PUBLIC' ELSE role::regrole::text END, string_agg(oid::regprocedure::text, ', ')

@@ -52,8 +52,12 @@ impl Retention for Ageing {
         true
     }
 
+    fn follows_its_tables(&self) -> bool {
+        true
+    }
+
     fn view_query(&self, view: &View<'_>) -> String {
-        view.of_ageing_groups()
+        view.of_history()
     }
 
     fn coverage(&self, question: &Question<'_>) -> Result<Coverage> {
@@ -89,7 +93,7 @@ impl Retention for Ageing {
     }
 
     fn resolve_marks(&self, pass: &mut MergePass<'_, '_>) -> Result<()> {
-        if !pass.notes.is_populated() || !parts::has_marks(&pass.rollup.parts)? {
+        if !pass.notes.is_populated() || !parts::has_marks(&pass.rollup.parts) {
             return Ok(());
         }
         let marked = MarkedHistory::find(pass.rollup, pass.definition, pass.rollup.cutoff().expect("its groups age"))?;
@@ -114,7 +118,7 @@ impl Retention for Ageing {
 
     fn refill_all(&self, pass: &mut MergePass<'_, '_>, writers: Writers, mending: Mending) -> Result<()> {
         // A group that has a mark cannot be compared with the table, and parts that were loaded twice must stay as they are.
-        let has_given_up = pass.loads.is_none() && parts::has_marks(&pass.rollup.parts)? && give_up_stuck(pass)?;
+        let has_given_up = pass.loads.is_none() && parts::has_marks(&pass.rollup.parts) && give_up_stuck(pass)?;
         let mended = mend::all(pass, writers, mending)?;
         if mended == Mended::Nothing && !has_given_up && mending == Mending::FromTable {
             return Err(mend::would_discard_history(pass));

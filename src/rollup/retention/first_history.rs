@@ -50,6 +50,10 @@ impl Retention for FirstHistory {
         true
     }
 
+    fn follows_its_tables(&self) -> bool {
+        false
+    }
+
     fn view_query(&self, view: &View<'_>) -> String {
         History.view_query(view)
     }

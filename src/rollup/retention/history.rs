@@ -46,6 +46,10 @@ impl Retention for History {
         true
     }
 
+    fn follows_its_tables(&self) -> bool {
+        false
+    }
+
     fn view_query(&self, view: &View<'_>) -> String {
         view.of_history()
     }

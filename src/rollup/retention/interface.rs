@@ -83,6 +83,9 @@ pub trait Retention {
     /// The query of the rollup's view.
     fn view_query(&self, view: &View<'_>) -> String;
 
+    /// Whether only the parts of the origins in its coverage count. Otherwise all do.
+    fn follows_its_tables(&self) -> bool;
+
     fn coverage(&self, question: &Question<'_>) -> Result<Coverage>;
 
     // Merging

@@ -50,6 +50,10 @@ impl Retention for Live {
         false
     }
 
+    fn follows_its_tables(&self) -> bool {
+        true
+    }
+
     fn view_query(&self, view: &View<'_>) -> String {
         view.of_live_groups()
     }

@@ -24,6 +24,7 @@ pub use self::ledger::{declare_counted, lost_files};
 pub use self::watch::Watch;
 use crate::error::{Result, SqlError};
 use crate::pg::catalog::names;
+use crate::pg::server::policy;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::rollup::catalog::{Mode, Rollup, triggers};
 use crate::rollup::coverage::{self, Coverage, Question, UnwrittenRows, first_format, meaning};
@@ -47,37 +48,65 @@ pub fn of_mode(mode: Mode, format: Format) -> &'static dyn Retention {
 
 /// A rollup's tables as they are now, each locked for reading. It fails if the source has become one that is refused.
 pub fn leaves(rollup: &Rollup) -> Result<Vec<Leaf>> {
-    let (retention, source) = (of(rollup), rollup.open_source());
-    let has_changed = |refusal: SqlError| {
-        let message = format!("rollup {} can no longer follow its table", rollup.name());
-        not_ready(message, "Undo that change to the table. The rollup keeps its counts meanwhile.")
-            .detail(refusal.0.message)
-    };
-    admit::table(&source, rollup.source.is_only).map_err(has_changed)?;
+    let source = admitted_source(rollup)?;
     let family = source.with_partitions(LockMode::AccessShare);
-    retention.admit(&source, &family).map_err(has_changed)?;
-
+    of(rollup).admit(&source, &family).map_err(|refusal| has_changed(rollup, refusal))?;
     let is_chunk = admit::is_chunk(&source);
-    let mut leaves = Vec::new();
-    for table in family.into_iter().filter_map(|oid| Relation::open(oid, LockMode::AccessShare)) {
-        if table.relkind() == pg_sys::RELKIND_PARTITIONED_TABLE {
-            continue;
-        }
-        let can_watch = retention.can_watch(&table) && !is_chunk;
-        let trigger = triggers::feeding(&table, rollup.parts.oid()).filter(|trigger| trigger.is_enabled && can_watch);
-        leaves.push(Leaf {
-            oid: table.oid(),
-            origin: trigger.as_ref().map(|trigger| retention.origin(rollup, &table, trigger)),
-            fires_always: trigger.is_some_and(|trigger| trigger.fires_always),
-            relfilenode: table.relfilenode(),
-            is_new: table.has_new_relfilenode(),
-        });
+    let tables = family.into_iter().filter_map(|oid| Relation::open(oid, LockMode::AccessShare));
+    let leaves = tables.filter_map(|table| leaf(rollup, &table));
+    Ok(leaves.map(|leaf| if is_chunk { Leaf { origin: None, fires_always: false, ..leaf } } else { leaf }).collect())
+}
+
+pub fn admitted_source(rollup: &Rollup) -> Result<Relation> {
+    let source = rollup.open_source();
+    admit::table(&source, rollup.source.is_only).map_err(|refusal| has_changed(rollup, refusal))?;
+    if policy::restricts_unless_forced(&source, rollup.parts.owner()) {
+        let message =
+            format!("row security hides rows of {} from the owner of rollup {}", source.name(), rollup.name());
+        let (view, parts, query) = (rollup.name(), rollup.parts.name(), rollup.query.name());
+        return Err(not_ready(
+            message,
+            format!("Give {view}, {parts} and {query} to the table's owner, with ALTER TABLE … OWNER TO."),
+        ));
     }
-    Ok(leaves)
+    Ok(source)
+}
+
+fn has_changed(rollup: &Rollup, refusal: SqlError) -> SqlError {
+    let message = format!("rollup {} can no longer follow its table", rollup.name());
+    not_ready(message, "Undo that change to the table. The rollup keeps its counts meanwhile.")
+        .detail(refusal.0.message)
+}
+
+/// `None` for a table that only has partitions.
+pub fn leaf(rollup: &Rollup, table: &Relation) -> Option<Leaf> {
+    if table.relkind() == pg_sys::RELKIND_PARTITIONED_TABLE {
+        return None;
+    }
+    let retention = of(rollup);
+    let trigger =
+        triggers::feeding(table, rollup.parts.oid()).filter(|trigger| trigger.is_enabled && retention.can_watch(table));
+    Some(Leaf {
+        oid: table.oid(),
+        origin: trigger.as_ref().map(|trigger| retention.origin(rollup, table, trigger)),
+        fires_always: trigger.is_some_and(|trigger| trigger.fires_always),
+        relfilenode: table.relfilenode(),
+        is_new: table.has_new_relfilenode(),
+    })
 }
 
 /// Whether a rollup's parts cover its table under the active snapshot, which saw these notes. It changes nothing.
 pub fn coverage(rollup: &Rollup, notes: &Notes, unwritten: UnwrittenRows) -> Result<Coverage> {
+    coverage_of(rollup, notes, unwritten, || leaves(rollup))
+}
+
+/// The same, for one who has another way to the leaves.
+pub fn coverage_of(
+    rollup: &Rollup,
+    notes: &Notes,
+    unwritten: UnwrittenRows,
+    leaves: impl FnOnce() -> Result<Vec<Leaf>>,
+) -> Result<Coverage> {
     if !notes.is_populated() {
         let hint = format!("Call hll_refresh_rollup({}).", names::literal(&rollup.name()));
         return Ok(Coverage::unreadable(coverage::unpopulated(rollup, hint)));
@@ -85,7 +114,7 @@ pub fn coverage(rollup: &Rollup, notes: &Notes, unwritten: UnwrittenRows) -> Res
     if let Some(problem) = first_format::outdated_view(rollup)? {
         return Ok(Coverage::unreadable(problem));
     }
-    let (meaning, leaves) = match (rollup.meaning(), leaves(rollup)) {
+    let (meaning, leaves) = match (rollup.meaning(), leaves()) {
         (Ok(meaning), Ok(leaves)) => (meaning, leaves),
         (Err(problem), _) | (_, Err(problem)) => return Ok(Coverage::unreadable(problem)),
     };

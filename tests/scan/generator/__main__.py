@@ -20,7 +20,7 @@ def compare_work(tree: Tree, args: argparse.Namespace) -> int:
         if args.psql:
             return workshop.database.interact()
         slow = 0
-        for timing in map(workshop.time, queries):
+        for timing in filter(None, map(workshop.time, queries)):
             is_slow = timing.ratio > work.MOST_RATIO
             slow += is_slow
             print(f"{timing}{', too slow' * is_slow}", flush=True)

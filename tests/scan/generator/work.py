@@ -9,7 +9,7 @@ part of its time. The settings are PostgreSQL's own, but for `work_mem` and for 
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from random import Random
@@ -67,7 +67,7 @@ class Timing:
 
 
 class DifferentAnswersError(Exception):
-    """The two plans of a statement gave different rows, or one of them failed."""
+    """The two plans of a statement gave different rows or different errors."""
 
 
 @dataclass(frozen=True)
@@ -89,14 +89,20 @@ class Workshop:
         settings["work_mem"] = dice.choice(["4MB", "4MB", "4MB", "32MB", "256kB"])
         return replace(query, settings=settings, before=[])
 
-    def time(self, query: Query) -> Timing:
+    def timings(self, numbers: Iterable[int]) -> Iterator[Timing]:
+        """Of those of these queries that do not fail."""
+        return filter(None, (self.time(self.query(number)) for number in numbers))
+
+    def time(self, query: Query) -> Timing | None:
         """Also checks the answers. Every column is computed, and no row is sent to the client."""
         digest = replace(query, sql=f"SELECT sum(hashtext(r::text)) FROM ({query.sql}) r")
         timed = replace(query, sql=f"SELECT count(r) FROM ({query.sql}) r")
         with closing(Session(self.database, patience=120)) as session, session.transaction(query):
             expected, found = (session.run(digest, fused) for fused in (False, True))
-            if expected != found or any(outcome.sqlstate for outcome in expected):
+            if expected != found:
                 raise DifferentAnswersError(_difference(query, expected, found))
+            if any(outcome.sqlstate for outcome in expected):
+                return None
             has_node = "SketchScan" in session.explain(timed, fused=True)
             best = {True: float("inf"), False: float("inf")}
             for _ in range(ROUNDS):

@@ -1,0 +1,61 @@
+//! The policies of a rollup's table, as conditions on its groups.
+//!
+//! A policy that reads only keys holds for all rows of a group or for none. So it can be tested on the group.
+
+use super::profile::Profile;
+use crate::error::{Result, SqlError, SqlState};
+use crate::pg::MemoryContext;
+use crate::pg::plan::table_function::Security;
+use crate::pg::server::policy;
+use crate::pg::server::relation::{LockMode, Relation};
+use crate::pg::tree::Expr;
+
+/// For the current role. The groups have the columns of the parts.
+pub fn of<'a>(memory: MemoryContext<'a>, profile: &Profile) -> Result<Security<'a>> {
+    // The lock keeps the policies as they are until the plan is in its cache.
+    let source = Relation::open(profile.source, LockMode::AccessShare).expect("the query depends on its table");
+    let mut security =
+        Security { table: source.oid(), depends_on_role: source.has_row_security(), conditions: Vec::new() };
+    if !policy::restricts(source.oid()) {
+        return Ok(security);
+    }
+    for condition in policy::conditions(memory, &source) {
+        let Some(on_groups) = on_groups(memory, profile, condition) else {
+            return Err(refusal(memory, profile, &source));
+        };
+        security.conditions.push(on_groups);
+    }
+    Ok(security)
+}
+
+/// `None` unless the condition is the same for all rows of a group.
+fn on_groups<'a>(memory: MemoryContext<'a>, profile: &Profile, condition: Expr<'a>) -> Option<Expr<'a>> {
+    let (mut keys_read, mut reads_others) = (Vec::new(), false);
+    let on_groups = condition.replace_columns(memory, |column| {
+        let Some(key) = profile.key_columns.iter().position(|&number| number == column.column_number()) else {
+            reads_others = true;
+            return column;
+        };
+        let key = Expr::column(memory, 1, profile.places.keys[key] as i16 + 1, profile.shape.keys[key]);
+        keys_read.push(key);
+        key.relabelled(memory, column.column_type())
+    });
+    let tells_rows_apart = |&key: &Expr<'a>| {
+        let uses = keys_read.iter().filter(|&&other| other == key).count();
+        !key.value_type().has_one_image() && on_groups.comparisons_of(key) < uses
+    };
+    (!reads_others && !keys_read.iter().any(tells_rows_apart)).then_some(on_groups)
+}
+
+fn refusal(memory: MemoryContext<'_>, profile: &Profile, source: &Relation) -> SqlError {
+    let policies = policy::for_reading(memory, source).into_iter();
+    let names: Vec<_> = policies
+        .filter(|&(_, condition)| on_groups(memory, profile, condition).is_none())
+        .map(|(name, _)| name)
+        .collect();
+    let message =
+        format!("rollup {} cannot be read under policy {} of {}", profile.name, names.join(", "), source.name());
+    SqlError::new(SqlState::ERRCODE_INSUFFICIENT_PRIVILEGE, message)
+        .detail("That policy may hide some rows of a group and show others.")
+        .hint("Query the table, or have the rollup group by each column that the policy reads.")
+}
