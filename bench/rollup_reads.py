@@ -11,6 +11,7 @@ from .lab import SETTINGS, Lab, number
 from .rollup_changes import BY_SITE, HEADING, SITES, by_site, connected, partitioned_by_day
 from .run import Cells, Measure, Section, Wanted
 
+ROWS = 3_000_000
 ALLOWANCE_MS = 0.3
 # A read, and how many times the copy's time it may take. Only the quick ones get the allowance.
 READS = {
@@ -53,13 +54,15 @@ def compare(name: str, ours: float, baseline: float, target: float, spare: float
 def prepare(db: Connection, groups: int, has_backlog: bool) -> None:
     """A backlog is a fresh part for one group in fifteen."""
     days = groups // SITES
-    db.execute(f"CREATE TABLE events AS {by_site(days, 3)}; CREATE INDEX ON events (at)")
+    each = ROWS // groups
+    db.execute(f"CREATE TABLE events AS {by_site(days, each)}; CREATE INDEX ON events (at)")
     db.execute("SELECT hll_create_rollup('rollup', %s)", (BY_SITE,))
     db.execute("VACUUM ANALYZE")
     if has_backlog:
         # At this level, a writer leaves the merge to a worker, and the server has none.
         db.execute("BEGIN ISOLATION LEVEL REPEATABLE READ")
-        db.execute("INSERT INTO events SELECT id, at, site, -id FROM events WHERE id % 45 = 0")
+        first_rows = f"id % {SITES * each} < {SITES} AND (id / {SITES * each} + site) % 15 = 0"
+        db.execute(f"INSERT INTO events SELECT id, at, site, -id FROM events WHERE {first_rows}")
         db.execute("COMMIT")
     if (number(db, "SELECT pending FROM hll_rollups") > 0) != has_backlog:
         raise RuntimeError("the backlog is not as wanted")

@@ -282,6 +282,10 @@ CREATE FUNCTION hll_rollup_groups(parts anyelement, token bigint) RETURNS SETOF 
     AS 'MODULE_PATHNAME' LANGUAGE c STABLE PARALLEL RESTRICTED SUPPORT hll_rollup_support;
 COMMENT ON FUNCTION hll_rollup_groups(anyelement, bigint) IS 'The groups of a rollup, for its view';
 
+CREATE FUNCTION hll_explain_rollups(query text) RETURNS TABLE (rollup regclass, used boolean, reason text)
+    AS 'MODULE_PATHNAME' LANGUAGE c STRICT ROWS 5;
+COMMENT ON FUNCTION hll_explain_rollups(text) IS 'Plans a query, and tells for each rollup of its tables why that is not used';
+
 -- Once a rollup's table has row security, neither its parts nor the view of its query may show what that hides.
 -- The first rollup of a database brings the event trigger for this. It is in PL/pgSQL, so that no ALTER TABLE has to load
 -- the library.

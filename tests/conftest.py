@@ -54,7 +54,10 @@ def _fresh_database(server: Server) -> Iterator[Database]:
 @pytest.fixture(scope="session")
 def tree() -> Tree:
     """PostgreSQL with this extension, for tests that start servers of their own."""
-    return Tree.ours()
+    tree = Tree.ours()
+    # Many tests compare a rollup with its query, which must then come from the table.
+    tree.settings["hll.use_rollups"] = "off"
+    return tree
 
 
 @pytest.fixture(scope="session")

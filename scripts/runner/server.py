@@ -80,7 +80,7 @@ class Server:
         )
 
     def start(self) -> None:
-        settings = {"fsync": False, "timezone": "UTC", **self.settings}
+        settings = {"fsync": False, "timezone": "UTC", **self.tree.settings, **self.settings}
         settings |= {"listen_addresses": "", "unix_socket_directories": self.host}
         settings |= {"port": self.port, "log_line_prefix": logs.LINE_PREFIX}
         command = [*self.launcher, str(self.tree.program("postgres")), "-D", str(self.data_dir)]

@@ -22,6 +22,8 @@ class Tree:
         """A copy with no hll in it, even if the installation has one."""
         self.postgres = postgres or Postgres.selected()
         self.root = public_directory("tree")
+        # Those of each of its servers, unless that has its own.
+        self.settings: dict[str, Setting] = {}
         self.bin_dir = self._copy("bindir")
         self.lib_dir = self._copy("pkglibdir")
         self.extension_dir = self._copy("sharedir") / "extension"

@@ -82,6 +82,11 @@ impl AggregateKind {
         })
     }
 
+    /// Whether the shape of its sketch follows `hll.default_log2m` and its kin.
+    pub fn adds_hashes(self) -> bool {
+        matches!(self, Self::HllAddHashes | Self::HllAddLiteral)
+    }
+
     /// Whether it adds values to a sketch, as against uniting stored sketches or being PostgreSQL's own.
     pub fn builds_a_sketch(self) -> bool {
         use AggregateKind::*;
@@ -117,6 +122,12 @@ impl<'a> Aggregate<'a> {
             return None;
         };
         Some(Self { expr, kind: AggregateKind::of(call.function), call })
+    }
+
+    /// A user's aggregate may share a transition function with ours, and finish in any way.
+    pub fn is_known(&self) -> bool {
+        catalog::is_built_in(self.call.function)
+            || catalog::is_ours(pgrx::pg_sys::ProcedureRelationId, self.call.function)
     }
 }
 

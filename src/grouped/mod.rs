@@ -12,6 +12,6 @@ mod query;
 mod terms;
 
 pub use self::aggregate::{Aggregate, AggregateKind, find_approx_count_distinct, find_hll_add_agg};
-pub use self::grain::Grain;
+pub use self::grain::{Grain, ordinary_values};
 pub use self::query::GroupedQuery;
 pub use self::terms::{Finish, Merge, Obstacle, Sharing, Terms, built_in_aggregate, null_intersection};

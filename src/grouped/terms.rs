@@ -140,10 +140,7 @@ impl<'a> Terms<'a> {
         if call.distinct {
             return Err(Obstacle::Distinct(call.function));
         }
-        // A user's aggregate may share a transition function with ours, and finish in any way.
-        let is_known =
-            catalog::is_built_in(call.function) || catalog::is_ours(pg_sys::ProcedureRelationId, call.function);
-        let Some(kind) = aggregate.kind.filter(|_| is_known) else {
+        let Some(kind) = aggregate.kind.filter(|_| aggregate.is_known()) else {
             return Err(Obstacle::Unknown(call.function));
         };
         if !call.plain {

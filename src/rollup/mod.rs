@@ -5,6 +5,7 @@
 //! Each module imports only those before it: [`sql`], [`errors`], [`parts`], [`query`], [`catalog`], [`source`],
 //! [`coverage`], [`merge`], [`retention`], [`upkeep`], [`read`], [`commands`].
 
+pub mod answer;
 mod catalog;
 mod commands;
 mod coverage;

@@ -32,7 +32,7 @@ impl CustomScan for SketchScan {
         run.peak_memory
     }
 
-    fn explain<'q>(node: ScanState<'q>, output: &Explain<'q>) {
+    fn explain<'q>(_: &Self::State<'_>, node: ScanState<'q>, output: &Explain<'q>) {
         let Request { outputs, keys, conditions, .. } = Request::of(node);
         output.expressions(c"Group Key", &outputs[..keys]);
         output.conditions(c"Recheck Cond", &conditions.recheck);

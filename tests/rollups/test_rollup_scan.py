@@ -220,3 +220,16 @@ def test_a_read_that_fails_or_is_left_open_leaks_nothing(t: Connection) -> None:
         t.execute("DECLARE h CURSOR WITH HOLD FOR TABLE by_site; FETCH h")
         assert len(t.execute("FETCH 5 c").fetchall()) == 5
     assert len(t.execute("FETCH ALL h").fetchall()) == 9999
+
+
+def test_parts_stay_unmerged_only_where_the_aggregates_merge_them(db: Connection) -> None:
+    query = "SELECT country, count(*) AS n{} FROM events GROUP BY 1"
+    partitioned_table(db)
+    create(db, query.format(""), keep_history=True)
+    db.execute("DELETE FROM events WHERE id < 50")
+    create(db, query.format(", sum(id) AS added"), keep_history=True, or_replace=True)
+    db.execute(late(0, 9))
+    assert "Groups Merged" in explain(db, "SELECT sum(n), sum(added) FROM daily")
+    assert rows(db, "SELECT sum(n), sum(added) FROM daily") == [(510, None)]
+    for other in ("count(*) FROM daily", "sum(n * n) FROM daily", "sum(n) FROM daily WHERE n > 9"):
+        assert "Groups Merged" not in explain(db, f"SELECT {other}")

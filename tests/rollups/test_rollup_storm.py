@@ -12,8 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 import psycopg
 import pytest
 
-from runner import Database, Server, Tree
+from runner import Connection, Database, Server, Tree
 from runner.memcheck import scaled
+from support.answers import EAGER, compare
 from support.backend import wait_until
 from support.plans import value
 from support.reads import compare_cursors, compare_read, random_read
@@ -93,6 +94,18 @@ def upkeep(dice: random.Random, partitioned: bool) -> list[str]:
     return [f"BEGIN ISOLATION LEVEL {dice.choice(LEVELS)}", dice.choice(choices), ending]
 
 
+def compare_answers(db: Connection, dice: random.Random) -> bool:
+    """The caller's transaction has one snapshot, and is rolled back."""
+    since = f"'2026-01-0{dice.randint(1, 3)} {dice.choice([0, 0, 13])}:00'"
+    where = dice.choice(["true", f"at >= {since}", "country = 'US'"])
+    key = dice.choice(["country", "at::date", "date_trunc('month', at)"])
+    measures = "hll_add_agg(user_id), count(*), sum(revenue)"
+    db.execute(f"SAVEPOINT eager; {EAGER}")
+    is_used = compare(db, f"SELECT {key}, {measures} FROM events WHERE {where} GROUP BY 1")
+    db.execute("ROLLBACK TO eager")
+    return is_used
+
+
 def storm(database: Database, seed: int, partitioned: bool, steps: int) -> Counter[str]:
     tally: Counter[str] = Counter()
     done = threading.Event()
@@ -119,6 +132,7 @@ def storm(database: Database, seed: int, partitioned: bool, steps: int) -> Count
                     compare_read(db, random_read(dice))
                     if level != "READ COMMITTED":
                         compare_cursors(db, dice, random_read(dice))
+                        tally["answer"] += compare_answers(db, dice)
                     for name, query in [*QUERIES.items()] * 2:
                         assert differences(db, query, name) == []
                         tally["read"] += 1
@@ -179,7 +193,7 @@ def test_every_snapshot_finds_the_rollup_equal_to_its_query(
             create(db, query, name)
         tally = storm(database, seed, partitioned, steps)
         assert min(tally["transaction"], 4 * tally["upkeep"]) > steps, tally
-        assert min(tally["read"], tally["kill"]) > 0, tally
+        assert min(tally["read"], tally["answer"], tally["kill"]) > 0, tally
         for name, query in QUERIES.items():
             check(db, query, name)
 

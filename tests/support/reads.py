@@ -44,12 +44,21 @@ def random_read(dice: random.Random) -> str:
     days = "generate_series(date '2026-01-05', '2025-12-31', '-2 days') AS d"
     lands = "unnest('{{US, NULL, DE, US}}'::text[]) WITH ORDINALITY AS c (land, n)"
     extremes = dice.choice(["min(day)", "max(day)", "min(day), max(day)", "max(country)"])
+    aggregates = ["sum(events)", "sum(revenue)", "hll_union_agg(users)", "count(*)", "max(events)"]
+    aggregates += [
+        "sum(events) FILTER (WHERE country = 'US')",
+        "sum(revenue) FILTER (WHERE events > 33)",
+    ]
+    merging = ", ".join(dice.sample(aggregates, dice.choice([1, 1, 2])))
     return dice.choice(
         [
             *[f"SELECT {columns} FROM {{0}} AS r WHERE {where} ORDER BY {order} {limit}"] * 4,
             f"SELECT {extremes} FROM {{0}} AS r WHERE {where}",
             f"""SELECT day, sum(events), hll_union_agg(users) FROM {{0}} AS r WHERE {where}
                 GROUP BY 1 ORDER BY 1 DESC""",
+            f"SELECT {merging} FROM {{0}} AS r WHERE {where}",
+            f"SELECT country, {merging} FROM {{0}} AS r WHERE {where} GROUP BY 1 ORDER BY 1",
+            f"SELECT {merging} FROM {days} JOIN {{0}} AS r ON day = d AND {where}",
             f"""SELECT d, {columns} FROM {days} LEFT JOIN {{0}} AS r ON day = d AND {where}
                 ORDER BY d, {order}""",
             f"""SELECT n, {columns} FROM {days}, {lands}, {{0}} AS r

@@ -19,7 +19,8 @@ use std::ops::RangeInclusive;
 use pgrx::pg_sys::{self, NodeTag};
 use sketch::bucket::{self, Spacing, Step};
 
-use self::operation::{Chain, Coarseness, Operation, Outcome, base_type, ordinary_values};
+pub use self::operation::ordinary_values;
+use self::operation::{Chain, Coarseness, Operation, Outcome, base_type};
 use crate::pg::ffi::guard::check_stack_depth;
 use crate::pg::tree::{Expr, Syntax};
 

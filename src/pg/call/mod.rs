@@ -6,6 +6,7 @@ pub mod convert;
 mod entry;
 mod info;
 pub mod lease;
+pub mod partial;
 pub mod reuse;
 pub mod rows;
 pub mod signature;

@@ -55,16 +55,14 @@ impl ValueType {
         unsafe { (*self.base().cached(pg_sys::TYPECACHE_BTREE_OPFAMILY)).btree_opf }
     }
 
-    /// Whether equal values are the same in all else too. 1.0 and 1.00 are not, nor are two spellings of a `citext`.
-    pub fn has_one_image(self) -> bool {
+    /// What its B-tree class says about equal values having equal bytes.
+    pub(in crate::pg) fn is_equal_image(self) -> bool {
         // SAFETY: as above. That support function takes the type of its class.
         unsafe {
             let entry = &*self.base().cached(pg_sys::TYPECACHE_BTREE_OPFAMILY);
             let (family, of_type) = (entry.btree_opf, entry.btree_opintype);
             let function = pg!(get_opfamily_proc(family, of_type, of_type, BTEQUALIMAGE_PROC));
-            // These two claim it, though `char` ignores trailing blanks, and `interval` did before 16.
-            ![pg_sys::BPCHAROID, pg_sys::INTERVALOID].contains(&of_type)
-                && function != pg_sys::InvalidOid
+            function != pg_sys::InvalidOid
                 && pg!(OidFunctionCall1Coll(function, self.collation, of_type.into())).value() != 0
         }
     }

@@ -28,6 +28,19 @@ impl ColumnType {
         self
     }
 
+    /// Whether equal values are the same in all else too. 1.0 and 1.00 are not, nor are two spellings of a `citext`.
+    pub fn has_one_image(self) -> bool {
+        let Self { oid, modifier, collation } = self.base();
+        match oid {
+            // A modifier fixes the scale, or the number of trailing blanks.
+            pg_sys::NUMERICOID => modifier >= 0,
+            pg_sys::BPCHAROID if modifier < 0 => false,
+            // Its class claimed otherwise before version 16.1.
+            pg_sys::INTERVALOID => false,
+            _ => crate::pg::catalog::ValueType { oid, collation }.is_equal_image(),
+        }
+    }
+
     pub fn layout(self) -> Layout {
         Layout::of(self.oid)
     }

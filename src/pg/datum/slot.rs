@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use pgrx::pg_sys::TupleTableSlot;
+use pgrx::pg_sys::{self, TupleTableSlot};
 
 use super::layout::Layout;
 use super::tid::Tid;
@@ -20,6 +20,7 @@ pub struct Tuple<'a> {
 impl<'a> Tuple<'a> {
     /// # Safety
     /// The slot holds a row with these layouts for all of `'a`.
+    #[inline]
     pub(in crate::pg) unsafe fn new(slot: *mut TupleTableSlot, layouts: &'a [Layout]) -> Self {
         // SAFETY: the caller's promise.
         unsafe {
@@ -30,6 +31,7 @@ impl<'a> Tuple<'a> {
         Self { slot, layouts, lifetime: PhantomData }
     }
 
+    #[inline]
     pub fn get(self, column: usize) -> Option<Value<'a>> {
         let layout = self.layouts[column];
         // SAFETY: the slot has this column, and `new` read it.
@@ -61,7 +63,30 @@ impl<'a> Tuple<'a> {
 ///
 /// # Safety
 /// The slot is live.
+#[inline]
 pub unsafe fn clear(slot: *mut TupleTableSlot) {
-    // SAFETY: every kind of slot has this method.
-    unsafe { protect(|| (*(*slot).tts_ops).clear.unwrap_unchecked()(slot)) }
+    // SAFETY: every kind of slot has this method. A virtual one that owns no memory needs only its flags changed.
+    unsafe {
+        if std::ptr::eq((*slot).tts_ops, &raw const pg_sys::TTSOpsVirtual)
+            && u32::from((*slot).tts_flags) & pg_sys::TTS_FLAG_SHOULDFREE == 0
+        {
+            (*slot).tts_flags |= pg_sys::TTS_FLAG_EMPTY as u16;
+            (*slot).tts_nvalid = 0;
+        } else {
+            protect(|| (*(*slot).tts_ops).clear.unwrap_unchecked()(slot));
+        }
+    }
+}
+
+/// `ExecStoreVirtualTuple`, which raises no error and so needs no guard.
+///
+/// # Safety
+/// The slot is empty, and each of its values has been set.
+#[inline]
+pub unsafe fn store_virtual(slot: *mut TupleTableSlot) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        (*slot).tts_flags &= !(pg_sys::TTS_FLAG_EMPTY as u16);
+        (*slot).tts_nvalid = (*(*slot).tts_tupleDescriptor).natts as i16;
+    }
 }

@@ -42,7 +42,7 @@ pub trait CustomScan: 'static {
         0
     }
 
-    fn explain<'q>(_node: ScanState<'q>, _output: &Explain<'q>) {}
+    fn explain<'q>(_state: &Self::State<'_>, _node: ScanState<'q>, _output: &Explain<'q>) {}
 }
 
 /// Lets parallel workers find the node by its name.
@@ -91,7 +91,7 @@ impl<'r> ScanSlot<'r> {
             let has_row = make(&mut ScanRow { datums, nulls, layouts: self.layouts })?;
             pg_sys::MemoryContextSwitchTo(outer);
             if has_row {
-                pg!(ExecStoreVirtualTuple(slot));
+                slot::store_virtual(slot);
             }
         }
         Ok(())
@@ -267,9 +267,9 @@ impl<S: CustomScan> Node<S> {
     ) {
         // SAFETY: PostgreSQL passes a node that has begun, and the state of its own output.
         unsafe {
-            guard(|| {
+            Self::with(node, |running| {
                 let scan = ScanState::new(node);
-                S::explain(scan, &Explain::new(scan, ancestors, output));
+                S::explain(&running.state, scan, &Explain::new(scan, ancestors, output));
                 Ok(())
             })
         }

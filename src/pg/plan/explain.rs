@@ -43,6 +43,17 @@ impl<'q> Explain<'q> {
         unsafe { pg!(ExplainPropertyText(label.as_ptr(), string::write(text).as_ptr(), self.output)) }
     }
 
+    /// Under `ANALYZE`, the average over the node's loops.
+    pub fn count(&self, label: &CStr, total: f64) {
+        // SAFETY: the node and the output are live.
+        unsafe {
+            let loops = (*self.node.plan_state()).instrument.as_ref().map_or(0.0, |counters| counters.nloops);
+            if (*self.output).analyze && loops > 0.0 {
+                pg!(ExplainPropertyFloat(label.as_ptr(), null(), total / loops, 0, self.output));
+            }
+        }
+    }
+
     /// The `AND` of some conditions, unless there are none.
     pub fn conditions(&self, label: &CStr, conditions: &[Expr<'q>]) {
         if conditions.is_empty() {

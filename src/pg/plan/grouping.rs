@@ -2,7 +2,7 @@
 
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, List, NodeTag, PlannerInfo, RelOptInfo};
+use pgrx::pg_sys::{self, List, NodeTag, Oid, PlannerInfo, RelOptInfo};
 
 use super::path::Path;
 use super::subplans;
@@ -10,7 +10,7 @@ use super::table::{Table, read_cost, sortgroupref};
 use crate::pg::ffi::guard::{pg, protect};
 use crate::pg::ffi::memory::MemoryContext;
 use crate::pg::ffi::node::{copy, items, list};
-use crate::pg::tree::Expr;
+use crate::pg::tree::{Expr, Syntax};
 
 /// What a grouping step reads.
 #[derive(Clone, Copy, PartialEq)]
@@ -42,6 +42,7 @@ pub struct ColumnStatistics {
 pub struct Costs {
     pub per_tuple: f64,
     pub per_operator: f64,
+    pub per_page: f64,
     pub leader_participates: bool,
     pub allows_sequential_scans: bool,
     pub allows_bitmap_scans: bool,
@@ -54,6 +55,7 @@ impl Costs {
             Self {
                 per_tuple: pg_sys::cpu_tuple_cost,
                 per_operator: pg_sys::cpu_operator_cost,
+                per_page: pg_sys::seq_page_cost,
                 leader_participates: pg_sys::parallel_leader_participation,
                 allows_sequential_scans: pg_sys::enable_seqscan,
                 allows_bitmap_scans: pg_sys::enable_bitmapscan,
@@ -93,12 +95,11 @@ impl<'a> Grouping<'a> {
         unsafe { !(*(*self.root).parse).groupingSets.is_null() }
     }
 
-    /// `None` unless this has aggregates, and may be split into a partial and a final step.
+    /// `None` unless this may be split into a partial and a final step.
     pub fn splits_over(&self) -> Option<Input> {
         // SAFETY: the planner's structures are live.
         unsafe {
             let splits = (self.extra.flags & pg_sys::GROUPING_CAN_PARTIAL_AGG as i32 != 0 || self.has_sets())
-                && (*(*self.root).parse).hasAggs
                 && (*self.root).placeholder_list.is_null()
                 && !pg!(is_dummy_rel(self.input));
             match ((*self.input).reloptkind, (*self.input).rtekind) {
@@ -107,6 +108,12 @@ impl<'a> Grouping<'a> {
                 _ => None,
             }
         }
+    }
+
+    /// Whether any aggregate has `DISTINCT` or `ORDER BY`.
+    pub fn has_ordered_aggregates(&self) -> bool {
+        let mut nodes = [self.results(), self.having()].concat().into_iter().flat_map(Expr::nodes);
+        nodes.any(|node| matches!(node.syntax(), Syntax::Aggregate(call) if !call.plain))
     }
 
     /// The cost of the cheapest plan so far.
@@ -240,6 +247,53 @@ impl<'a> Grouping<'a> {
     fn range_table_entry(&self, table: Table<'a>) -> &'a pg_sys::RangeTblEntry {
         // SAFETY: the table belongs to this query.
         unsafe { &**(*self.root).simple_rte_array.add(table.relid() as usize) }
+    }
+
+    /// The place in the range table and the OID of each table that the query's own level reads.
+    pub fn stored_tables(&self) -> impl Iterator<Item = (u32, Oid)> {
+        // SAFETY: the planner's structures are live, and each relation has an entry.
+        self.base_relations().into_iter().filter_map(|rel| unsafe {
+            let entry = &**(*self.root).simple_rte_array.add((*rel).relid as usize);
+            (entry.rtekind == pg_sys::RTEKind::RTE_RELATION).then_some(((*rel).relid, entry.relid))
+        })
+    }
+
+    /// The views that this query or one around it was expanded from, among other relations.
+    pub fn enclosing_relations(&self) -> Vec<Oid> {
+        // SAFETY: the planner's structures are live.
+        unsafe {
+            let levels = std::iter::successors(self.root.as_ref(), |root| root.parent_root.as_ref()).take(2);
+            levels
+                .flat_map(|root| items::<pg_sys::RangeTblEntry>((*root.parse).rtable))
+                .map(|&entry| (*entry).relid)
+                .collect()
+        }
+    }
+
+    /// Has a cached plan made anew when this relation changes.
+    pub fn depend_on(&self, relation: Oid) {
+        // SAFETY: the planner's structures are live.
+        self.memory.within(|| unsafe {
+            let global = &mut *(*self.root).glob;
+            global.relationOids = pg!(lappend_oid(global.relationOids, relation));
+        })
+    }
+
+    /// A table's conditions that come from its policies, and then the others, each in the order of testing.
+    pub fn conditions_by_origin(&self, table: Table<'a>) -> [Vec<Expr<'a>>; 2] {
+        // SAFETY: the planner's structures are live. Each of the entry's conditions has a level of its own.
+        unsafe {
+            let levels = items::<pg_sys::Node>(self.range_table_entry(table).securityQuals).len() as u32;
+            let mut all: Vec<_> =
+                items::<pg_sys::RestrictInfo>((*table.raw()).baserestrictinfo).iter().map(|&each| &*each).collect();
+            all.retain(|each| !each.pseudoconstant);
+            let cost = |each: &pg_sys::RestrictInfo| self.evaluation_cost(Expr::new(each.clause)).per_tuple;
+            all.sort_by(|one, other| {
+                one.security_level.cmp(&other.security_level).then(cost(one).total_cmp(&cost(other)))
+            });
+            let (policies, others) = all.split_at(all.partition_point(|each| each.security_level < levels));
+            [policies, others].map(|some| some.iter().map(|each| Expr::new(each.clause)).collect())
+        }
     }
 
     /// The partitions or children of a table that were not pruned, or `None` if the table stands for itself.

@@ -57,7 +57,7 @@ impl<'a> Grouping<'a> {
         }
     }
 
-    fn base_relations(&self) -> Vec<*mut RelOptInfo> {
+    pub(super) fn base_relations(&self) -> Vec<*mut RelOptInfo> {
         // SAFETY: the array has so many slots, each of which is null or a relation.
         unsafe {
             let slots =

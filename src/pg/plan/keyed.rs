@@ -3,19 +3,19 @@
 use std::ffi::c_void;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, List, NodeTag, RestrictInfo};
+use pgrx::pg_sys::{self, List, RestrictInfo};
 
 use super::custom_path::{self, CustomPath};
 use super::grouping::Grouping;
 use super::path::Path;
 use super::table::{Table, clauses};
 use super::table_function::FunctionRel;
-use crate::pg::catalog::ValueType;
 use crate::pg::datum::ColumnType;
 use crate::pg::ffi::guard::{guard, pg};
 use crate::pg::ffi::node::{items, list};
+use crate::pg::server::comparison::{Comparison, Side};
 use crate::pg::server::cursor::{Direction, Test};
-use crate::pg::tree::{Expr, Syntax};
+use crate::pg::tree::Expr;
 
 /// A column that the rows are ordered by.
 #[derive(Clone, Copy)]
@@ -64,6 +64,35 @@ impl<'a> FunctionRel<'a> {
         let restrictions = unsafe { [(*self.rel).baserestrictinfo, (*self.rel).joininfo].map(|each| clauses(each)) };
         let columns = [target, restrictions.concat()].concat().into_iter().flat_map(Expr::variables);
         lateral.is_null() && columns.filter(|&column| self.has(column)).all(|column| column.column_number() > Some(0))
+    }
+
+    /// The select list and the `HAVING` of a query that groups its rows, and calls no volatile function.
+    pub fn grouped_results(self) -> Option<Vec<Expr<'a>>> {
+        // SAFETY: the planner's structures are live, and by now the `HAVING` is a list.
+        unsafe {
+            let query = &*(*self.root).parse;
+            let is_grouped = (query.hasAggs || !query.groupClause.is_null())
+                && (*self.rel).reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
+                && !(*self.root).hasLateralRTEs
+                && !pg!(contain_volatile_functions((*self.root).parse.cast()));
+            is_grouped
+                .then(|| [Expr::targets((*self.root).processed_tlist), Expr::all(query.havingQual.cast())].concat())
+        }
+    }
+
+    /// Its columns that its own conditions or any join's read.
+    pub fn columns_in_conditions(self) -> Vec<Expr<'a>> {
+        // SAFETY: the relation is live, and has the set of relations that need each column. Number 0 is the result.
+        unsafe {
+            let rel = &*self.rel;
+            let is_joined_by = |column: &Expr<'_>| {
+                let needed_by =
+                    column.column_number().map(|number| *rel.attr_needed.add((number - rel.min_attr) as usize));
+                needed_by.is_none_or(|relations| pg!(bms_next_member(relations, 0)) > 0)
+            };
+            let joined = Expr::all((*rel.reltarget).exprs).into_iter().filter(is_joined_by);
+            joined.chain(clauses(rel.baserestrictinfo)).flat_map(Expr::variables).collect()
+        }
     }
 
     /// Whether it is one of its columns.
@@ -169,49 +198,11 @@ impl<'a> FunctionRel<'a> {
     /// # Safety
     /// The restriction is live.
     unsafe fn key_condition(self, restriction: *mut RestrictInfo, keys: &[Key]) -> Option<KeyCondition<'a>> {
-        // SAFETY: the caller's promise. Each cast follows the node's tag.
-        unsafe {
-            let clause = Expr::new((*restriction).clause);
-            let (column, operator, operand) = match (clause.tag(), clause.syntax()) {
-                _ if (*restriction).pseudoconstant => return None,
-                (NodeTag::T_NullTest, Syntax::IsNull { value, negated }) => {
-                    let test = if negated { Test::IsNotNull } else { Test::IsNull };
-                    let key = self.position_of(value, keys)?;
-                    return Some(KeyCondition { key, test, operand: None, is_equality: !negated, restriction });
-                }
-                (NodeTag::T_OpExpr, Syntax::Call(_, sides)) => {
-                    let (operator, &[left, right]) = ((*clause.node::<pg_sys::OpExpr>()).opno, sides.as_slice()) else {
-                        return None;
-                    };
-                    match self.position_of(left, keys) {
-                        Some(_) => (left, operator, right),
-                        None => (right, pg!(get_commutator(operator)), left),
-                    }
-                }
-                (NodeTag::T_ScalarArrayOpExpr, Syntax::Quantified { is_any: true, left, array, .. }) => {
-                    (left, (*clause.node::<pg_sys::ScalarArrayOpExpr>()).opno, array)
-                }
-                _ => return None,
-            };
-            let key = self.position_of(column, keys)?;
-            let ColumnType { oid, collation, .. } = keys[key].column_type;
-            let strategy = pg!(get_op_opfamily_strategy(operator, ValueType { oid, collation }.btree_family())) as u32;
-            let is_equality = strategy == pg_sys::BTEqualStrategyNumber;
-            let has_subquery = operand
-                .nodes()
-                .iter()
-                .any(|node| matches!(node.tag(), NodeTag::T_SubPlan | NodeTag::T_AlternativeSubPlan));
-            let is_usable = strategy != 0
-                && (collation == pg_sys::InvalidOid || collation == clause.input_collation())
-                && !operand.variables().into_iter().any(|each| self.has(each))
-                && !has_subquery
-                && !operand.contains_volatile_functions();
-            let test = match clause.tag() {
-                NodeTag::T_OpExpr => Test::Compared(operator),
-                _ => is_equality.then_some(Test::ComparedToAny(operator))?,
-            };
-            is_usable.then_some(KeyCondition { key, test, operand: Some(operand), is_equality, restriction })
-        }
+        // SAFETY: the caller's promise.
+        let (clause, is_constant) = unsafe { (Expr::new((*restriction).clause), (*restriction).pseudoconstant) };
+        let key_of = |expr| self.position_of(expr, keys).map(|key| (key, self.key_column(keys[key]).value_type()));
+        let Comparison { column, test, operand, side } = Comparison::of(clause, key_of).filter(|_| !is_constant)?;
+        Some(KeyCondition { key: column, test, operand, is_equality: side == Side::Equal, restriction })
     }
 
     /// The clauses of some restrictions, with these conditions first. No other then meets a row that they rule out.

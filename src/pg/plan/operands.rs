@@ -16,13 +16,19 @@ pub struct Operands<'q> {
 impl<'q> Operands<'q> {
     /// Those in the node's `custom_exprs`.
     pub fn of(node: ScanState<'q>) -> Self {
+        // SAFETY: it is a list of the plan's.
+        Self::new(node, &unsafe { Expr::all(node.plan().custom_exprs) })
+    }
+
+    /// Any others of its plan.
+    pub fn new(node: ScanState<'q>, exprs: &[Expr<'q>]) -> Self {
         // SAFETY: the node is being initialized, and the expressions are from its plan.
         let programs = node.in_query_memory(|| unsafe {
             let compile = |expr: Expr<'q>| {
                 assert!(expr.variables().is_empty(), "the expression needs a row");
                 (pg!(ExecInitExpr(expr.node(), node.plan_state())), Layout::of(expr.value_type().oid))
             };
-            Expr::all(node.plan().custom_exprs).into_iter().map(compile).collect()
+            exprs.iter().copied().map(compile).collect()
         });
         Self { node, programs }
     }

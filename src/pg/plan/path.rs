@@ -44,6 +44,11 @@ impl Path<'_> {
         matches!(self.pathtype(), NodeTag::T_NestLoop | NodeTag::T_MergeJoin | NodeTag::T_HashJoin)
     }
 
+    pub fn rows(self) -> f64 {
+        // SAFETY: the path is live.
+        unsafe { (*self.0).rows }
+    }
+
     /// Whether it has a step that a setting such as `enable_nestloop` has turned off.
     pub fn is_disabled(self) -> bool {
         // SAFETY: the path is live.
@@ -74,6 +79,7 @@ impl Path<'_> {
                 NodeTag::T_GatherPath => &[(*path.cast::<pg_sys::GatherPath>()).subpath],
                 NodeTag::T_GatherMergePath => &[(*path.cast::<pg_sys::GatherMergePath>()).subpath],
                 NodeTag::T_GroupingSetsPath => &[(*path.cast::<pg_sys::GroupingSetsPath>()).subpath],
+                NodeTag::T_GroupPath => &[(*path.cast::<pg_sys::GroupPath>()).subpath],
                 NodeTag::T_AggPath => &[(*path.cast::<pg_sys::AggPath>()).subpath],
                 _ => return None,
             };

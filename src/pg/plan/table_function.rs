@@ -321,3 +321,23 @@ pub fn distinct_values(table: Oid, column: i16, rows: f64) -> Option<f64> {
     // A negative number is a share of the rows.
     (distinct != 0.0).then_some(if distinct < 0.0 { -distinct * rows } else { distinct })
 }
+
+/// The values that `ANALYZE` has kept of a column of times or whole numbers.
+pub fn sampled_numbers(table: Oid, column: i16) -> Vec<i64> {
+    let (row, mut numbers) = (statistics_row(table, column), Vec::new());
+    if row.is_null() {
+        return numbers;
+    }
+    // SAFETY: it is a row of `pg_statistic`. Each slot is read between its fetch and its release, and so is the row.
+    unsafe {
+        for kind in [pg_sys::STATISTIC_KIND_HISTOGRAM, pg_sys::STATISTIC_KIND_MCV] {
+            let mut slot = pg_sys::AttStatsSlot::default();
+            if pg!(get_attstatsslot(&mut slot, row, kind as _, pg_sys::InvalidOid, pg_sys::ATTSTATSSLOT_VALUES as _)) {
+                numbers.extend((0..slot.nvalues as usize).map(|value| (*slot.values.add(value)).value() as i64));
+                pg!(free_attstatsslot(&mut slot));
+            }
+        }
+        pg!(ReleaseSysCache(row));
+    }
+    numbers
+}

@@ -98,7 +98,9 @@ impl Cursor {
             pg!(MemoryContextReset(self.operands.raw()));
             let (memory, operands) = (MemoryContext::new(self.memory.raw()), MemoryContext::new(self.operands.raw()));
             if self.index.is_null() {
-                let flags = pg_sys::ScanOptions::SO_TYPE_SEQSCAN | pg_sys::ScanOptions::SO_ALLOW_PAGEMODE;
+                let flags = pg_sys::ScanOptions::SO_TYPE_SEQSCAN
+                    | pg_sys::ScanOptions::SO_ALLOW_PAGEMODE
+                    | pg_sys::ScanOptions::SO_ALLOW_STRAT;
                 let begin = || pg!(heap_beginscan(self.table, self.snapshot, 0, null_mut(), null_mut(), flags));
                 self.scan = Scan::Heap(memory.within(begin));
                 return;

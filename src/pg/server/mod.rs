@@ -1,5 +1,6 @@
 //! The running server: transactions, roles, relations, triggers, queries of our own, and workers.
 
+pub mod comparison;
 mod components;
 pub mod cursor;
 pub mod dependency;
@@ -8,6 +9,7 @@ pub mod lookup;
 pub mod partition;
 pub mod policy;
 mod prepared;
+pub mod programs;
 pub mod progress;
 pub mod relation;
 pub mod role;
@@ -27,7 +29,7 @@ pub mod worker;
 mod writer;
 
 pub use self::lock::AdvisoryLock;
-pub use self::prepared::{Estimate, Prepared};
+pub use self::prepared::{Estimate, Prepared, is_planning};
 pub use self::statement::Statement;
 pub use self::temp_file::{TempFile, work_mem_bytes};
 pub use self::tuplestore::{StoreCursor, Tuplestore};

@@ -1,7 +1,6 @@
 //! Row security.
 
 use std::ffi::c_int;
-use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -31,23 +30,9 @@ pub fn restricts_unless_forced(table: &Relation, role: Oid) -> bool {
 
 /// What they add to a `SELECT` of the current role's, in the order of testing. The table is number 1 in those.
 pub fn conditions<'a>(memory: MemoryContext<'a>, table: &Relation) -> Vec<Expr<'a>> {
-    // SAFETY: the query is complete, and is rewritten to one that keeps its range table. It is built and not parsed, since
-    // the role may have no right on the table's schema.
+    // SAFETY: a `SELECT` is rewritten to one query, which keeps its range table.
     memory.within(|| unsafe {
-        let (state, lock) = (pg!(make_parsestate(null_mut())), pg_sys::AccessShareLock as c_int);
-        let item = pg!(addRangeTableEntryForRelation(state, table.entry(), lock, null_mut(), true, true));
-        pg!(addNSItemToQuery(state, item, true, false, false));
-        let query = memory.place(pg_sys::Query {
-            type_: pg_sys::NodeTag::T_Query,
-            commandType: pg_sys::CmdType::CMD_SELECT,
-            canSetTag: true,
-            rtable: (*state).p_rtable,
-            #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15")))]
-            rteperminfos: (*state).p_rteperminfos,
-            jointree: pg!(makeFromExpr((*state).p_joinlist, null_mut())),
-            ..Default::default()
-        });
-        let query: *mut pg_sys::Query = items(pg!(QueryRewrite(query)))[0];
+        let query: *mut pg_sys::Query = items(pg!(QueryRewrite(table.empty_select(memory))))[0];
         Expr::all((*items::<pg_sys::RangeTblEntry>((*query).rtable)[0]).securityQuals)
     })
 }

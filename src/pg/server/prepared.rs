@@ -1,5 +1,6 @@
 //! A statement's plan, and the running of it.
 
+use std::cell::Cell;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, DestReceiver, TupleTableSlot};
@@ -10,7 +11,7 @@ use crate::pg::datum::{ColumnType, Layout, Tuple};
 use crate::pg::ffi::error::Result;
 use crate::pg::ffi::guard::{guard, pg};
 use crate::pg::ffi::memory::{MemoryContext, OwnedContext, scoped};
-use crate::pg::ffi::node::{copy, items};
+use crate::pg::ffi::node::{copy, items, oids};
 use crate::pg::tree::Expr;
 
 const DESCRIPTION: &std::ffi::CStr = c"/* a query of the extension hll */";
@@ -19,6 +20,49 @@ const DESCRIPTION: &std::ffi::CStr = c"/* a query of the extension hll */";
 pub(super) enum Workers {
     None,
     IfTheyHelp,
+}
+
+/// Whether a query is yet to get its views and its policies.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Rewriting {
+    Needed,
+    Done,
+}
+
+thread_local! {
+    static IS_PLANNING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether the query that is being planned is one of the extension's own.
+pub fn is_planning() -> bool {
+    IS_PLANNING.get()
+}
+
+/// It holds what [`is_planning`] gave before.
+struct Planning(bool);
+
+impl Drop for Planning {
+    fn drop(&mut self) {
+        IS_PLANNING.set(self.0);
+    }
+}
+
+/// Plans a query, and starts and ends its executor with no row read. Gives the relations that the plan rests on.
+///
+/// # Safety
+/// It is an analyzed `SELECT` of this text.
+pub(super) unsafe fn start_only(query: *mut pg_sys::Query, text: &std::ffi::CStr) -> Vec<pg_sys::Oid> {
+    // SAFETY: as `ExplainOnePlan` does. The query's own rewriting comes after that of any `WITH` that writes.
+    scoped(|_| unsafe {
+        let query = *items(pg!(QueryRewrite(copy(query)))).last().expect("a SELECT stays one");
+        let plan = pg!(pg_plan_query(query, text.as_ptr(), pg_sys::CURSOR_OPT_PARALLEL_OK as i32, null_mut()));
+        let (snapshot, to) = (pg!(GetActiveSnapshot()), pg_sys::None_Receiver);
+        let run = pg!(CreateQueryDesc(plan, text.as_ptr(), snapshot, null_mut(), to, null_mut(), null_mut(), 0));
+        pg!(ExecutorStart(run, pg_sys::EXEC_FLAG_EXPLAIN_ONLY as i32));
+        pg!(ExecutorEnd(run));
+        pg!(FreeQueryDesc(run));
+        oids((*plan).relationOids)
+    })
 }
 
 /// What the planner expects of a plan.
@@ -38,7 +82,13 @@ pub struct Prepared {
 impl Prepared {
     /// # Safety
     /// The query is an analyzed `SELECT`. If it reads `input`, these are the columns of that.
-    pub(super) unsafe fn new(query: *mut pg_sys::Query, input: Option<Vec<ColumnType>>, workers: Workers) -> Self {
+    pub(super) unsafe fn new(
+        query: *mut pg_sys::Query,
+        input: Option<Vec<ColumnType>>,
+        workers: Workers,
+        rewriting: Rewriting,
+    ) -> Self {
+        let _planning = Planning(IS_PLANNING.replace(true));
         let own = OwnedContext::new(c"hll plan", 1 << 10, 64 << 10);
         let options = if workers == Workers::IfTheyHelp { pg_sys::CURSOR_OPT_PARALLEL_OK as i32 } else { 0 };
         // SAFETY: the planner may change its copy of the query. The plan is copied into the context that is kept.
@@ -46,7 +96,8 @@ impl Prepared {
             let shown = items::<pg_sys::TargetEntry>((*query).targetList).iter();
             let shown = shown.filter(|&&entry| !(*entry).resjunk);
             let output = shown.map(|&entry| Expr::new((*entry).expr).column_type().layout()).collect();
-            let query = items(pg!(QueryRewrite(copy(query))))[0];
+            let query =
+                if rewriting == Rewriting::Needed { items(pg!(QueryRewrite(copy(query))))[0] } else { copy(query) };
             let plan = pg!(pg_plan_query(query, DESCRIPTION.as_ptr(), options, null_mut()));
             if input.is_some() {
                 (*plan).jitFlags = 0;

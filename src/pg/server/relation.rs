@@ -134,11 +134,15 @@ impl Relation {
         (pages.into(), rows)
     }
 
+    /// Those that a heap has now.
+    pub fn pages(&self) -> f64 {
+        // SAFETY: it is open, and a table has that fork.
+        unsafe { pg!(RelationGetNumberOfBlocksInFork(self.entry(), pg_sys::ForkNumber::MAIN_FORKNUM)) }.into()
+    }
+
     /// Whether it is a heap that nothing was ever written to.
     pub fn has_no_pages(&self) -> bool {
-        // SAFETY: it is open, and a heap has that fork.
-        self.is_heap()
-            && unsafe { pg!(RelationGetNumberOfBlocksInFork(self.entry(), pg_sys::ForkNumber::MAIN_FORKNUM)) } == 0
+        self.is_heap() && self.pages() == 0.0
     }
 
     /// Whether an `UPDATE` made the row at this place in a heap. A query that is still running has shown the row.
@@ -270,6 +274,56 @@ impl Relation {
             .then(|| unsafe { Select::new(memory.within(|| copy(pg!(get_view_query(self.entry())))), memory) })
     }
 
+    /// `SELECT FROM` it. That is built and not parsed, since the current role may have no right on its schema.
+    pub(super) fn empty_select(&self, memory: MemoryContext<'_>) -> *mut pg_sys::Query {
+        let none = std::ptr::null_mut::<()>();
+        // SAFETY: it is open, and the parser's state lends its lists to the query.
+        memory.within(|| unsafe {
+            let state = pg!(make_parsestate(none.cast()));
+            let item = pg!(addRangeTableEntryForRelation(
+                state,
+                self.entry(),
+                LockMode::AccessShare as c_int,
+                none.cast(),
+                true,
+                true
+            ));
+            pg!(addNSItemToQuery(state, item, true, false, false));
+            memory.place(pg_sys::Query {
+                type_: pg_sys::NodeTag::T_Query,
+                commandType: pg_sys::CmdType::CMD_SELECT,
+                canSetTag: true,
+                rtable: (*state).p_rtable,
+                #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15")))]
+                rteperminfos: (*state).p_rteperminfos,
+                jointree: pg!(makeFromExpr((*state).p_joinlist, none.cast())),
+                ..Default::default()
+            })
+        })
+    }
+
+    /// What the rows of this partition meet and no other's do, in the columns of a table above it.
+    pub fn bounds_in<'a>(&self, memory: MemoryContext<'a>, ancestor: &Self) -> Expr<'a> {
+        // SAFETY: both are open, and the bounds are an expression in the partition's columns or null.
+        memory.within(|| unsafe {
+            let own = pg!(make_ands_implicit(protect(|| get_partition_qual_relid(self.oid()))));
+            Expr::all_of(memory, Expr::all(protect(|| map_partition_varattnos(own, 1, ancestor.entry(), self.entry()))))
+        })
+    }
+
+    /// Whether a constraint keeps every row from having NULL in the column.
+    pub fn is_never_null(&self, number: i16) -> bool {
+        // SAFETY: it is open, and has the column. From version 18, such a constraint may be `NOT VALID`.
+        #[cfg(feature = "pg18")]
+        let is_valid = unsafe {
+            let columns = &*(*self.entry()).rd_att;
+            columns.compact_attrs.as_slice(columns.natts as usize)[number as usize - 1].attnullability as u8 == b'v'
+        };
+        #[cfg(not(feature = "pg18"))]
+        let is_valid = true;
+        self.attribute(number).attnotnull && is_valid
+    }
+
     /// What the rows of this partition meet, in its own columns, as SQL.
     pub fn bounds(&self) -> Option<String> {
         // SAFETY: it gives an expression in the current memory or null.
@@ -323,6 +377,12 @@ unsafe extern "C-unwind" {
     fn get_partition_parent(partition: Oid) -> Oid;
     #[cfg(not(feature = "pg13"))]
     fn get_partition_parent(partition: Oid, even_if_detached: bool) -> Oid;
+    fn map_partition_varattnos(
+        exprs: *mut List,
+        table: c_int,
+        to: pg_sys::Relation,
+        from: pg_sys::Relation,
+    ) -> *mut List;
     fn get_partition_qual_relid(partition: Oid) -> *mut pg_sys::Expr;
 }
 

@@ -14,6 +14,11 @@ pub fn current() -> Oid {
     unsafe { pg!(GetUserId()) }
 }
 
+pub fn is_superuser(role: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg!(superuser_arg(role)) }
+}
+
 /// Whether the current role has another's privileges.
 pub fn has_privileges_of(role: Oid) -> bool {
     // SAFETY: a catalog lookup.

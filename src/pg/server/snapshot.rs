@@ -47,6 +47,11 @@ pub fn see_own_writes() {
     }
 }
 
+pub fn is_active() -> bool {
+    // SAFETY: it reads a variable.
+    unsafe { pg!(ActiveSnapshotSet()) }
+}
+
 /// Which other transactions a snapshot sees.
 #[derive(Clone, PartialEq)]
 pub struct Horizon {

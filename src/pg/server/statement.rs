@@ -6,8 +6,9 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag};
 
-use super::prepared::{Prepared, Workers};
+use super::prepared::{self, Prepared, Rewriting, Workers};
 use super::relation::Relation;
+use super::role::BOOTSTRAP_SUPERUSER;
 use super::tuplestore::{Tuplestore, environment};
 use super::writer::HeapWriter;
 use crate::pg::datum::column_type::describe;
@@ -26,6 +27,7 @@ pub struct Statement<'a> {
     input: Option<Vec<ColumnType>>,
     /// The `Var`s of the select list that it was parsed with. No other is known to fit its range table.
     variables: Vec<Expr<'a>>,
+    rewriting: Rewriting,
 }
 
 impl<'a> Statement<'a> {
@@ -36,6 +38,26 @@ impl<'a> Statement<'a> {
     /// One that reads the relation `input`, whose columns `c1`, `c2` and so on have these types.
     pub fn over(memory: MemoryContext<'a>, input: &[ColumnType], sql: &str) -> Self {
         Self::analyze(memory, sql, Some(input)).expect("it is one SELECT")
+    }
+
+    /// A query of a table that goes by no privilege and by these policies alone, for a plan that has had the rights checked.
+    /// The table is number 1, and all of its own columns may be used.
+    pub fn of_table(memory: MemoryContext<'a>, table: &Relation, policies: &[Expr<'a>]) -> Self {
+        let columns = (1..).zip(table.types()).filter(|(_, of_type)| of_type.oid != pg_sys::InvalidOid);
+        let variables = columns.map(|(number, of_type)| Expr::column(memory, 1, number, of_type)).collect();
+        let statement =
+            Self { query: table.empty_select(memory), memory, input: None, variables, rewriting: Rewriting::Done };
+        policies.iter().for_each(|&policy| statement.check_is_own(policy));
+        // SAFETY: the query is new, and has that one table.
+        memory.within(|| unsafe {
+            let entry = items::<pg_sys::RangeTblEntry>((*statement.query).rtable)[0];
+            (*entry).securityQuals = list(policies.iter().map(|policy| policy.node::<pg_sys::Node>()));
+            (*entry).inh = !table.is_heap();
+            #[cfg(not(any(feature = "pg13", feature = "pg14", feature = "pg15")))]
+            let entry = items::<pg_sys::RTEPermissionInfo>((*statement.query).rteperminfos)[0];
+            (*entry).checkAsUser = BOOTSTRAP_SUPERUSER;
+        });
+        statement
     }
 
     /// An expression of another, from SQL that calls that `c1`.
@@ -49,6 +71,14 @@ impl<'a> Statement<'a> {
         check_syntax(&string::write(sql));
         // SAFETY: it is a parsed query in this memory.
         Self::analyze(memory, sql, None).map(|statement| unsafe { Select::new(statement.query, memory) })
+    }
+
+    /// Does all that `EXPLAIN` would with what a user wrote, if that is one `SELECT`. Gives the relations that its plan rests on.
+    pub fn explain(memory: MemoryContext<'a>, sql: &str) -> Option<Vec<pg_sys::Oid>> {
+        check_syntax(&string::write(sql));
+        // SAFETY: it is an analyzed `SELECT`.
+        Self::analyze(memory, sql, None)
+            .map(|statement| unsafe { prepared::start_only(statement.query, &string::write(sql)) })
     }
 
     fn analyze(memory: MemoryContext<'a>, sql: &str, input: Option<&[ColumnType]>) -> Option<Self> {
@@ -66,7 +96,13 @@ impl<'a> Statement<'a> {
             let query = pg!(transformTopLevelStmt(state, raw));
             let is_select = (*query).commandType == pg_sys::CmdType::CMD_SELECT;
             let variables = Expr::targets((*query).targetList).into_iter().flat_map(Expr::variables).collect();
-            is_select.then(|| Self { query, memory, input: input.map(Vec::from), variables })
+            is_select.then(|| Self {
+                query,
+                memory,
+                input: input.map(Vec::from),
+                variables,
+                rewriting: Rewriting::Needed,
+            })
         })
     }
 
@@ -147,9 +183,14 @@ impl<'a> Statement<'a> {
         self.plan(Workers::None)
     }
 
+    /// The same, with workers if they help.
+    pub fn prepare_in_parallel(self) -> Prepared {
+        self.plan(Workers::IfTheyHelp)
+    }
+
     fn plan(self, workers: Workers) -> Prepared {
         // SAFETY: it was analyzed with this input, and has been given only its own columns since.
-        unsafe { Prepared::new(self.query, self.input, workers) }
+        unsafe { Prepared::new(self.query, self.input, workers, self.rewriting) }
     }
 
     /// Runs it under the active snapshot.

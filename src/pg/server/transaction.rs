@@ -11,6 +11,11 @@ use crate::pg::ffi::guard::{guard, pg, protect};
 use crate::pg::ffi::string;
 
 /// Whether each statement gets a new snapshot.
+pub fn is_serializable() -> bool {
+    // SAFETY: a backend has one thread.
+    unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
+}
+
 pub fn is_read_committed() -> bool {
     // SAFETY: a backend has one thread.
     unsafe { pg_sys::XactIsoLevel < pg_sys::XACT_REPEATABLE_READ as c_int }

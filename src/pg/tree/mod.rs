@@ -2,8 +2,10 @@
 
 mod build;
 mod expr;
+mod logic;
 mod select;
 
 pub use self::build::Inequality;
 pub use self::expr::{AggregateCall, Expr, Mutator, Syntax, mutate};
+pub use self::logic::KeptExprs;
 pub use self::select::{FromItem, Select};

@@ -63,7 +63,7 @@ pub fn aggregates<'a>(grouping: &Grouping<'a>, table: Table<'a>) -> Option<Vec<A
 
 /// Whether the rows of grouping sets can be passed on by one more node. The planner finds a column there by its
 /// expression, so equal ones must have equal values, and it takes a constant for itself where a set made it NULL.
-fn can_pass_on(grouping: &Grouping<'_>, keys: &[Expr<'_>]) -> bool {
+pub fn can_pass_on(grouping: &Grouping<'_>, keys: &[Expr<'_>]) -> bool {
     let is_distinct =
         |(position, key): (usize, &Expr<'_>)| !key.variables().is_empty() && !keys[..position].contains(key);
     keys.iter().enumerate().all(is_distinct)

@@ -38,10 +38,16 @@ pub struct Partners {
 impl<'a> Aggregated<'a> {
     /// `joined` is the whole join, and these are its aggregates. `None` unless they all read one table that can go first.
     pub fn of(grouping: &Grouping<'a>, joined: Table<'a>, admitted: &[Admitted<'a>]) -> Option<Self> {
+        let mut aggregates = joined.others().into_iter().filter(|&each| Aggregate::of(each).is_some());
+        let number = aggregates.find_map(|each| each.variables().first()?.table_number())?;
+        admitted.iter().all(is_harmless).then(|| Self::of_table(grouping, joined, number))?
+    }
+
+    /// The same for the table at this place of the range table, whatever the aggregates may do with a row that is removed.
+    pub fn of_table(grouping: &Grouping<'a>, joined: Table<'a>, number: u32) -> Option<Self> {
         let aggregates: Vec<_> = joined.others().into_iter().filter(|&each| Aggregate::of(each).is_some()).collect();
-        let number = aggregates.iter().flat_map(|each| each.variables()).next()?.table_number()?;
         let is_own = |expr: Expr<'_>| expr.variables().iter().all(|column| column.table_number() == Some(number));
-        if !aggregates.iter().copied().all(is_own) || !admitted.iter().all(is_harmless) {
+        if !aggregates.iter().copied().all(is_own) {
             return None;
         }
         let table = grouping.joined_table(number).filter(|table| !table.is_looked_up())?;

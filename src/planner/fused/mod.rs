@@ -1,10 +1,10 @@
 //! When the planner is offered the fused scan. It then chooses by cost.
 
-mod admit;
+pub mod admit;
 mod cost;
-mod estimate;
+pub mod estimate;
 mod infallible;
-mod joins;
+pub mod joins;
 #[allow(unsafe_code)]
 mod paths;
 #[allow(unsafe_code)]
@@ -16,11 +16,12 @@ use self::admit::Admitted;
 use self::cost::{Filter, Work};
 use self::joins::Aggregated;
 use self::paths::TableScan;
-use self::sets::SketchSets;
+use self::sets::{Division, SketchSets};
 use crate::grouped::Grain;
 use crate::pg::plan::custom_scan;
 use crate::pg::plan::finalize::GroupsSize;
 use crate::pg::plan::grouping::{Costs, Grouping, Input};
+use crate::pg::plan::path::Path;
 use crate::pg::plan::routes::Route;
 use crate::pg::plan::table::Table;
 use crate::pg::server::settings;
@@ -72,8 +73,7 @@ pub fn add_paths(grouping: &mut Grouping<'_>) {
     };
     let Some(proposal) = propose(grouping, &costs, all, ahead.as_ref(), aggregates) else { return };
     let Proposal { serial, parallel, groups, size, part_bytes } = proposal;
-    // Offering a path may free those that it beats, so all is read from them first.
-    let divisions = sets::divisions(grouping);
+    let finishing = Finishing::new(grouping);
     grouping.keep_fast_starts();
     for scans in [Some(serial), parallel].into_iter().flatten() {
         let partial = match &ahead {
@@ -83,10 +83,22 @@ pub fn add_paths(grouping: &mut Grouping<'_>) {
                 grouping.join(ahead.table, parts, all, part_bytes)
             }
         };
+        finishing.offer(grouping, partial, groups, size);
+    }
+}
+
+/// The ways to finish a query from rows of partial states. They are read from its paths before any is offered, which may
+/// free those that it beats.
+pub struct Finishing<'a>(Vec<Division<'a>>);
+
+impl<'a> Finishing<'a> {
+    pub fn new(grouping: &Grouping<'a>) -> Self {
+        Self(sets::divisions(grouping))
+    }
+
+    pub fn offer(&self, grouping: &mut Grouping<'a>, partial: Path<'a>, groups: f64, size: GroupsSize) {
         if grouping.has_sets() {
-            for division in &divisions {
-                sets::offer(grouping, division, partial, groups);
-            }
+            self.0.iter().for_each(|division| sets::offer(grouping, division, partial, groups));
         } else {
             grouping.offer(partial, groups, size);
         }

@@ -8,8 +8,8 @@ use crate::rollup::scan::profile::Profile;
 
 /// Descending the index once for each kind of row, in tuple costs.
 const SEARCH: f64 = 100.0;
-/// Fetching a part and making a group of it, in tuple costs.
-const GROUP: f64 = 2.0;
+/// Fetching a part and adding it to its group, in tuple costs.
+const GROUP: f64 = 4.0;
 /// Planning and starting a sort, in tuple costs.
 const SORT: f64 = 1000.0;
 
@@ -35,9 +35,14 @@ pub struct Cost {
     pub groups: f64,
 }
 
+pub fn of_unmerged(profile: &Profile) -> Cost {
+    let (costs, (pages, rows, _)) = (Costs::current(), size(profile));
+    Cost { startup: SEARCH * costs.per_tuple, run: pages + rows * costs.per_tuple, groups: rows }
+}
+
 pub fn of_scan<'a>(rel: FunctionRel<'a>, profile: &Profile, conditions: &[KeyCondition<'a>]) -> Cost {
-    let (costs, (pages, ..)) = (Costs::current(), size(profile));
-    let per_group = GROUP * costs.per_tuple + pages / rel.tuples();
+    let (costs, (pages, rows, _)) = (Costs::current(), size(profile));
+    let per_group = (rows * GROUP * costs.per_tuple + pages) / rel.tuples();
     let on_key = |key: usize| conditions.iter().filter(move |condition| condition.key == key);
     let sorted = |groups: f64| {
         let startup = (SEARCH + SORT) * costs.per_tuple

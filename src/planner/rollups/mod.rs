@@ -3,6 +3,7 @@
 mod cost;
 #[allow(unsafe_code)]
 mod paths;
+mod unmerged;
 
 use pgrx::pg_sys::{NodeTag, Oid};
 
@@ -50,6 +51,9 @@ fn add_paths(rel: FunctionRel<'_>) {
         return;
     }
     rel.forget_paths();
+    if unmerged::is_enough(rel, &profile) {
+        paths::offer_unmerged(rel, &profile);
+    }
     for parameters in rel.parameterizations(&paths::keys(&profile)) {
         for direction in [Direction::Forward, Direction::Backward] {
             paths::offer(rel, &profile, parameters, direction);

@@ -28,7 +28,7 @@ pub fn scan<'a>(
 ) -> Path<'a> {
     let keys = keys(profile);
     let cost = cost::of_scan(rel, profile, &rel.key_conditions(&keys, parameters));
-    let numbers = vec![(direction == Direction::Backward).into(), required_key.map_or(-1, |key| key as i32)];
+    let numbers = vec![(direction == Direction::Backward).into(), required_key.map_or(-1, |key| key as i32), 0];
     let spec = PathSpec { parameters, direction, startup_cost: cost.startup, run_cost: cost.run, numbers };
     rel.path::<RollupScanPath>(&keys, spec, cost.groups)
 }
@@ -36,6 +36,20 @@ pub fn scan<'a>(
 pub fn offer(rel: FunctionRel<'_>, profile: &Profile, parameters: Parameters, direction: Direction) {
     // SAFETY: the path is new.
     unsafe { rel.offer(scan(rel, profile, parameters, direction, None)) }
+}
+
+/// For a scan that may give each part as a row of its own.
+pub fn offer_unmerged(rel: FunctionRel<'_>, profile: &Profile) {
+    let (cost, direction) = (cost::of_unmerged(profile), Direction::Forward);
+    let spec = PathSpec {
+        parameters: Parameters::NONE,
+        direction,
+        startup_cost: cost.startup,
+        run_cost: cost.run,
+        numbers: vec![0, -1, 1],
+    };
+    // SAFETY: the path is new.
+    unsafe { rel.offer(rel.path::<RollupScanPath>(&[], spec, cost.groups)) }
 }
 
 struct RollupScanPath;
@@ -55,6 +69,7 @@ impl CustomPath for RollupScanPath {
                 call: rel.call,
                 direction: if numbers[0] == 0 { Direction::Forward } else { Direction::Backward },
                 required_key: numbers[1].try_into().ok(),
+                may_split_groups: numbers[2] != 0,
                 searches: conditions.iter().map(|condition| (condition.key, condition.test)).collect(),
             };
             let operands: Vec<_> = conditions.iter().filter_map(|condition| condition.operand).collect();

@@ -99,6 +99,14 @@ pub fn feeding(table: &Relation, parts: Oid) -> Option<Trigger> {
     with_function(table, ROW).find(|trigger| trigger.follows_each_row && trigger.relations.first() == Some(&parts))
 }
 
+/// The parts of each rollup that a table has a row trigger for.
+pub fn fed_parts(table: &Relation) -> Vec<Oid> {
+    with_function(table, ROW)
+        .filter(|trigger| trigger.follows_each_row)
+        .filter_map(|trigger| trigger.relations.first().copied())
+        .collect()
+}
+
 /// What a guard says.
 pub(super) struct Description<'t> {
     pub view: Oid,
@@ -112,6 +120,11 @@ pub(super) struct Description<'t> {
 /// That of the rollup with these parts, unless its guard is damaged.
 pub fn mode(parts: &Relation) -> Option<Mode> {
     Some(describe(&guard(parts)?)?.mode)
+}
+
+/// The same for its view.
+pub fn view(parts: &Relation) -> Option<Oid> {
+    Some(describe(&guard(parts)?)?.view)
 }
 
 /// It is the first argument.

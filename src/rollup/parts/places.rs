@@ -1,10 +1,7 @@
 //! Where a row of the parts has what, for a reader that runs no SQL on them.
 
 use super::kind::{KeyColumns, Kind};
-use super::shape::{INDEXED_KEYS, Shape, key_name, long_key_name, term_name};
-use super::terms::merged_term;
-use crate::pg::MemoryContext;
-use crate::pg::server::Statement;
+use super::shape::{INDEXED_KEYS, Shape, key_name, long_key_name, skipped_name, term_name};
 
 /// Places among the table's columns, from 0.
 pub struct Places {
@@ -14,6 +11,13 @@ pub struct Places {
     /// For each key, the column that has it in a row whose keys are too long for the index.
     pub long_keys: Vec<usize>,
     pub terms: Vec<usize>,
+    /// The ends of the span. The last is NULL if it is the first.
+    pub low: usize,
+    pub high: usize,
+    /// That of a part's number of rows.
+    pub rows: usize,
+    /// For each count of values, that of the rows which it leaves out.
+    pub skipped: Vec<usize>,
     /// That of the bits of what a part lacks.
     pub lacking: usize,
     /// So many of the first keys follow the kind in the index.
@@ -51,14 +55,12 @@ impl Shape {
             keys: keys.clone().map(|key| self.place_of(&key_name(key))).collect(),
             long_keys: keys.map(|key| self.place_of(&when_long(key))).collect(),
             terms: (0..self.terms.len()).map(|term| self.place_of(&term_name(term))).collect(),
+            low: self.place_of("low"),
+            high: self.place_of("high"),
+            rows: self.place_of("number"),
+            skipped: (0..self.value_counts).map(|sketch| self.place_of(&skipped_name(sketch))).collect(),
             lacking: self.place_of("stamp"),
             indexed_keys: self.keys.len().min(INDEXED_KEYS),
         }
-    }
-
-    /// A query that merges one term over the rows of `input`, which have only that.
-    pub fn merging_of<'a>(&self, memory: MemoryContext<'a>, term: usize) -> Statement<'a> {
-        let sql = format!("SELECT {} FROM input AS parts ({})", merged_term(self, term), term_name(term));
-        Statement::over(memory, &[self.terms[term].column_type], &sql)
     }
 }

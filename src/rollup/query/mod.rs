@@ -4,7 +4,7 @@ pub mod admit;
 mod age;
 mod clock;
 mod definition;
-mod dependence;
+pub mod dependence;
 pub mod fact;
 pub mod meaning;
 pub mod outline;

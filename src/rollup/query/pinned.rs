@@ -55,6 +55,7 @@ pub struct PinnedSettings {
     pub(super) covers: Dependence,
     /// Those that it has beyond the ones that every rollup has.
     optional: Vec<(String, String)>,
+    kept: Vec<[String; 2]>,
     /// For the extension's own SQL, which names things.
     pub for_own_sql: Settings,
     /// For the user's expressions. A function among them may rely on the search path that its author had.
@@ -88,11 +89,25 @@ impl PinnedSettings {
         let optional = pairs.iter().filter(|[name, _]| !ALWAYS.contains(&name.as_str()));
         Some(Self {
             covers,
+            kept: pairs.into(),
             optional: optional.map(|[name, value]| (name.clone(), value.clone())).collect(),
             time_zone: time_zone.into(),
             for_own_sql: with_path(SAFE_PATH),
             for_query: with_path(search_path.unwrap_or(SAFE_PATH)),
         })
+    }
+
+    /// The first setting that the session has otherwise, among those that an expression with this dependence may read.
+    pub fn first_difference(&self, dependence: Dependence) -> Option<String> {
+        let in_session = if dependence == Dependence::Nothing { Vec::new() } else { current(dependence) };
+        let mut pairs = in_session.as_chunks::<2>().0.iter();
+        pairs.find(|pair| !self.kept.contains(pair)).map(|[name, _]| name.clone())
+    }
+
+    /// The same, among the defaults of a sketch of hashes.
+    pub fn first_other_default(&self) -> Option<String> {
+        let mut defaults = self.kept.iter().filter(|[name, _]| name.starts_with("hll."));
+        defaults.find(|[name, value]| role::setting(name) != *value).map(|[name, _]| name.clone())
     }
 
     /// Whether an expression may give other values under these than under those, apart from the time zone.

@@ -2,7 +2,7 @@
 
 mod access;
 mod column;
-mod covered;
+pub mod covered;
 mod listing;
 mod recount;
 pub mod scan;

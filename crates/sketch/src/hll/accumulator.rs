@@ -53,6 +53,12 @@ impl<A: Memory> Accumulator<A> {
         }
     }
 
+    /// One that was given so many values, which made this sketch. The header has its family and is no more precise.
+    pub fn of_sketch(sketch: HllRef<'_>, header: Header, values: u64, memory: A) -> Self {
+        let version_1_shape = (header.version() == 1).then_some(header.shape);
+        Self { sketch: Sketch::convert(sketch, header, memory), values, version_1_shape }
+    }
+
     /// One that was given so many values, which had these hashes.
     pub(super) fn of_list(header: Header, values: u64, hashes: &[u64], memory: A) -> Self {
         let mut state = Self::new(header, memory);

@@ -5,4 +5,5 @@ pub mod compaction;
 pub mod deleted;
 pub mod failures;
 pub mod pacing;
+pub mod stretches;
 pub mod tally;

@@ -5,7 +5,7 @@
 //! rows with long keys, and the partial rows of a table that the parts do not cover.
 
 mod marked;
-mod merger;
+pub mod merger;
 pub mod node;
 pub mod profile;
 pub mod reader;
@@ -13,3 +13,4 @@ pub mod reader;
 pub mod request;
 pub mod security;
 mod stream;
+mod unmerged;

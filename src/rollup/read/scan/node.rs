@@ -7,6 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::profile::Profile;
 use super::reader::Reader;
 use super::request::{NODE_NAME, Request};
+use super::unmerged::Unmerged;
 use crate::error::Result;
 use crate::pg::call::rows::RowSet;
 use crate::pg::ffi::memory::scoped;
@@ -26,19 +27,33 @@ pub struct Scan<'q> {
     columns: Vec<usize>,
     operands: Operands<'q>,
     /// `None` before the first row.
-    reader: Option<Reader>,
+    source: Option<Source>,
     has_started: bool,
+}
+
+enum Source {
+    Groups(Box<Reader>),
+    Parts(Unmerged),
 }
 
 impl Scan<'_> {
     #[cold]
     fn start(&mut self) -> Result<()> {
-        let Request { call, direction, required_key, ref searches } = self.request;
-        let reader = match &mut self.reader {
-            Some(reader) => reader,
-            none => {
-                let rollup = access::open_as(call.table, call.role)?;
-                none.insert(Reader::open(&rollup, &self.columns, direction)?)
+        let Request { call, direction, required_key, may_split_groups, ref searches } = self.request;
+        if self.source.is_none() {
+            let rollup = access::open_as(call.table, call.role)?;
+            let parts = if may_split_groups { Unmerged::open(&rollup, &self.columns)? } else { None };
+            self.source = Some(match parts {
+                Some(parts) => Source::Parts(parts),
+                None => Source::Groups(Box::new(Reader::open(&rollup, &self.columns, direction)?)),
+            });
+        }
+        self.has_started = true;
+        let reader = match self.source.as_mut().expect("it was just opened") {
+            Source::Groups(reader) => reader,
+            Source::Parts(parts) => {
+                parts.start();
+                return Ok(());
             }
         };
         let operands = self.operands.evaluate();
@@ -50,7 +65,6 @@ impl Scan<'_> {
             })
             .collect();
         searches.sort_by_key(|search| search.column);
-        self.has_started = true;
         reader.start(&searches)
     }
 }
@@ -62,7 +76,7 @@ impl CustomScan for RollupScan {
 
     fn begin(node: ScanState<'_>) -> Result<Scan<'_>> {
         let (request, columns) = Request::of(node);
-        Ok(Scan { request, columns, operands: Operands::of(node), reader: None, has_started: false })
+        Ok(Scan { request, columns, operands: Operands::of(node), source: None, has_started: false })
     }
 
     /// The plan's own conditions repeat the searches, and so drop any other group.
@@ -71,7 +85,16 @@ impl CustomScan for RollupScan {
             if !scan.has_started {
                 scan.start()?;
             }
-            let reader = scan.reader.as_mut().expect("it has started");
+            let reader = match scan.source.as_mut().expect("it has started") {
+                Source::Groups(reader) => reader,
+                Source::Parts(parts) => {
+                    if !parts.advance() {
+                        return Ok(false);
+                    }
+                    parts.values().enumerate().for_each(|(column, value)| row.set(column, value));
+                    return Ok(true);
+                }
+            };
             loop {
                 if !reader.advance()? {
                     return Ok(false);
@@ -91,13 +114,20 @@ impl CustomScan for RollupScan {
     }
 
     fn end(scan: &mut Scan<'_>) {
-        scan.reader.take().into_iter().for_each(Reader::close);
+        match scan.source.take() {
+            Some(Source::Groups(reader)) => reader.close(),
+            Some(Source::Parts(parts)) => parts.close(),
+            None => {}
+        }
     }
 
-    fn explain<'q>(node: ScanState<'q>, output: &Explain<'q>) {
-        let (Request { call, direction, searches, .. }, _) = Request::of(node);
+    fn explain<'q>(_: &Scan<'_>, node: ScanState<'q>, output: &Explain<'q>) {
+        let (Request { call, direction, may_split_groups, searches, .. }, _) = Request::of(node);
         let Ok(profile) = Profile::of(call.table) else { return };
         output.text(c"Rollup", &profile.name);
+        if may_split_groups {
+            output.text(c"Groups Merged", "by the aggregates");
+        }
         if direction == Direction::Backward {
             output.text(c"Scan Direction", "Backward");
         }

@@ -7,9 +7,13 @@ use pgrx::pg_sys::Oid;
 use crate::error::Result;
 use crate::pg::catalog::cache::Cache;
 use crate::pg::catalog::names;
+use crate::pg::server::cursor::{Search, Test};
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::rollup::catalog::Rollup;
-use crate::rollup::parts::{Places, Shape};
+use crate::rollup::parts::{Letter, Places, Shape};
+
+/// `"char" = "char"`.
+const CHAR_EQUALS: Oid = Oid::from_u32(92);
 
 thread_local! {
     /// By the OID of the parts.
@@ -51,6 +55,13 @@ impl Profile {
             return None;
         }
         keys.find_map(|key| Some((key, self.key_indexes[key]?)))
+    }
+
+    /// The searches as the index of the parts takes them.
+    pub fn after_letter<'v>(&self, letter: Letter, searches: &[Search<'v>]) -> Vec<Search<'v>> {
+        let of_letter = Search { column: 0, test: Test::Compared(CHAR_EQUALS), operand: Some(letter.byte.into()) };
+        let indexed = searches.iter().filter(|search| search.column < self.places.indexed_keys);
+        [of_letter].into_iter().chain(indexed.map(|&search| Search { column: search.column + 1, ..search })).collect()
     }
 
     fn new(rollup: &Rollup) -> Result<Self> {

@@ -13,16 +13,13 @@ use crate::pg::Value;
 use crate::pg::datum::{Column, Tid};
 use crate::pg::ffi::guard::check_interrupts;
 use crate::pg::server::Tuplestore;
-use crate::pg::server::cursor::{Cursor, Direction, Search, Test};
+use crate::pg::server::cursor::{Cursor, Direction, Search};
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::parts::Letter;
 use crate::rollup::read::covered::Covered;
 use crate::rollup::read::tables;
 use crate::rollup::retention;
-
-/// `"char" = "char"`.
-const CHAR_EQUALS: Oid = Oid::from_u32(92);
 
 /// What one column of a group is.
 #[derive(Clone, Copy)]
@@ -68,7 +65,7 @@ impl Reader {
             key.or(term).unwrap_or(if place == places.lacking { Output::Lacking } else { Output::Null })
         };
         let outputs = columns.iter().map(output).collect();
-        let mergers = terms.iter().map(|&term| Merger::new(&profile, term)).collect();
+        let mergers = terms.iter().map(|&term| Merger::new(profile.shape.terms[term])).collect();
         let mut selection = Selection::new(&profile, terms, columns.contains(&places.lacking), direction);
         selection.covered = retention::of(rollup).follows_its_tables().then(|| Rc::clone(&covered));
         let mut reader = Self {
@@ -143,7 +140,7 @@ impl Reader {
             None if profile.index.is_none() => self.set_aside(None, &[], |letter| !letter.has_long_keys, &mut rows),
             None => {
                 for letter in Letter::all().filter(|letter| !letter.has_long_keys) {
-                    self.set_aside(profile.index, &self.after_letter(letter, searches), |_| true, &mut rows);
+                    self.set_aside(profile.index, &self.profile.after_letter(letter, searches), |_| true, &mut rows);
                 }
             }
         }
@@ -158,7 +155,7 @@ impl Reader {
                 if by_added_index.is_some() {
                     continue;
                 }
-                let searches = self.after_letter(letter, searches);
+                let searches = self.profile.after_letter(letter, searches);
                 if let Stream::Indexed { cursor, .. } = &mut self.streams[position] {
                     cursor.start(&searches, direction);
                 }
@@ -171,19 +168,12 @@ impl Reader {
         Ok(())
     }
 
-    /// The searches as the index of the parts takes them.
-    fn after_letter<'v>(&self, letter: Letter, searches: &[Search<'v>]) -> Vec<Search<'v>> {
-        let of_letter = Search { column: 0, test: Test::Compared(CHAR_EQUALS), operand: Some(letter.byte.into()) };
-        let indexed = searches.iter().filter(|search| search.column < self.profile.places.indexed_keys);
-        [of_letter].into_iter().chain(indexed.map(|&search| Search { column: search.column + 1, ..search })).collect()
-    }
-
     fn set_long_keys_aside(&mut self, rows: &mut Option<Tuplestore>) {
         let Some(index) = self.profile.index else {
             return self.set_aside(None, &[], |letter| letter.has_long_keys, rows);
         };
         for letter in Letter::all().filter(|letter| letter.has_long_keys) {
-            self.set_aside(Some(index), &self.after_letter(letter, &[]), |_| true, rows);
+            self.set_aside(Some(index), &self.profile.after_letter(letter, &[]), |_| true, rows);
         }
     }
 
@@ -233,7 +223,7 @@ impl Reader {
                 Some(mark) => self.take_from_table(mark)?,
             };
             if has_rows {
-                self.mergers.iter_mut().try_for_each(|merger| merger.finish(&self.profile))?;
+                self.mergers.iter_mut().try_for_each(Merger::finish)?;
                 return Ok(true);
             }
             check_interrupts();
@@ -243,7 +233,7 @@ impl Reader {
     /// Gives the group's first mark, if it has one.
     #[inline]
     fn take_rows_of_next_group(&mut self) -> Result<Option<Tid>> {
-        let Self { profile, selection, streams, live, keys, mergers, lacking, .. } = self;
+        let Self { selection, streams, live, keys, mergers, lacking, .. } = self;
         let current = |stream: usize| streams[stream].current().expect("it is not at its end");
         let earlier = |one: usize, other: usize| {
             let (row, its_row) = (current(one), current(other));
@@ -266,7 +256,7 @@ impl Reader {
             {
                 match stream.mark(selection) {
                     Some(mark) => first_mark = Some(first_mark.map_or(mark, |first| first.min(mark))),
-                    None => take(profile, selection, mergers, lacking, row)?,
+                    None => take(selection, mergers, lacking, row)?,
                 }
                 if !stream.advance(selection) {
                     place -= 1;
@@ -285,7 +275,7 @@ impl Reader {
         mergers.iter_mut().for_each(Merger::clear);
         *lacking = 0;
         let row = self.marked.find((profile, selection), &self.covered, &self.keys, mark)?;
-        row.map(|row| take(profile, selection, mergers, lacking, row)).transpose().map(|taken| taken.is_some())
+        row.map(|row| take(selection, mergers, lacking, row)).transpose().map(|taken| taken.is_some())
     }
 
     /// Of the current group, the column at this position among the wanted ones.
@@ -313,15 +303,9 @@ impl Reader {
 
 /// Adds a part to the current group.
 #[inline(always)]
-fn take(
-    profile: &Profile,
-    selection: &Selection,
-    mergers: &mut [Merger],
-    lacking: &mut i64,
-    row: Current<'_>,
-) -> Result<()> {
+fn take(selection: &Selection, mergers: &mut [Merger], lacking: &mut i64, row: Current<'_>) -> Result<()> {
     for (position, merger) in mergers.iter_mut().enumerate() {
-        merger.add(profile, row.get(selection.keys() + position))?;
+        merger.add(row.get(selection.keys() + position))?;
     }
     if selection.wants_lacking {
         *lacking |= row.get(selection.lacking()).map_or(0, |bits| bits.signed(0));

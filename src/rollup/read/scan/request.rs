@@ -22,6 +22,8 @@ pub struct Request {
     pub direction: Direction,
     /// The position of a key. A group in which that is NULL is left out.
     pub required_key: Option<usize>,
+    /// Whether a group may come as several rows, in no order.
+    pub may_split_groups: bool,
     /// For each, the position of its key. Those that compare take the next of the operands.
     pub searches: Vec<(usize, Test)>,
 }
@@ -32,7 +34,13 @@ impl Request {
         let number = |oid: Oid| oid.to_u32() as i32;
         let (is_backward, required_key) =
             (self.direction == Direction::Backward, self.required_key.map_or(-1, |key| key as i32));
-        let mut numbers = vec![number(self.call.table), number(self.call.role), is_backward.into(), required_key];
+        let mut numbers = vec![
+            number(self.call.table),
+            number(self.call.role),
+            is_backward.into(),
+            required_key,
+            self.may_split_groups.into(),
+        ];
         for &(key, test) in &self.searches {
             numbers.extend(match test {
                 Test::Compared(operator) => [key as i32, 0, number(operator)],
@@ -62,7 +70,8 @@ impl Request {
             (integers(items(plan.custom_private)[0]), Expr::targets(plan.custom_scan_tlist))
         };
         let oid = |number: i32| Oid::from(number as u32);
-        let (&[table, role, is_backward, required_key], searches) = numbers.split_first_chunk().expect("it has those");
+        let (&[table, role, is_backward, required_key, may_split_groups], searches) =
+            numbers.split_first_chunk().expect("it has those");
         let search = |&[key, kind, operator]: &[i32; 3]| {
             let tests =
                 [Test::Compared(oid(operator)), Test::ComparedToAny(oid(operator)), Test::IsNull, Test::IsNotNull];
@@ -72,6 +81,7 @@ impl Request {
             call: TableCall { table: oid(table), role: oid(role) },
             direction: if is_backward == 0 { Direction::Forward } else { Direction::Backward },
             required_key: required_key.try_into().ok(),
+            may_split_groups: may_split_groups != 0,
             searches: searches.as_chunks().0.iter().map(search).collect(),
         };
         (request, columns.iter().filter_map(|column| Some(column.column_number()? as usize - 1)).collect())

@@ -42,7 +42,7 @@ fn on_groups<'a>(memory: MemoryContext<'a>, profile: &Profile, condition: Expr<'
     });
     let tells_rows_apart = |&key: &Expr<'a>| {
         let uses = keys_read.iter().filter(|&&other| other == key).count();
-        !key.value_type().has_one_image() && on_groups.comparisons_of(key) < uses
+        !key.column_type().has_one_image() && on_groups.comparisons_of(key) < uses
     };
     (!reads_others && !keys_read.iter().any(tells_rows_apart)).then_some(on_groups)
 }

@@ -1,0 +1,207 @@
+//! What an answer from a rollup costs, in the planner's units.
+
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
+use std::rc::Rc;
+
+use super::Asked;
+use crate::pg::MemoryContext;
+use crate::pg::plan::grouping::Costs;
+use crate::pg::plan::table_function::sampled_numbers;
+use crate::pg::server::relation::{LockMode, Relation};
+use crate::pg::tree::Expr;
+use crate::rollup::answer::Rollup;
+use crate::rollup::answer::fit::{Fit, Source};
+use crate::rollup::answer::holdings::Holdings;
+use crate::rollup::answer::misfit::Misfit;
+use crate::rollup::answer::question::Wanted;
+use crate::rollup::answer::survey::{Clock, Depth, Gaps, Parts, overlap};
+use crate::rollup::answer::table::TableReads;
+
+/// Fitting the query again and finding the coverage, in tuple costs.
+const SETUP: f64 = 800.0;
+/// Planning and starting a query of the table, in tuple costs.
+const QUERY: f64 = 800.0;
+/// Looking at a part, in tuple costs.
+const LOOK: f64 = 0.7;
+/// Adding one to its group, in tuple costs.
+const TAKE: f64 = 1.0;
+/// Uniting a byte of a stored sketch, in tuple costs.
+const SKETCH_BYTE: f64 = 0.015;
+/// Aggregating a row of the table that has been found, in operator costs.
+const ROW: f64 = 2.0;
+
+/// With more marks, the planner takes the table.
+const MOST_MARKS: usize = 5000;
+
+/// So many times are tried to see whether the query cuts the rollup's buckets.
+const SAMPLES: usize = 12;
+
+pub fn setup(costs: &Costs) -> f64 {
+    SETUP * costs.per_tuple
+}
+
+#[derive(Clone, Copy)]
+pub struct Cost {
+    pub total: f64,
+    /// How many are taken.
+    pub parts: f64,
+    /// About how large the terms are that the query wants of one.
+    pub part_bytes: f64,
+}
+
+/// A rollup that fits.
+pub struct Candidate<'a> {
+    pub holdings: Rc<Holdings>,
+    fit: Fit<'a>,
+    /// That of its parts alone.
+    pub cost: Cost,
+}
+
+impl<'a> Candidate<'a> {
+    pub fn new(
+        asked: &Asked<'a>,
+        reads: TableReads<'_, 'a>,
+        wanted: &Wanted<'a>,
+        holdings: Rc<Holdings>,
+    ) -> Result<Self, Misfit<'a>> {
+        let fit = Fit::new(reads.memory, reads.table, &holdings, reads.question, wanted)?;
+        let (costs, profile) = (Costs::current(), &holdings.profile);
+        let parts = Relation::open(profile.parts, LockMode::AccessShare).expect("it is locked");
+        let (pages, stored) = parts.estimated_size();
+        let stored = stored.max(1.0);
+        let share = (asked.table.rows() / table_rows(asked, reads.table)).min(1.0);
+        let searches = fit.searches(reads.memory, &holdings);
+        // Each column in the conditions is taken to leave as small a share as any other.
+        let columns = columns_of(reads.question.policies.iter().chain(&reads.question.conditions).copied());
+        let share_left_by = |keys: &mut dyn Iterator<Item = usize>| {
+            let searched = columns_of(keys.map(|key| fit.own_keys[key]));
+            share.powf(columns.intersection(&searched).count() as f64 / columns.len().max(1) as f64)
+        };
+        // A comparison with a parameter becomes a search of the first key, if that is a time.
+        let by_parameter =
+            fit.clock.as_ref().filter(|clock| clock.unknown_edges > 0 && !fit.own_keys.is_empty()).map(|_| 0);
+        let searched_keys = || searches.iter().map(|search| search.key).chain(by_parameter);
+        let entries = stored * share_left_by(&mut searched_keys().filter(|&key| key == 0));
+        let seen = stored * share_left_by(&mut searched_keys());
+        let passes = if fit.clock.as_ref().is_some_and(Clock::is_read) { 2.0 } else { 1.0 };
+
+        let is_sketch = |term: usize| profile.shape.terms[term].merge.unites_sketches();
+        let sketches = (0..profile.shape.terms.len()).filter(|&term| is_sketch(term)).count().max(1);
+        let sketches_wanted = fit
+            .measures
+            .iter()
+            .filter(|measure| matches!(measure.source, Source::Term(term) if is_sketch(term)))
+            .count();
+        let pages_of_sketches =
+            if sketches_wanted == 0 { 0.0 } else { pages + parts.toast().map_or(0.0, |toast| toast.pages()) };
+        let part_bytes = pages_of_sketches * 8192.0 / stored * sketches_wanted as f64 / sketches as f64;
+        let taken = stored * share;
+        let finding = passes * (entries * costs.per_operator + seen * LOOK * costs.per_tuple)
+            + seen / stored * pages * costs.per_page;
+        let total = setup(&costs) + finding + taken * (TAKE + SKETCH_BYTE * part_bytes) * costs.per_tuple;
+        Ok(Self { cost: Cost { total, parts: taken, part_bytes }, holdings, fit })
+    }
+
+    /// Its cost with that of the rows that must come from the table. It stops adding once that is over the limit.
+    pub fn with_table_reads(&self, reads: TableReads<'_, 'a>, limit: f64) -> Result<Cost, Misfit<'a>> {
+        let (memory, costs, mut cost) = (reads.memory, Costs::current(), self.cost);
+        if cost.total >= limit {
+            return Ok(cost);
+        }
+        let rollup = Rollup::expect(self.holdings.profile.parts, LockMode::AccessShare)?;
+        let parts = Parts::new(memory, &rollup, &self.holdings, &self.fit)?;
+        let marked = Gaps::find(memory, &self.holdings, &self.fit, &parts, Depth::Marks(MOST_MARKS))?;
+        let (gaps, repeats) = match (marked, &self.fit.clock) {
+            (Gaps::All, _) => return Err(Misfit::Because("too many of its groups wait for a merge")),
+            (Gaps::None, Some(clock)) if clock.is_read() => self.cut_buckets(memory, clock, Vec::new(), false)?,
+            (Gaps::Times { ranges, has_null }, Some(clock)) => self.cut_buckets(memory, clock, ranges, has_null)?,
+            (gaps, _) => (gaps, 1.0),
+        };
+        let shares = reads.shares(&gaps.conditions(memory, &self.holdings, &self.fit), &parts.covered);
+        for share in shares.ok_or(Misfit::Because("it does not cover the table until its next merge"))? {
+            if cost.total < limit {
+                let estimate = reads.estimate(share);
+                cost.total +=
+                    repeats * (QUERY * costs.per_tuple + estimate.cost + estimate.rows * ROW * costs.per_operator);
+            }
+        }
+        Ok(cost)
+    }
+
+    /// Some of the rollup's buckets that have one of these marks or that the query cuts, and how many times as many there are.
+    fn cut_buckets(
+        &self,
+        memory: MemoryContext<'a>,
+        clock: &Clock<'a>,
+        marks: Vec<RangeInclusive<i64>>,
+        has_null: bool,
+    ) -> Result<(Gaps<'a>, f64), Misfit<'a>> {
+        const MOST_LISTED: usize = 8;
+        const MARGIN: f64 = 1e-6;
+        let holdings = &self.holdings;
+        let samples = sample_times(holdings, clock);
+        let cells: Vec<_> = samples.iter().map(|&time| clock.cell(time)).collect();
+
+        let (mut buckets, cut_samples, in_range) = holdings.settings.for_query.apply(|| {
+            let grain = self
+                .fit
+                .own_grain(memory, holdings)
+                .ok_or(Misfit::Because("its keys do not cut the time into buckets"))?;
+            let is_inside_a_bucket = |&&edge: &&i64| *grain.cell(edge).start() != edge;
+            let at_edges = clock.edges.iter().filter(is_inside_a_bucket).map(|&edge| grain.cell(edge));
+            let at_parameters = samples.iter().take(clock.unknown_edges).map(|&time| grain.cell(time));
+            let at_marks = marks.iter().map(|span| *grain.cell(*span.start()).start()..=*grain.cell(*span.end()).end());
+            let buckets: Vec<_> =
+                at_edges.chain(at_parameters).chain(at_marks).filter(|bucket| overlap(bucket, &clock.range)).collect();
+            let is_cut = |(bucket, cell): &(RangeInclusive<i64>, &RangeInclusive<i64>)| {
+                // A cell may end a little early, where arithmetic rounds. Hardly any row lies there.
+                let margin = (grain.width * MARGIN) as i64;
+                let is_whole = cell.contains(&bucket.start().saturating_add(margin))
+                    && cell.contains(&bucket.end().saturating_sub(margin));
+                !is_whole && !buckets.contains(bucket)
+            };
+            let cut: Vec<_> = samples
+                .iter()
+                .map(|&time| grain.cell(time))
+                .zip(&cells)
+                .filter(is_cut)
+                .map(|(bucket, _)| bucket)
+                .collect();
+            let length = samples.last().zip(samples.first()).map_or(0.0, |(last, first)| *last as f64 - *first as f64);
+            Result::<_, Misfit<'a>>::Ok((buckets, cut, 1.0 + length / grain.width))
+        })?;
+        buckets.sort_by_key(|bucket| *bucket.start());
+        buckets.dedup();
+        let cut_inside =
+            if clock.grain.is_some() { cut_samples.len() as f64 / samples.len() as f64 * in_range } else { 0.0 };
+        let count = buckets.len() as f64 + cut_inside;
+        buckets.extend(cut_samples.into_iter().take(cut_inside.ceil() as usize));
+        buckets.truncate(MOST_LISTED);
+        let repeats = (count / buckets.len().max(1) as f64).max(1.0);
+        Ok((Gaps::Times { ranges: buckets, has_null }, repeats))
+    }
+}
+
+fn columns_of<'a>(exprs: impl Iterator<Item = Expr<'a>>) -> BTreeSet<i16> {
+    exprs.flat_map(Expr::variables).filter_map(Expr::column_number).collect()
+}
+
+/// All that the table has, in the partitions that were pruned too.
+fn table_rows(asked: &Asked<'_>, table: &Relation) -> f64 {
+    (table.reltuples() as f64).max(asked.tuples).max(1.0)
+}
+
+/// Times within the query's range at which the table has rows, in order. They fall at all hours and days.
+fn sample_times(holdings: &Holdings, clock: &Clock<'_>) -> Vec<i64> {
+    const GOLDEN: f64 = 0.618_033_988_749_895;
+    let profile = &holdings.profile;
+    let mut known = sampled_numbers(profile.parts, profile.places.low as i16 + 1);
+    known.retain(|time| clock.ordinary.contains(time));
+    let (first, last) = (known.iter().copied().min().unwrap_or(0), known.iter().copied().max().unwrap_or(0));
+    let (first, last) = (first.max(*clock.range.start()) as f64, last.min(*clock.range.end()) as f64);
+    let mut times: Vec<_> =
+        (1..=SAMPLES).map(|step| (first + (last - first).max(0.0) * (step as f64 * GOLDEN).fract()) as i64).collect();
+    times.sort_unstable();
+    times
+}
