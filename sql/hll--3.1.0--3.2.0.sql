@@ -287,18 +287,22 @@ CREATE FUNCTION hll_explain_rollups(query text) RETURNS TABLE (rollup regclass, 
 COMMENT ON FUNCTION hll_explain_rollups(text) IS 'Plans a query, and tells for each rollup of its tables why that is not used';
 
 -- Once a rollup's table has row security, neither its parts nor the view of its query may show what that hides.
--- The first rollup of a database brings the event trigger for this. It is in PL/pgSQL, so that no ALTER TABLE has to load
--- the library.
+-- To give them row security at all times would stop pg_dump for a role that may only read. This is in PL/pgSQL, so that
+-- no ALTER TABLE has to load the library.
 CREATE FUNCTION hll_rollup_secure() RETURNS event_trigger
     LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
+    has_invokers CONSTANT boolean := current_setting('server_version_num')::integer >= 150000;
     rollup record;
     reader text;
 BEGIN
     FOR rollup IN
         SELECT DISTINCT parts.oid::regclass AS parts, query.oid::regclass AS query,
-            parts.relrowsecurity AS is_enabled, source.relforcerowsecurity > parts.relforcerowsecurity AS lacks_force,
-            query.relowner = parts.relowner AND query.reloptions @> '{security_invoker=true}' IS NOT TRUE AS is_open
+            ARRAY[parts.oid, query.oid, source.oid, guard.oid] AS objects,
+            parts.relrowsecurity < source.relrowsecurity AS lacks_security,
+            source.relrowsecurity AND source.relforcerowsecurity AS needs_force, parts.relforcerowsecurity AS has_force,
+            source.relrowsecurity AND query.relowner = parts.relowner
+                AND query.reloptions @> '{security_invoker=true}' IS NOT TRUE AS is_open
         FROM pg_proc f
         JOIN pg_depend calls ON (calls.refclassid, calls.refobjid, calls.classid) = (f.tableoid, f.oid, 'pg_trigger'::regclass)
         JOIN pg_trigger guard ON guard.oid = calls.objid
@@ -306,18 +310,24 @@ BEGIN
         -- The guards name two views. The one that users read depends on the parts, and the other holds the query.
         JOIN pg_depend names ON (names.classid, names.objid, names.refclassid) = (guard.tableoid, guard.oid, parts.tableoid)
         JOIN pg_class query ON query.oid = names.refobjid AND query.relkind = 'v' AND query.relpersistence <> 't'
-        JOIN pg_rewrite r ON r.ev_class = query.oid
+        JOIN pg_rewrite r ON r.ev_class = query.oid AND r.ev_type = '1'
         JOIN pg_depend reads ON (reads.classid, reads.objid, reads.refclassid) = (r.tableoid, r.oid, parts.tableoid)
-        JOIN pg_class source ON source.oid = reads.refobjid AND source.relrowsecurity
+        JOIN pg_class source ON source.oid = reads.refobjid AND source.relkind IN ('r', 'p')
+            AND (source.relrowsecurity OR parts.relforcerowsecurity)
         WHERE f.proname = 'hll_rollup_guard' AND f.probin = 'MODULE_PATHNAME' AND NOT EXISTS (
             SELECT FROM pg_depend d WHERE (d.classid, d.objid, d.refclassid, d.refobjid) = (r.tableoid, r.oid, parts.tableoid, parts.oid))
     LOOP
-        IF rollup.lacks_force OR NOT rollup.is_enabled THEN
-            EXECUTE format('ALTER TABLE %s ENABLE ROW LEVEL SECURITY %s',
-                rollup.parts, CASE WHEN rollup.lacks_force THEN ', FORCE ROW LEVEL SECURITY' END);
+        -- A command waits for no rollup that it has not touched. An extension's script stands for all, as this one has to.
+        IF EXISTS (SELECT FROM pg_event_trigger_ddl_commands() WHERE objid = ANY (rollup.objects) OR in_extension) THEN
+            IF rollup.lacks_security OR rollup.needs_force <> rollup.has_force THEN
+                EXECUTE format('ALTER TABLE %s ENABLE ROW LEVEL SECURITY, %s FORCE ROW LEVEL SECURITY',
+                    rollup.parts, CASE WHEN NOT rollup.needs_force THEN 'NO' END);
+            END IF;
+        ELSIF has_invokers OR TG_TAG <> 'GRANT' THEN
+            CONTINUE;
         END IF;
         CONTINUE WHEN NOT rollup.is_open;
-        IF current_setting('server_version_num')::integer >= 150000 THEN
+        IF has_invokers THEN
             EXECUTE format('ALTER VIEW %s SET (security_invoker = true)', rollup.query);
             CONTINUE;
         END IF;
@@ -334,6 +344,13 @@ BEGIN
 END
 $$;
 COMMENT ON FUNCTION hll_rollup_secure() IS 'Extends the row security of a table to the relations of its rollups';
+
+-- The view hll_rollups is replaced below, which fires it for the rollups that are there.
+CREATE EVENT TRIGGER hll_rollup_secure ON ddl_command_end
+    WHEN TAG IN ('ALTER TABLE', 'ALTER VIEW', 'CREATE TRIGGER', 'CREATE VIEW', 'GRANT')
+    EXECUTE FUNCTION hll_rollup_secure();
+ALTER EVENT TRIGGER hll_rollup_secure ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER hll_rollup_secure IS 'Extends the row security of a table to the relations of its rollups';
 
 CREATE FUNCTION hll_rollup_write() RETURNS trigger AS 'MODULE_PATHNAME' LANGUAGE c;
 COMMENT ON FUNCTION hll_rollup_write() IS 'Adds a row to the history of a rollup, or deletes a group of that';

@@ -23,6 +23,8 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    # Many tests compare a rollup with its query, which must then come from the table.
+    Tree.settings_for_ours["hll.use_rollups"] = "off"
     if version := config.getoption("--pg"):
         os.environ["HLL_PG"] = version
     # The processes that pytest-xdist starts inherit the variable.
@@ -54,10 +56,7 @@ def _fresh_database(server: Server) -> Iterator[Database]:
 @pytest.fixture(scope="session")
 def tree() -> Tree:
     """PostgreSQL with this extension, for tests that start servers of their own."""
-    tree = Tree.ours()
-    # Many tests compare a rollup with its query, which must then come from the table.
-    tree.settings["hll.use_rollups"] = "off"
-    return tree
+    return Tree.ours()
 
 
 @pytest.fixture(scope="session")

@@ -4,7 +4,7 @@ import re
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Self
+from typing import ClassVar, Self
 
 from .postgres import Postgres
 from .process import run, script
@@ -17,6 +17,9 @@ class Tree:
 
     `root` stands for `/`: it serves as a DESTDIR, and a package can be unpacked into it.
     """
+
+    settings_for_ours: ClassVar[dict[str, Setting]] = {}
+    """What `settings` are while this extension's present version is installed."""
 
     def __init__(self, postgres: Postgres | None = None) -> None:
         """A copy with no hll in it, even if the installation has one."""
@@ -51,11 +54,13 @@ class Tree:
     def install_ours(self) -> None:
         """Does what `make install` does: other files, such as postgresql-hll's scripts, stay."""
         self.postgres.build()
+        self.settings = dict(self.settings_for_ours)
         script("install", env={"PG_CONFIG": self.postgres.pg_config, "DESTDIR": str(self.root)})
 
     def install_release(self, version: str, optimized: bool = False) -> None:
         """Installs a released version, which is built from git's history on first use."""
         env = {"PG_CONFIG": self.postgres.pg_config}
+        self.settings = {}
         folder = Path(
             script("fetch", "timed" if optimized else "release", version, env=env, stderr=None)
         )

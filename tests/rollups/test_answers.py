@@ -32,7 +32,8 @@ def server(tree: Tree) -> Iterator[Server]:
 def events(db: Connection) -> None:
     db.execute(
         """SET hll.use_rollups = on;
-           CREATE TABLE events AS SELECT i AS id, timestamptz '2026-01-01' + i * interval '216 s' AS at,
+           CREATE TABLE events AS
+           SELECT i AS id, timestamptz '2026-01-01' + i * interval '216 s' AS at,
                (ARRAY['US', 'DE', 'FR'])[1 + i % 3] AS land, i % 5 AS kind, i AS u,
                nullif(i % 7, 0) AS v FROM generate_series(0, 19999) AS i;
            CREATE INDEX ON events (at); ANALYZE events; GRANT ALL ON SCHEMA public TO PUBLIC"""
@@ -421,3 +422,85 @@ def test_a_local_time_that_the_clocks_skip(db: Connection) -> None:
     create(db, "SELECT date_trunc('hour', at + interval '50 min'), count(*) FROM events GROUP BY 1")
     db.execute("SET timezone = 'America/New_York'; DROP INDEX events_at_idx")
     check_agrees(db, "SELECT count(*) FROM events WHERE at >= timestamptz '2026-03-08 03:30'")
+
+
+def test_a_join_tells_apart_all_that_it_reads_of_a_time(db: Connection) -> None:
+    create(db, DAILY)
+    db.execute("DELETE FROM events WHERE id IN (401, 3201)")
+    answer(
+        db,
+        """SELECT extract(dow FROM at), at::date, x, count(*)
+           FROM events JOIN (VALUES ('DE', 1), ('US', 2)) AS l (land, x) USING (land)
+           GROUP BY 1, 2, 3""",
+    )
+
+
+@pytest.mark.parametrize("key", ["at::date", "to_char(at, 'YYYY-MM')", "extract(hour FROM at)"])
+def test_a_comparison_far_from_our_times_cuts_a_part_too(db: Connection, key: str) -> None:
+    db.execute(
+        """INSERT INTO events (at, u) SELECT at::timestamptz, -1 FROM unnest(ARRAY['9999-12-31',
+           '9999-12-31 23:59:59', '0001-01-01', '0001-01-01 00:30', 'infinity', NULL]) AS at"""
+    )
+    create(db, f"SELECT {key}, count(*) FROM events GROUP BY 1")
+    for condition in ("at < '9999-12-31 23:59:59'", "at > '0001-01-01'", "at IS NOT NULL"):
+        check_agrees(db, f"SELECT count(*) FROM events WHERE {condition}")
+
+
+def test_a_deleted_null_stays_deleted_under_a_later_constraint(db: Connection) -> None:
+    db.execute("INSERT INTO events (at) VALUES (NULL)")
+    create(db, "SELECT coalesce(at::date, '2026-01-01'), count(*) FROM events GROUP BY 1")
+    db.execute("DELETE FROM events WHERE at IS NULL; ALTER TABLE events ALTER at SET NOT NULL")
+    assert value(db, "SELECT count(*) FROM events") == 20000
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        """SELECT count(*) FROM events WHERE CASE WHEN current_setting('timezone') <> ''
+           THEN kind >= 0 ELSE at > current_setting('app.since')::timestamptz END""",
+        """SELECT count(*) FROM events
+           WHERE CASE WHEN (SELECT true) THEN true ELSE kind = (SELECT k FROM kinds) END""",
+        "SELECT count(*) FROM events WHERE kind < 9 OR kind = (SELECT k FROM kinds)",
+        """SELECT (SELECT count(*) FROM events WHERE CASE WHEN kind < 9 THEN true
+           ELSE kind > 10 / (k - 1) END) FROM kinds""",
+        """SELECT k, count(*) FILTER (WHERE 12 / kind > 4) FROM events JOIN kinds ON k = kind
+           GROUP BY 1""",
+    ],
+)
+def test_what_the_table_never_evaluates_raises_no_error(db: Connection, query: str) -> None:
+    create(db, "SELECT at::date, kind, count(*) FROM events GROUP BY 1, 2")
+    db.execute("CREATE TABLE kinds (k) AS VALUES (1), (2); ANALYZE kinds")
+    db.execute("DELETE FROM events WHERE id = 7")
+    assert rows(db, query)
+    check_agrees(db, query)
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["TRUNCATE early", "REINDEX TABLE daily_hll_parts", "ALTER VIEW daily_hll_query RENAME TO q"],
+)
+def test_it_waits_for_no_lock_that_the_query_does_not_need(
+    database: Database, db: Connection, command: str
+) -> None:
+    db.execute(
+        """ALTER TABLE events RENAME TO old; CREATE TABLE events (LIKE old) PARTITION BY RANGE (at);
+           CREATE TABLE early PARTITION OF events FOR VALUES FROM (MINVALUE) TO ('2026-01-05');
+           CREATE TABLE late PARTITION OF events FOR VALUES FROM ('2026-01-05') TO (MAXVALUE);
+           INSERT INTO events TABLE old; ANALYZE events; SET lock_timeout = '20s'"""
+    )
+    create(db, DAILY)
+    query = "SELECT count(*) FROM events WHERE at >= '2026-01-11'"
+    answer(db, query)
+    with database.connect() as other, other.transaction(force_rollback=True):
+        other.execute(command)
+        other.execute("SELECT txid_current()")
+        db.execute("SELECT txid_current()")
+        assert value(db, query) == 16000
+
+
+def test_a_marked_group_is_found_by_its_time_among_plain_keys(db: Connection) -> None:
+    db.execute("ALTER TABLE events ADD day date; UPDATE events SET day = at")
+    db.execute("CREATE INDEX ON events (day); ANALYZE events")
+    create(db, "SELECT land, day, count(*) FROM events GROUP BY 1, 2")
+    db.execute("DELETE FROM events WHERE id = 7")
+    assert answer(db, "SELECT count(*) FROM events")["Rows from Table"] == 399

@@ -6,6 +6,7 @@ import pytest
 
 from runner import Connection, Database, RunnerError, Server, Tree, scratch_directory
 from runner.memcheck import scaled
+from support.answers import campaign_on_standby
 from support.backend import wait_until
 from support.plans import rows, value
 from support.rollups import (
@@ -245,7 +246,6 @@ def test_a_reader_is_served_once_a_restored_schema_is_merged(
 
 def test_a_database_with_no_rollup_dumps_nothing_of_them(database: Database) -> None:
     assert "rollup" not in database.run("pg_dump", "--no-comments").stdout
-    assert database.psql("SELECT count(*) FROM pg_event_trigger") == "0"
 
 
 def test_a_standby_and_a_crash(tree: Tree) -> None:
@@ -271,6 +271,7 @@ def test_a_standby_and_a_crash(tree: Tree) -> None:
                 wait_until(lambda query=caught_up: value(replica, query))
                 assert differences(replica) == []
                 assert value(replica, "SELECT sum(events) FROM kept") == 521
+            assert campaign_on_standby(db, replica, range(2), 15) > 0.1
             assert refused(replica, "SELECT hll_vacuum_rollup('daily')").sqlstate == "25006"
             db.execute("BEGIN")
             insert(db, 521, 599)

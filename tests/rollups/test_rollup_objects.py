@@ -102,10 +102,6 @@ def test_a_format_of_a_later_release_is_refused_as_such(db: Connection) -> None:
 def test_dropping_it_removes_all_that_was_made(
     db: Connection, table: Callable[[Connection], None]
 ) -> None:
-    # The first rollup leaves an event trigger with the extension.
-    table(db)
-    create(db)
-    db.execute("DROP TABLE events CASCADE")
     empty = rows(db, OBJECTS)
     table(db)
     before = rows(db, OBJECTS)

@@ -233,3 +233,67 @@ def test_parts_stay_unmerged_only_where_the_aggregates_merge_them(db: Connection
     assert rows(db, "SELECT sum(n), sum(added) FROM daily") == [(510, None)]
     for other in ("count(*) FROM daily", "sum(n * n) FROM daily", "sum(n) FROM daily WHERE n > 9"):
         assert "Groups Merged" not in explain(db, f"SELECT {other}")
+
+
+def test_the_extreme_of_a_key_in_another_order(db: Connection) -> None:
+    db.execute("CREATE TABLE events (k) AS VALUES (-1), (1), (2)")
+    create(db, "SELECT k, count(*) FROM events GROUP BY 1")
+    assert rows(db, "SELECT min(k::oid), max(k::oid) FROM daily") == [(1, 4294967295)]
+
+
+def test_two_local_times_of_one_instant_find_its_group_once(db: Connection) -> None:
+    db.execute("CREATE TABLE events (at) AS VALUES (timestamptz '2026-03-08 07:00Z')")
+    create(db, "SELECT at, count(*) AS n FROM events GROUP BY 1")
+    db.execute("SET timezone = 'America/New_York'")
+    twice = "'{2026-03-08 02:00, 2026-03-08 03:00}'::timestamp[]"
+    assert rows(db, f"SELECT n FROM daily WHERE at = ANY ({twice})") == [(1,)]
+
+
+def test_the_function_in_place_of_the_node_can_be_explained(db: Connection) -> None:
+    db.execute("CREATE TABLE events (k) AS VALUES (1); CREATE TABLE m (k, x) AS VALUES (1, 0)")
+    create(db, "SELECT k, count(*) AS n FROM events GROUP BY 1")
+    plan = rows(db, "EXPLAIN VERBOSE UPDATE m SET x = n FROM daily WHERE daily.k = m.k")
+    assert "hll_rollup_groups" in str(plan)
+
+
+NUMBERS = """CREATE TABLE events (k int, j int) PARTITION BY LIST (j);
+    CREATE TABLE one PARTITION OF events FOR VALUES IN (1);
+    CREATE TABLE two (LIKE events);
+    INSERT INTO one SELECT nullif(i, 7), 1 FROM generate_series(1, 3000) AS i;
+    INSERT INTO two SELECT nullif(i / 2 * 3, 9), 2 FROM generate_series(1, 3000) AS i"""
+ATTACH = "ALTER TABLE events ATTACH PARTITION two FOR VALUES IN (2)"
+
+
+def test_a_cursor_has_the_partitions_that_it_was_declared_with(
+    database: Database, db: Connection
+) -> None:
+    db.execute(NUMBERS)
+    create(db, "SELECT k, count(*) AS n FROM events GROUP BY 1")
+    with db.transaction(), database.connect() as other:
+        db.execute("DECLARE c CURSOR FOR SELECT sum(n) FROM daily")
+        other.execute(ATTACH)
+        assert value(db, "FETCH c") == 3000
+
+
+@pytest.mark.parametrize("work_mem", ["64kB", "4MB"])
+@pytest.mark.parametrize("order", ["ASC", "DESC"])
+def test_a_join_searches_the_rows_that_come_from_the_table(
+    db: Connection, work_mem: str, order: str
+) -> None:
+    db.execute(NUMBERS)
+    create(db, "SELECT k, k % 2 AS odd, count(*) AS n FROM events GROUP BY 1, 2")
+    db.execute(f"DELETE FROM one WHERE k % 5 = 0; {ATTACH}; SET work_mem = '{work_mem}'")
+    db.execute("CREATE TABLE copy AS TABLE daily_hll_query; CREATE INDEX ON copy (k)")
+    for condition in (
+        "k = x",
+        "k = x AND odd >= 1",
+        "k > x AND k <= x + 40",
+        "k < x::bigint",
+        "k >= x AND k < 900",
+        "k IS NULL AND n < x",
+    ):
+        join = f"""SELECT x, found.* FROM (SELECT nullif(i * 1103 % 4700, 1103)
+            FROM generate_series(0, 99) AS i) AS probes (x), LATERAL (
+            SELECT * FROM {{}} WHERE {condition} ORDER BY k {order} LIMIT 30) AS found
+            ORDER BY 1, 2"""
+        assert rows(db, join.format("daily")) == rows(db, join.format("copy")) != []

@@ -271,8 +271,6 @@ def test_a_policy_that_comes_after_a_restore_closes_the_way_too(
     create(db, QUERY)
     copy = restored(database)
     with copy.connect() as other:
-        other.execute("TABLE daily")
-        wait_until(lambda: value(other, "SELECT count(*) FROM pg_event_trigger") == 1)
         other.execute(f"{SECURE}; SET app.tenant = 1; SET ROLE {app}")
         check_is_closed(other)
         other.execute("RESET ROLE")
@@ -286,3 +284,44 @@ def test_a_role_that_may_only_read_can_dump_a_rollup_with_no_policy(
     create(db, QUERY)
     dump = database.run("pg_dump", f"--role={app}").stdout
     assert ("COPY public.daily_hll_parts" in dump, "EVENT TRIGGER" in dump) == (True, False)
+
+
+def test_force_is_lifted_again(database: Database, db: Connection, app: str) -> None:
+    create(db, QUERY)
+    db.execute(f"{SECURE}; ALTER TABLE events FORCE ROW LEVEL SECURITY")
+    assert tenants_in(db, "daily_hll_parts", "k1") == set()
+    db.execute("ALTER TABLE events NO FORCE ROW LEVEL SECURITY")
+    assert "COPY public.daily_hll_parts" in database.run("pg_dump", f"--role={app}_owner").stdout
+
+
+def test_history_that_lacks_the_key_of_a_policy_is_hidden(db: Connection, app: str) -> None:
+    create(db, "SELECT at::date AS day, count(*) AS n FROM events GROUP BY 1", keep_history=True)
+    db.execute("DELETE FROM events WHERE at < '2020-01-03'")
+    by_tenant = "SELECT at::date AS day, count(*) AS n, tenant FROM events GROUP BY 1, 3"
+    create(db, by_tenant, keep_history=True, or_replace=True)
+    db.execute("INSERT INTO events (at) VALUES ('2021-01-01')")
+    db.execute(SECURE.replace(OWN, f"tenant IS NULL OR {OWN}"))
+    shared = "SELECT sum(n) FROM daily WHERE tenant IS NULL"
+    assert value(db, shared) == 49
+    with acting_as(db, app):
+        assert value(db, shared) == 1
+
+
+def test_an_operator_that_may_leak_meets_no_hidden_key(db: Connection, app: str) -> None:
+    db.execute("CREATE TYPE pair AS (a text, b int); ALTER TABLE events ADD k pair")
+    db.execute("UPDATE events SET k = (CASE tenant WHEN 2 THEN 'secret' ELSE 'plain' END, 1)")
+    create(db, "SELECT k, tenant, count(*) FROM events GROUP BY 1, 2")
+    db.execute(SECURE)
+    with acting_as(db, app):
+        assert rows(db, "SELECT FROM daily WHERE k = ROW('secret'::text, 'x'::text)") == []
+
+
+def test_other_commands_wait_for_no_rollup(database: Database, db: Connection, app: str) -> None:
+    create(db, QUERY)
+    db.execute(f"{SECURE}; RESET ROLE; ALTER EVENT TRIGGER hll_rollup_secure DISABLE")
+    db.execute("ALTER TABLE daily_hll_parts DISABLE ROW LEVEL SECURITY")
+    db.execute("ALTER EVENT TRIGGER hll_rollup_secure ENABLE; SET lock_timeout = '20s'")
+    with database.connect() as other, other.transaction():
+        other.execute("TABLE daily_hll_parts")
+        db.execute(f"CREATE VIEW one AS SELECT 1 AS n; GRANT SELECT ON one TO {app}")
+    assert value(db, "TABLE one") == 1

@@ -7,11 +7,15 @@ and otherwise one that nearly fits.
 import random
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import psycopg
 
 from runner import Connection
+
+from .backend import wait_until
+from .plans import value
 
 ROWS = 3000
 ZONES = ["UTC", "America/New_York", "Asia/Kolkata", "Australia/Lord_Howe", "Europe/Paris"]
@@ -112,8 +116,10 @@ class World:
         if self.is_partitioned:
             db.execute(
                 """CREATE TABLE t0 PARTITION OF t DEFAULT;
-                   CREATE TABLE t1 PARTITION OF t FOR VALUES FROM ('2026-03-09') TO ('2026-03-18 11:00');
-                   CREATE TABLE t2 PARTITION OF t FOR VALUES FROM ('2026-03-25') TO ('2026-04-02')"""
+                   CREATE TABLE t1 PARTITION OF t
+                       FOR VALUES FROM ('2026-03-09') TO ('2026-03-18 11:00');
+                   CREATE TABLE t2 PARTITION OF t
+                       FOR VALUES FROM ('2026-03-25') TO ('2026-04-02')"""
             )
         db.execute(
             f"INSERT INTO t {new_rows(0, ROWS - 1)}; CREATE INDEX ON t (at); ANALYZE t, sites"
@@ -282,7 +288,8 @@ def campaign(db: Connection, reader: str, seeds: range, queries: int) -> float:
             is_generic = dice.random() < 0.4
             # A write may come before the plan or under it, and may still be in progress.
             before, under = (world.write() if dice.random() < 0.15 else "SELECT" for _ in range(2))
-            change = f"RESET ROLE; {under}; {settings}; {world.settings(reader) if dice.random() < 0.2 else ''}"
+            other_settings = world.settings(reader) if dice.random() < 0.2 else ""
+            change = f"RESET ROLE; {under}; {settings}; {other_settings}"
             db.execute(f"{dice.choice(['', 'BEGIN;'])} RESET ROLE; RESET ALL; {before}; {settings}")
             db.execute(f"SET plan_cache_mode = {'force_generic_plan' if is_generic else 'auto'}")
             try:
@@ -292,4 +299,21 @@ def campaign(db: Connection, reader: str, seeds: range, queries: int) -> float:
                 raise
             db.commit()
         db.execute("RESET ROLE")
+    return used / (len(seeds) * queries)
+
+
+def campaign_on_standby(db: Connection, standby: Connection, seeds: range, queries: int) -> float:
+    """The same, with the writes on the primary."""
+    used = 0
+    for seed in seeds:
+        world = World(db, random.Random(seed))
+        world.create("pg_monitor")
+        for _ in range(queries):
+            db.execute(world.write() if world.dice.random() < 0.2 else "SELECT")
+            position = value(db, "SELECT pg_current_wal_flush_lsn()")
+            caught_up = f"SELECT pg_last_wal_replay_lsn() >= '{position}'"
+            standby.execute("RESET ROLE; RESET ALL")
+            wait_until(partial(value, standby, caught_up))
+            standby.execute(world.settings("pg_monitor"))
+            used += compare(standby, world.query())
     return used / (len(seeds) * queries)

@@ -124,6 +124,8 @@ impl<'q> Grain<'q> {
         chain.truncate(spacing.steps);
         if !self.chains.contains(&chain) {
             self.chains.push(chain);
+        }
+        if !self.cuts.contains(&cut) {
             self.cuts.push(cut);
         }
         Ok(())

@@ -70,14 +70,3 @@ pub fn has_extension(name: &CStr) -> bool {
     // SAFETY: a catalog lookup.
     unsafe { pg!(get_extension_oid(name.as_ptr(), true)) != pg_sys::InvalidOid }
 }
-
-/// `None` if there is no event trigger of this name.
-pub fn event_trigger_function(name: &str) -> Option<Oid> {
-    /// The number of `evtfoid`, which pgrx does not have.
-    const FUNCTION: i16 = 5;
-    let (cache, name) = (SysCacheIdentifier::EVENTTRIGGERNAME as i32, crate::pg::ffi::string::write(name));
-    let none = pg_sys::Datum::null();
-    // SAFETY: that cache has one key, and the column is an OID.
-    let function = unsafe { pg!(GetSysCacheOid(cache, FUNCTION, name.as_ptr().into(), none, none, none)) };
-    (function != pg_sys::InvalidOid).then_some(function)
-}

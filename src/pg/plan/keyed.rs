@@ -200,6 +200,8 @@ impl<'a> FunctionRel<'a> {
     unsafe fn key_condition(self, restriction: *mut RestrictInfo, keys: &[Key]) -> Option<KeyCondition<'a>> {
         // SAFETY: the caller's promise.
         let (clause, is_constant) = unsafe { (Expr::new((*restriction).clause), (*restriction).pseudoconstant) };
+        // SAFETY: as above. An operator that may leak has to wait for the policies.
+        unsafe { pg!(restriction_is_securely_promotable(restriction, self.rel)) }.then_some(())?;
         let key_of = |expr| self.position_of(expr, keys).map(|key| (key, self.key_column(keys[key]).value_type()));
         let Comparison { column, test, operand, side } = Comparison::of(clause, key_of).filter(|_| !is_constant)?;
         Some(KeyCondition { key: column, test, operand, is_equality: side == Side::Equal, restriction })

@@ -63,6 +63,12 @@ impl<'q> ScanState<'q> {
         self.0.cast()
     }
 
+    /// It is not under a plain `EXPLAIN`.
+    pub fn is_run(self) -> bool {
+        // SAFETY: the executor is live.
+        unsafe { (*self.estate()).es_top_eflags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY == 0 }
+    }
+
     pub fn estate(self) -> *mut pg_sys::EState {
         // SAFETY: the node is live.
         unsafe { (*self.plan_state()).state }

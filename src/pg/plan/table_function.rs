@@ -1,8 +1,8 @@
 //! A function in `FROM` whose rows have the type of a table, and are made from that table's rows.
 //!
 //! A view calls it as `function(NULL::table, (SELECT … FROM table))`. The subquery names the table under the view's rights.
-//! While the query is planned, that is exchanged for the role whose rights those are, as a constant of the type `internal`,
-//! which no user can write. The call gets its row security then too. The planner then takes the table's statistics for the function's columns.
+//! While the query is planned, that is exchanged for the role whose rights those are, as a constant of the type `oid`. A user's
+//! own would be cast to `bigint`. The call gets its row security then too, and the table's statistics for its columns.
 
 use std::ffi::CStr;
 use std::ptr::null_mut;
@@ -31,7 +31,7 @@ pub struct TableCall {
 impl TableCall {
     fn of(call: Expr<'_>) -> Option<Self> {
         let &[row, role] = arguments(call)?.as_slice() else { return None };
-        let role = role.constant().filter(|_| role.value_type().oid == pg_sys::INTERNALOID)?.oid();
+        let role = role.constant().filter(|_| role.value_type().oid == pg_sys::OIDOID)?.oid();
         let Syntax::Call(function, _) = call.syntax() else { return None };
         let is_ours = catalog::library_symbol(function)? == INSTALLED.get()?.symbol;
         is_ours.then(|| Self { table: relation::of_row_type(row.value_type().oid), role })
@@ -108,16 +108,18 @@ unsafe fn with_role<F: TableFunction>(
         };
         let Some(security) = F::security(MemoryContext::current(), table)? else { return Ok(None) };
         for condition in security.conditions {
-            pg!(ChangeVarNodes(condition.node(), 1, number, 0));
-            (*entry).securityQuals = pg!(lappend((*entry).securityQuals, condition.node()));
-            (*(*root).parse).hasSubLinks |= pg!(checkExprHasSubLink(condition.node()));
+            // The planner renumbers columns in place, so no node may appear twice.
+            let condition: *mut pg_sys::Node = copy(condition.node());
+            pg!(ChangeVarNodes(condition, 1, number, 0));
+            (*entry).securityQuals = pg!(lappend((*entry).securityQuals, condition.cast()));
+            (*(*root).parse).hasSubLinks |= pg!(checkExprHasSubLink(condition));
         }
         // The plan names neither table, and must still be made anew when they change.
         let global = &mut *(*root).glob;
         global.relationOids = pg!(lappend_oid(pg!(lappend_oid(global.relationOids, table)), security.table));
         global.dependsOnRole |= security.depends_on_role;
 
-        let role = pg!(makeConst(pg_sys::INTERNALOID, -1, pg_sys::InvalidOid, 8, role.into(), false, true));
+        let role = pg!(makeConst(pg_sys::OIDOID, -1, pg_sys::InvalidOid, 4, role.into(), false, true));
         let args = list([copy(row), role.cast()]);
         Ok(Some(MemoryContext::current().place(pg_sys::FuncExpr { args, ..*call })))
     }

@@ -198,12 +198,15 @@ impl Relation {
         })
     }
 
-    fn find_btree(&self, columns: &[i16], is_wanted: impl Fn(pg_sys::Relation) -> bool) -> Option<Oid> {
+    pub fn indexes(&self) -> Vec<Oid> {
         // SAFETY: it is open, and the list is a copy.
-        let indexes = unsafe { oids(pg!(RelationGetIndexList(self.entry()))) };
+        unsafe { oids(pg!(RelationGetIndexList(self.entry()))) }
+    }
+
+    fn find_btree(&self, columns: &[i16], is_wanted: impl Fn(pg_sys::Relation) -> bool) -> Option<Oid> {
         // SAFETY: the table's lock keeps each from being dropped. An open index has its row of `pg_index`, with a
         // number for each column.
-        indexes.into_iter().find(|&oid| unsafe {
+        self.indexes().into_iter().find(|&oid| unsafe {
             let index = pg!(index_open(oid, LockMode::AccessShare as c_int));
             let is_partial = !pg!(RelationGetIndexPredicate(index)).is_null();
             let (class, row) = (&*(*index).rd_rel, &*(*index).rd_index);
@@ -390,6 +393,16 @@ unsafe extern "C-unwind" {
 pub fn try_lock(relation: Oid, lock: LockMode) -> bool {
     // SAFETY: any OID will do.
     unsafe { pg!(ConditionalLockRelationOid(relation, lock as c_int)) }
+}
+
+/// Whether a reader would have to wait for it now.
+pub fn is_busy(relation: Oid) -> bool {
+    let is_locked = try_lock(relation, LockMode::AccessShare);
+    if is_locked {
+        // SAFETY: that lock was just taken.
+        unsafe { pg!(UnlockRelationOid(relation, LockMode::AccessShare as c_int)) }
+    }
+    !is_locked
 }
 
 /// Runs `body` under `AccessShareLock` on a relation, and then gives that back. Any OID will do.

@@ -1,7 +1,7 @@
 //! Rows that are kept for a query to read.
 
 use std::cell::Cell;
-use std::ffi::c_void;
+use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
 use std::rc::Rc;
 
@@ -156,29 +156,75 @@ impl Tuplestore {
 }
 
 /// A store that is only read, and whose current row can be borrowed.
-pub struct StoreCursor(Tuplestore);
+pub struct StoreCursor {
+    store: Tuplestore,
+    /// The read pointer before every so many rows, once a search has needed those.
+    bookmarks: Vec<c_int>,
+}
 
 impl StoreCursor {
+    const ROWS_PER_BOOKMARK: usize = 16;
+
     pub fn new(store: Tuplestore) -> Self {
-        Self(store)
+        Self { store, bookmarks: Vec::new() }
     }
 
     /// Goes to before the first row.
     pub fn rewind(&mut self) {
-        self.0.rewind();
+        self.store.rewind();
     }
 
     pub fn advance(&mut self) -> bool {
-        self.0.advance()
+        self.store.advance()
     }
 
     pub fn row(&self) -> Option<Tuple<'_>> {
         // SAFETY: the slot has its own copy of the row, until `self` is next changed.
-        self.0.current(|_| ()).map(|()| unsafe { Tuple::new(self.0.slot, &self.0.layouts) })
+        self.store.current(|_| ()).map(|()| unsafe { Tuple::new(self.store.slot, &self.store.layouts) })
+    }
+
+    /// Moves on from the current row past all that are too early, which come first in the store.
+    pub fn skip_while(&mut self, is_too_early: impl Fn(Tuple<'_>) -> bool) {
+        let is_at_one = |store: &Tuplestore| store.current(&is_too_early) == Some(true);
+        for _ in 0..Self::ROWS_PER_BOOKMARK {
+            if !is_at_one(&self.store) {
+                return;
+            }
+            self.advance();
+        }
+        if self.bookmarks.is_empty() {
+            self.place_bookmarks();
+        }
+        let is_before_one = |&bookmark: &c_int| {
+            self.go_to(bookmark);
+            self.store.advance() && is_at_one(&self.store)
+        };
+        self.go_to(self.bookmarks[self.bookmarks.partition_point(is_before_one).saturating_sub(1)]);
+        while self.advance() && is_at_one(&self.store) {}
+    }
+
+    fn place_bookmarks(&mut self) {
+        self.rewind();
+        loop {
+            // SAFETY: the store is open, and can be rewound. It reads by pointer 0.
+            unsafe {
+                let bookmark = pg!(tuplestore_alloc_read_pointer(self.store.rows(), pg_sys::EXEC_FLAG_REWIND as c_int));
+                pg!(tuplestore_copy_read_pointer(self.store.rows(), 0, bookmark));
+                self.bookmarks.push(bookmark);
+            }
+            if !(0..Self::ROWS_PER_BOOKMARK).all(|_| self.advance()) {
+                return;
+            }
+        }
+    }
+
+    fn go_to(&self, bookmark: c_int) {
+        // SAFETY: it is one of the store's read pointers, and the slot keeps its row.
+        unsafe { pg!(tuplestore_copy_read_pointer(self.store.rows(), bookmark, 0)) }
     }
 
     pub fn close(self) {
-        self.0.close();
+        self.store.close();
     }
 }
 

@@ -10,6 +10,7 @@ use crate::pg::plan::grouping::Costs;
 use crate::pg::plan::table_function::sampled_numbers;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::tree::Expr;
+use crate::planner::fused::infallible::cannot_fail;
 use crate::rollup::answer::Rollup;
 use crate::rollup::answer::fit::{Fit, Source};
 use crate::rollup::answer::holdings::Holdings;
@@ -23,9 +24,11 @@ const SETUP: f64 = 800.0;
 /// Planning and starting a query of the table, in tuple costs.
 const QUERY: f64 = 800.0;
 /// Looking at a part, in tuple costs.
-const LOOK: f64 = 0.7;
+const LOOK: f64 = 1.5;
 /// Adding one to its group, in tuple costs.
-const TAKE: f64 = 1.0;
+const TAKE: f64 = 2.5;
+/// Making a group and passing it on, in tuple costs.
+const GIVE: f64 = 8.0;
 /// Uniting a byte of a stored sketch, in tuple costs.
 const SKETCH_BYTE: f64 = 0.015;
 /// Aggregating a row of the table that has been found, in operator costs.
@@ -66,6 +69,10 @@ impl<'a> Candidate<'a> {
         holdings: Rc<Holdings>,
     ) -> Result<Self, Misfit<'a>> {
         let fit = Fit::new(reads.memory, reads.table, &holdings, reads.question, wanted)?;
+        let mut filters = fit.measures.iter().flat_map(|measure| &measure.filters);
+        if asked.is_joined() && !filters.all(|&filter| cannot_fail(filter)) {
+            return Err(Misfit::Because("a FILTER could fail on a group that the join removes"));
+        }
         let (costs, profile) = (Costs::current(), &holdings.profile);
         let parts = Relation::open(profile.parts, LockMode::AccessShare).expect("it is locked");
         let (pages, stored) = parts.estimated_size();
@@ -82,9 +89,20 @@ impl<'a> Candidate<'a> {
         let by_parameter =
             fit.clock.as_ref().filter(|clock| clock.unknown_edges > 0 && !fit.own_keys.is_empty()).map(|_| 0);
         let searched_keys = || searches.iter().map(|search| search.key).chain(by_parameter);
-        let entries = stored * share_left_by(&mut searched_keys().filter(|&key| key == 0));
-        let seen = stored * share_left_by(&mut searched_keys());
-        let passes = if fit.clock.as_ref().is_some_and(Clock::is_read) { 2.0 } else { 1.0 };
+        let excess = match (&fit.clock, fit.time_in_excess(reads.memory, &holdings)) {
+            (Some(clock), excess @ 1..) => {
+                let (first, last) = known_times(&holdings, clock);
+                if last > first { excess as f64 / (last as f64 - first as f64) } else { 0.0 }
+            }
+            _ => 0.0,
+        };
+        let is_by_time = |&key: &usize| {
+            fit.span_column(reads.memory, &holdings).is_some_and(|time| fit.own_keys[key].variables().contains(&time))
+        };
+        let excess = excess * share_left_by(&mut searched_keys().filter(|key| !is_by_time(key)));
+        let entries = stored * (share_left_by(&mut searched_keys().filter(|&key| key == 0)) + excess).min(1.0);
+        let seen = stored * (share_left_by(&mut searched_keys()) + excess).min(1.0);
+        let passes = if fit.clock.as_ref().is_some_and(|clock| clock.is_read) { 2.0 } else { 1.0 };
 
         let is_sketch = |term: usize| profile.shape.terms[term].merge.unites_sketches();
         let sketches = (0..profile.shape.terms.len()).filter(|&term| is_sketch(term)).count().max(1);
@@ -99,7 +117,8 @@ impl<'a> Candidate<'a> {
         let taken = stored * share;
         let finding = passes * (entries * costs.per_operator + seen * LOOK * costs.per_tuple)
             + seen / stored * pages * costs.per_page;
-        let total = setup(&costs) + finding + taken * (TAKE + SKETCH_BYTE * part_bytes) * costs.per_tuple;
+        let grouping = taken * (TAKE + SKETCH_BYTE * part_bytes) + asked.groups.min(taken) * GIVE;
+        let total = setup(&costs) + finding + grouping * costs.per_tuple;
         Ok(Self { cost: Cost { total, parts: taken, part_bytes }, holdings, fit })
     }
 
@@ -114,7 +133,7 @@ impl<'a> Candidate<'a> {
         let marked = Gaps::find(memory, &self.holdings, &self.fit, &parts, Depth::Marks(MOST_MARKS))?;
         let (gaps, repeats) = match (marked, &self.fit.clock) {
             (Gaps::All, _) => return Err(Misfit::Because("too many of its groups wait for a merge")),
-            (Gaps::None, Some(clock)) if clock.is_read() => self.cut_buckets(memory, clock, Vec::new(), false)?,
+            (Gaps::None, Some(clock)) if clock.is_read => self.cut_buckets(memory, clock, Vec::new(), false)?,
             (Gaps::Times { ranges, has_null }, Some(clock)) => self.cut_buckets(memory, clock, ranges, has_null)?,
             (gaps, _) => (gaps, 1.0),
         };
@@ -195,13 +214,18 @@ fn table_rows(asked: &Asked<'_>, table: &Relation) -> f64 {
 /// Times within the query's range at which the table has rows, in order. They fall at all hours and days.
 fn sample_times(holdings: &Holdings, clock: &Clock<'_>) -> Vec<i64> {
     const GOLDEN: f64 = 0.618_033_988_749_895;
-    let profile = &holdings.profile;
-    let mut known = sampled_numbers(profile.parts, profile.places.low as i16 + 1);
-    known.retain(|time| clock.ordinary.contains(time));
-    let (first, last) = (known.iter().copied().min().unwrap_or(0), known.iter().copied().max().unwrap_or(0));
+    let (first, last) = known_times(holdings, clock);
     let (first, last) = (first.max(*clock.range.start()) as f64, last.min(*clock.range.end()) as f64);
     let mut times: Vec<_> =
         (1..=SAMPLES).map(|step| (first + (last - first).max(0.0) * (step as f64 * GOLDEN).fract()) as i64).collect();
     times.sort_unstable();
     times
+}
+
+/// The first and the last that `ANALYZE` has found in the parts.
+fn known_times(holdings: &Holdings, clock: &Clock<'_>) -> (i64, i64) {
+    let profile = &holdings.profile;
+    let mut known = sampled_numbers(profile.parts, profile.places.low as i16 + 1);
+    known.retain(|time| clock.ordinary.contains(time));
+    (known.iter().copied().min().unwrap_or(0), known.iter().copied().max().unwrap_or(0))
 }

@@ -5,19 +5,19 @@ mod cost;
 mod paths;
 
 use pgrx::GucSetting;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{NodeTag, Oid};
 
 use self::cost::Candidate;
+use super::fused::infallible::cannot_fail;
 use super::fused::joins::Aggregated;
 use super::fused::{Finishing, admit, estimate};
-use crate::grouped::Grain;
 use crate::pg::plan::custom_scan;
 use crate::pg::plan::finalize::GroupsSize;
 use crate::pg::plan::grouping::{Costs, Grouping, Input};
 use crate::pg::plan::table::Table;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{self, settings, snapshot};
-use crate::pg::tree::Expr;
+use crate::pg::tree::{Expr, Syntax};
 use crate::rollup::answer::holdings::{self, Holdings};
 use crate::rollup::answer::misfit::Misfit;
 use crate::rollup::answer::node::{RollupAnswer, check_isolation};
@@ -47,10 +47,17 @@ pub struct Asked<'a> {
     all: Table<'a>,
     /// The table, which is not that in a join.
     table: Table<'a>,
-    grains: Vec<Option<Grain<'a>>>,
+    /// About how many groups the table gives.
+    groups: f64,
     /// The rows of those of its partitions that were not pruned.
     tuples: f64,
     question: Question<'a>,
+}
+
+impl Asked<'_> {
+    fn is_joined(&self) -> bool {
+        self.table.raw() != self.all.raw()
+    }
 }
 
 /// They are found before any path of ours is offered.
@@ -114,7 +121,26 @@ fn ask<'a>(grouping: &Grouping<'a>, number: u32, oid: Oid) -> Result<Asked<'a>, 
     let [policies, conditions] = grouping.conditions_by_origin(table);
     let cuts = grains.iter().map(|grain| grain.as_ref().map_or(Vec::new(), |grain| grain.cuts.clone())).collect();
     let question = Question { policies, conditions, outputs: table.outputs(), cuts };
-    Ok(Asked { oid, all, table, grains, tuples: heaps.iter().map(|heap| heap.tuples()).sum(), question })
+    if question.expressions().into_iter().any(guards_a_fixed_value) {
+        return refuse("a CASE, a COALESCE or an OR may keep a value in the query from failing");
+    }
+    let groups = estimate::groups(grouping, &table.keys(), &grains, table.rows()).count;
+    Ok(Asked { oid, all, table, groups, tuples: heaps.iter().map(|heap| heap.tuples()).sum(), question })
+}
+
+/// Whether a value that could fail stands where it may never be evaluated. The node evaluates such values before any row.
+fn guards_a_fixed_value(expr: Expr<'_>) -> bool {
+    let is_subquery = |node: Expr<'_>| node.tag() == NodeTag::T_Param && !cannot_fail(node);
+    expr.nodes().into_iter().any(|node| {
+        let guarded = || node.children().into_iter().skip(1).flat_map(Expr::nodes);
+        match node.tag() {
+            NodeTag::T_CaseExpr | NodeTag::T_CoalesceExpr => {
+                let is_evaluated_whole = node.is_fixed() && node.parameters().is_empty();
+                !is_evaluated_whole && guarded().any(|each| each.is_fixed() && !cannot_fail(each))
+            }
+            _ => matches!(node.syntax(), Syntax::Or(_)) && guarded().any(is_subquery),
+        }
+    })
 }
 
 pub fn add_paths<'a>(grouping: &mut Grouping<'a>, finishing: &Finishing<'a>, questions: &[Asked<'a>]) {
@@ -126,11 +152,9 @@ pub fn add_paths<'a>(grouping: &mut Grouping<'a>, finishing: &Finishing<'a>, que
             ordinary_cost: grouping.cheapest_cost() as f32,
             question: asked.question.clone(),
         };
-        let rows = estimate::groups(grouping, &asked.table.keys(), &asked.grains, asked.table.rows())
-            .count
-            .min(cost.parts.max(1.0));
+        let rows = asked.groups.min(cost.parts.max(1.0));
         let mut partial = paths::answer(grouping, asked.table, &request, rows, cost.total);
-        if asked.table.raw() != asked.all.raw() {
+        if asked.is_joined() {
             partial = grouping.join(asked.table, partial, asked.all, cost.part_bytes);
         }
         let groups = estimate::groups(grouping, &asked.all.keys(), &[], asked.all.rows()).count.min(partial.rows());

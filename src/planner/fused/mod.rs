@@ -3,7 +3,7 @@
 pub mod admit;
 mod cost;
 pub mod estimate;
-mod infallible;
+pub mod infallible;
 pub mod joins;
 #[allow(unsafe_code)]
 mod paths;

@@ -9,6 +9,8 @@ use pgrx::pg_sys::{NodeTag, Oid};
 
 use crate::error::Result;
 use crate::grouped::{Aggregate, AggregateKind};
+use crate::pg::catalog::ValueType;
+use crate::pg::datum::ColumnType;
 use crate::pg::plan::custom_scan;
 use crate::pg::plan::grouping::Grouping;
 use crate::pg::plan::keyed::Parameters;
@@ -82,7 +84,10 @@ pub fn add_paths_for_extremes(grouping: &mut Grouping<'_>) -> Option<()> {
             _ => return None,
         };
         let is_of_the_key = rel.position_of(call.arguments[0], &keys) == Some(leading_key);
-        if !is_of_the_key || call.filter.is_some() || call.collation != keys[leading_key].column_type.collation {
+        let ColumnType { oid, collation, .. } = keys[leading_key].column_type;
+        let has_its_order = call.collation == collation
+            && call.arguments[0].value_type().btree_family() == ValueType { oid, collation }.btree_family();
+        if !is_of_the_key || !has_its_order || call.filter.is_some() {
             return None;
         }
         directions.extend((!directions.contains(&direction)).then_some(direction));

@@ -11,9 +11,13 @@ use super::states::PartialRows;
 use super::survey::{Depth, Gaps, Parts};
 use super::table::TableReads;
 use crate::error::Result;
+use crate::pg::plan::grouping::Costs;
 use crate::pg::server::relation::LockMode;
 use crate::pg::server::{Prepared, transaction};
 use crate::rollup::catalog::Rollup;
+
+/// A query of the table that has fewer tuple costs is done before the parts have been surveyed.
+const CHEAP: f64 = 5000.0;
 
 /// What was read.
 #[derive(Clone, Copy, Default)]
@@ -28,6 +32,8 @@ pub struct Answering<'r, 'a> {
     pub parts: Oid,
     /// What the planner expected of the query with no rollup.
     pub ordinary_cost: f64,
+    /// Whether it had to guess, since the query has parameters.
+    pub is_guess: bool,
 }
 
 /// Refuses to answer in a transaction whose reads of the table must be seen.
@@ -37,9 +43,13 @@ pub fn check_isolation() -> Result<(), Misfit<'static>> {
 
 impl<'a> Answering<'_, 'a> {
     pub fn run(&self, rows: &mut PartialRows, work: &mut Work) -> Result<()> {
-        let queries = match self.take_parts(rows, work) {
-            Ok(queries) => queries?,
-            Err(_) => vec![self.reads.prepare(self.wanted, None)?],
+        let all_rows = || self.reads.prepare(self.wanted, None);
+        let queries = match self.is_guess.then(all_rows).transpose()? {
+            Some(query) if query.estimate().cost < CHEAP * Costs::current().per_tuple => vec![query],
+            prepared => match self.take_parts(rows, work) {
+                Ok(queries) => queries?,
+                Err(_) => vec![prepared.map_or_else(all_rows, Ok)?],
+            },
         };
         let (keys, terms) = (self.wanted.keys.len(), self.wanted.terms.all.len());
         for query in queries {

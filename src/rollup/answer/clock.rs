@@ -19,6 +19,8 @@ const DAY: i64 = 86_400_000_000;
 pub struct Clock<'a> {
     pub column: Expr<'a>,
     pub grain: Option<Grain<'a>>,
+    /// Whether the query reads the column at all. A comparison may have no edge among the ordinary values.
+    pub is_read: bool,
     /// The first value after each change of a comparison's result, in order.
     pub edges: Vec<i64>,
     /// The comparisons with a parameter, which is known only when the query runs.
@@ -39,17 +41,25 @@ impl<'a> Clock<'a> {
     /// That of a query which does not read the column.
     pub fn new(column: Expr<'a>) -> Self {
         let ordinary = ordinary_values(column.value_type().oid).expect("a span has such a type");
-        Self { column, grain: None, edges: Vec::new(), unknown_edges: 0, range: i64::MIN..=i64::MAX, ordinary }
+        Self {
+            column,
+            grain: None,
+            is_read: false,
+            edges: Vec::new(),
+            unknown_edges: 0,
+            range: i64::MIN..=i64::MAX,
+            ordinary,
+        }
     }
 
-    /// `None` if the expressions can tell any two values apart. The conditions are among them.
+    /// That of the expressions that read the column, some of which are conditions. `None` if they can tell any two values apart.
     pub fn of(
         memory: MemoryContext<'a>,
         column: Expr<'a>,
         exprs: &[Expr<'a>],
         conditions: &[Expr<'a>],
     ) -> Option<Self> {
-        let mut clock = Self::new(column);
+        let mut clock = Self { is_read: !exprs.is_empty(), ..Self::new(column) };
         let mut rest = Vec::new();
         for &expr in exprs {
             rest.push(expr.replace(memory, |node| {
@@ -115,10 +125,6 @@ impl<'a> Clock<'a> {
         self.column.column_type().layout()
     }
 
-    pub fn is_read(&self) -> bool {
-        self.grain.is_some() || !self.edges.is_empty() || self.unknown_edges > 0
-    }
-
     /// The values that the query cannot tell from this one.
     pub fn cell(&self, time: i64) -> RangeInclusive<i64> {
         if !self.ordinary.contains(&time) {
@@ -132,15 +138,8 @@ impl<'a> Clock<'a> {
         first.max(*bucket.start())..=last.min(*bucket.end())
     }
 
-    /// Two values such that a key which rises with the column is between theirs for every row in the range.
-    ///
-    /// They lie some days beyond its ends, since a local time or a day of the month may step back a little.
-    pub fn beyond_range(&self) -> [Option<i64>; 2] {
-        let slack = match self.column.value_type().oid {
-            pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => 5 * DAY,
-            pg_sys::DATEOID => 5,
-            _ => 0,
-        };
+    /// Two values, so far beyond the range's ends, unless it has none there.
+    pub fn beyond_range(&self, slack: i64) -> [Option<i64>; 2] {
         let beyond =
             |end: i64, step: i64| (end != i64::MIN && end != i64::MAX).then(|| end.checked_add(step)).flatten();
         [beyond(*self.range.start(), -slack), beyond(*self.range.end(), slack)]
@@ -161,8 +160,22 @@ fn first_that(range: RangeInclusive<i64>, is_it: impl Fn(i64) -> bool) -> Option
     Some(after)
 }
 
-/// Whether a key does not fall as the column rises, but for such steps back.
-pub fn rises_with(key: Expr<'_>, column: Expr<'_>) -> bool {
+/// How far the column has to rise for a key to be sure not to fall. `None` if no distance will do.
+///
+/// A local time or a day of the month may step back a little.
+pub fn slack<'a>(key: Expr<'a>, column: Expr<'a>) -> Option<i64> {
+    let is_one_cut = key
+        .built_in_call()
+        .is_some_and(|(name, arguments)| ["date_trunc", "date_bin"].contains(&name.as_str()) && arguments[1] == column);
+    let short_bucket = || Grain::of(key).map(|grain| grain.width.ceil() as i64).filter(|&width| width <= DAY / 24);
+    rises_with(key, column).then(|| match column.value_type().oid {
+        pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => is_one_cut.then(short_bucket).flatten().unwrap_or(5 * DAY),
+        pg_sys::DATEOID => 5,
+        _ => 0,
+    })
+}
+
+fn rises_with(key: Expr<'_>, column: Expr<'_>) -> bool {
     const RISING: [&str; 8] = [
         "date",
         "timestamp",

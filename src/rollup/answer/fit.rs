@@ -13,6 +13,7 @@ use crate::pg::server::cursor::Test;
 use crate::pg::server::relation::Relation;
 use crate::pg::tree::{Expr, Inequality};
 use crate::pg::{MemoryContext, Value};
+use crate::rollup::query::is_a_time;
 
 /// Its expressions read a part as table 2. That has the rollup's keys, and then the earliest value of its span.
 pub struct Fit<'a> {
@@ -127,8 +128,9 @@ impl<'a> Fit<'a> {
             return Vec::new();
         };
         let mut bounds = Vec::new();
-        for (position, &key) in self.own_keys.iter().enumerate().filter(|(_, key)| clock::rises_with(**key, column)) {
-            for (time, inequality) in clock.beyond_range().into_iter().zip([Inequality::AtLeast, Inequality::AtMost]) {
+        for (position, &key) in self.own_keys.iter().enumerate() {
+            let times = clock::slack(key, column).map_or([None; 2], |slack| clock.beyond_range(slack));
+            for (time, inequality) in times.into_iter().zip([Inequality::AtLeast, Inequality::AtMost]) {
                 let Some(time) = time.map(|time| column.as_constant(memory, Some(Value::number(time, clock.layout()))))
                 else {
                     continue;
@@ -142,6 +144,13 @@ impl<'a> Fit<'a> {
         bounds
     }
 
+    /// The length of time outside the query's range whose parts the searches find too.
+    pub fn time_in_excess(&self, memory: MemoryContext<'a>, holdings: &Holdings) -> i64 {
+        let (Some(clock), Some(column)) = (&self.clock, self.span_column(memory, holdings)) else { return 0 };
+        let slack = self.own_keys.iter().filter_map(|&key| clock::slack(key, column)).min().unwrap_or(0);
+        slack * clock.beyond_range(slack).into_iter().flatten().count() as i64
+    }
+
     /// On table 1, if it has a clock.
     pub fn span_column(&self, memory: MemoryContext<'a>, holdings: &Holdings) -> Option<Expr<'a>> {
         Some(Expr::column(memory, 1, holdings.span?.number, self.clock.as_ref()?.column.column_type()))
@@ -153,9 +162,10 @@ impl<'a> Fit<'a> {
         Grain::within(&self.own_keys, column).filter(|grain| grain.most_values.is_infinite())
     }
 
-    /// The first key that is a column of the table.
+    /// A key that is a column of the table. A time is preferred, as it mostly has an index.
     pub fn plain_key(&self) -> Option<usize> {
-        self.own_keys.iter().position(|key| key.column_number().is_some())
+        let columns = (0..self.own_keys.len()).filter(|&key| self.own_keys[key].column_number().is_some());
+        columns.min_by_key(|&key| !is_a_time(self.own_keys[key].column_type()))
     }
 }
 

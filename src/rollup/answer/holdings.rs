@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::grouped::{Aggregate, AggregateKind};
 use crate::pg::MemoryContext;
 use crate::pg::catalog::cache::Cache;
-use crate::pg::server::relation::{self, LockMode, Relation};
+use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::role;
 use crate::pg::tree::{Expr, KeptExprs};
 use crate::rollup::catalog::{Rollup, triggers};
@@ -17,7 +17,6 @@ use crate::rollup::parts::Format;
 use crate::rollup::query::dependence::{self, Dependence};
 use crate::rollup::query::pinned::PinnedSettings;
 use crate::rollup::read::scan::profile::Profile;
-use crate::rollup::retention;
 
 thread_local! {
     /// The parts that a table feeds, by its OID.
@@ -42,7 +41,6 @@ pub struct Holdings {
     pub query_view: Oid,
     pub settings: PinnedSettings,
     owner: Oid,
-    has_history: bool,
     /// The keys, the terms and then the conditions.
     exprs: KeptExprs,
     dependences: Vec<Dependence>,
@@ -73,7 +71,7 @@ pub struct HeldQuery<'a> {
 impl Holdings {
     /// It waits for no command on the parts: the table can answer meanwhile.
     pub fn of(parts: Oid) -> Result<Rc<Self>, Misfit<'static>> {
-        if !relation::try_lock(parts, LockMode::AccessShare) {
+        if !Rollup::try_lock(parts) {
             return Err(Misfit::Because("another transaction has locked it"));
         }
         let find = || {
@@ -104,7 +102,6 @@ impl Holdings {
             profile: Profile::of(rollup.parts.oid())?,
             query_view: rollup.query.oid(),
             owner: rollup.parts.owner(),
-            has_history: retention::of(&rollup).has_history(),
             settings: rollup.settings,
             exprs,
             dependences,
@@ -116,7 +113,7 @@ impl Holdings {
     pub fn admit(&self, table: &Relation) -> Result<(), Misfit<'static>> {
         let reason = match () {
             () if self.profile.source != table.oid() => "it is a rollup of the table that this one is a partition of",
-            () if self.has_history => "it keeps history, which may differ from the table",
+            () if self.profile.has_history => "it keeps history, which may differ from the table",
             () if self.profile.shape.format == Format::First => "it has not been upgraded by hll_vacuum_rollup()",
             () if self.owner != table.owner() && !role::is_superuser(self.owner) => {
                 "its owner is neither the table's nor a superuser"

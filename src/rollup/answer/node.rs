@@ -54,7 +54,8 @@ impl Scan<'_> {
                 question.wanted(memory).map_err(|misfit| SqlError::unsupported(misfit.describe(table.oid())))?;
             let reads = TableReads { memory, table: &table, question: &question };
             let mut rows = PartialRows::new(memory, &wanted, &types);
-            Answering { reads, wanted: &wanted, parts: *parts, ordinary_cost: (*ordinary_cost).into() }
+            let (ordinary_cost, is_guess) = ((*ordinary_cost).into(), !self.parameters.is_empty());
+            Answering { reads, wanted: &wanted, parts: *parts, ordinary_cost, is_guess }
                 .run(&mut rows, &mut self.work)?;
             Ok(StoreCursor::new(rows.rows))
         })

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use super::clock;
 use super::fit::Fit;
 use super::holdings::Holdings;
+use super::misfit::Misfit;
 use crate::error::Result;
 use crate::pg::datum::Tuple;
 use crate::pg::ffi::guard::check_interrupts;
@@ -62,7 +63,15 @@ impl<'r> Row<'r> {
 
 impl<'p, 'a> Parts<'p, 'a> {
     /// It fails for a rollup that has a problem. A search by a parameter that has no value yet is left out.
-    pub fn new(memory: MemoryContext<'a>, rollup: &'p Rollup, holdings: &'p Holdings, fit: &Fit<'a>) -> Result<Self> {
+    pub fn new(
+        memory: MemoryContext<'a>,
+        rollup: &'p Rollup,
+        holdings: &'p Holdings,
+        fit: &Fit<'a>,
+    ) -> Result<Self, Misfit<'a>> {
+        if Covered::is_busy(rollup)? {
+            return Err(Misfit::Because("another transaction has locked a partition"));
+        }
         let searches = fit.searches(memory, holdings).into_iter().filter_map(|search| {
             let operand = search
                 .operand

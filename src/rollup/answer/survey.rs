@@ -55,7 +55,7 @@ impl<'a> Gaps<'a> {
         all: &Parts<'_, 'a>,
         depth: Depth,
     ) -> Result<Self> {
-        let is_cut = depth == Depth::Exact && fit.clock.as_ref().is_some_and(Clock::is_read);
+        let is_cut = depth == Depth::Exact && fit.clock.as_ref().is_some_and(|clock| clock.is_read);
         match (&fit.clock, fit.plain_key()) {
             _ if !is_cut && !parts::has_marks(&all.rollup.parts) => Ok(Self::None),
             (Some(clock), _) => Self::by_time(holdings, clock, all, depth),
@@ -71,6 +71,11 @@ impl<'a> Gaps<'a> {
             if let Depth::Marks(most) = depth { (Kinds::Marks, most) } else { (Kinds::Both, usize::MAX) };
         let mut cell = clock.cell(0);
         all.for_each(kinds, |row| {
+            // The column may have become `NOT NULL` only since the row was deleted.
+            if row.letter.is_mark && strict_key.is_none() {
+                is_hopeless = true;
+                return Ok(ControlFlow::Break(()));
+            }
             let Some(span) = row.span() else {
                 has_null |= row.letter.is_mark;
                 return Ok(ControlFlow::Continue(()));
@@ -82,7 +87,7 @@ impl<'a> Gaps<'a> {
                 if !cell.contains(span.start()) {
                     cell = clock.cell(*span.start());
                 }
-                let is_whole = !row.letter.is_mark && (cell.contains(span.end()) || !clock.is_read());
+                let is_whole = !row.letter.is_mark && (cell.contains(span.end()) || !clock.is_read);
                 stretches.add(span, if is_whole { Use::Whole } else { Use::None });
             }
             Ok(if is_hopeless { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
@@ -117,7 +122,7 @@ impl<'a> Gaps<'a> {
         }
     }
 
-    /// Conditions on the table. Each of the rows meets one.
+    /// Conditions on the table. Each of the rows that the query reads meets one.
     pub fn conditions(&self, memory: MemoryContext<'a>, holdings: &Holdings, fit: &Fit<'a>) -> Vec<Expr<'a>> {
         let between = |column: Expr<'a>, ends: [Value<'_>; 2]| {
             let [first, last] = ends.map(|end| column.as_constant(memory, Some(end)));
@@ -127,9 +132,10 @@ impl<'a> Gaps<'a> {
             Self::None => Vec::new(),
             Self::Times { ranges, has_null } => {
                 let column = fit.span_column(memory, holdings).expect("it has a clock");
-                let layout = column.column_type().layout();
+                let (layout, asked) = (column.column_type().layout(), &fit.clock.as_ref().expect("it has one").range);
                 let within = |range: &RangeInclusive<i64>| {
-                    between(column, [range.start(), range.end()].map(|&end| Value::number(end, layout)))
+                    let ends = [range.start().max(asked.start()), range.end().min(asked.end())];
+                    between(column, ends.map(|&end| Value::number(end, layout)))
                 };
                 ranges.iter().map(within).chain(has_null.then(|| column.is_null(memory))).collect()
             }

@@ -3,7 +3,6 @@
 mod remains;
 mod rollup;
 pub mod search;
-pub mod shield;
 pub mod ties;
 pub mod triggers;
 pub mod view;

@@ -14,7 +14,7 @@ use crate::pg::catalog::cache::{self, Cache};
 use crate::pg::catalog::{self, names};
 use crate::pg::ffi::context::ErrorContext;
 use crate::pg::ffi::memory::scoped;
-use crate::pg::server::relation::{LockMode, Relation};
+use crate::pg::server::relation::{self, LockMode, Relation};
 use crate::pg::server::trigger::Trigger;
 use crate::pg::server::{role, transaction};
 use crate::rollup::errors::not_ready;
@@ -88,7 +88,16 @@ impl Rollup {
         }))
     }
 
-    /// The same, where there must be one.
+    /// Takes a reader's locks on a rollup's own relations, if that needs no waiting.
+    pub fn try_lock(parts: Oid) -> bool {
+        let try_lock = |relation| relation::try_lock(relation, LockMode::AccessShare);
+        let others = |parts: Relation| {
+            parts.indexes().into_iter().chain(triggers::link_to_query(&parts).map(|link| link.relations[0]))
+        };
+        try_lock(parts) && Relation::open(parts, LockMode::NoLock).into_iter().flat_map(others).all(try_lock)
+    }
+
+    /// The same as [`Self::open`], where there must be one.
     pub fn expect(parts: Oid, lock: LockMode) -> Result<Self> {
         Self::open(parts, lock)?.ok_or_else(|| match Relation::open(parts, LockMode::AccessShare) {
             Some(parts) => damaged(&parts),

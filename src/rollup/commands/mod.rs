@@ -17,10 +17,8 @@ use self::refresh::Expired;
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::catalog::names::NewName;
 use crate::pg::ffi::string;
-use crate::pg::server::relation::LockMode;
 use crate::pg::server::{progress, transaction, utility};
 use crate::pg::{Any, CallSite, sql_function};
-use crate::rollup::catalog::shield::{self, IfBusy};
 use crate::rollup::catalog::{Mode, Rollup, search};
 use crate::rollup::parts::{Format, Notes};
 use crate::rollup::query::HistoryAfter;
@@ -32,9 +30,7 @@ fn required<T>(argument: Option<T>, name: &str) -> Result<T> {
 }
 
 fn open_to_merge(view: Oid, command: &CStr) -> Result<Rollup> {
-    let parts = Rollup::to_change(view, command)?.parts.oid();
-    shield::install(IfBusy::Leave)?;
-    let (rollup, _) = rearm::rearm(Rollup::expect(parts, LockMode::RowExclusive)?)?;
+    let (rollup, _) = rearm::rearm(Rollup::to_change(view, command)?)?;
     Ok(rollup)
 }
 
@@ -67,7 +63,6 @@ sql_function! {
         let populate = required(populate, "populate")?;
         let or_replace = arguments.arity() > 4 && required(or_replace, "or_replace")?;
         transaction::check_writable(c"hll_create_rollup()");
-        shield::install(IfBusy::Wait)?;
 
         let request = Request { name: NewName::parse(&name), query, mode, history_after };
         progress::reporting(format!("creating rollup {}", request.name), || {

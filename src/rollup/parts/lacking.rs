@@ -1,5 +1,8 @@
 //! What a part of history does not know. It is in the column `stamp`, and a group lacks whatever any part of it does.
 
+use crate::pg::MemoryContext;
+use crate::pg::tree::Expr;
+
 /// A bit for each term that was added to the query after the part's rows had expired.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Lacking(pub(super) i64);
@@ -33,6 +36,13 @@ impl Lacking {
     /// A condition that a column of such bits has none of these.
     pub(super) fn is_absent_from(self, column: &str) -> String {
         format!("coalesce({column}, 0) & '{}'::int8 = 0", self.0)
+    }
+
+    /// A condition that a column of such bits has [`Self::KEYS`], which is the highest but for the sign.
+    pub fn has_keys_in<'a>(memory: MemoryContext<'a>, column: Expr<'a>) -> Expr<'a> {
+        let number = |bits: i64| Expr::literal(memory, bits.into());
+        let ranges = [(Self::KEYS.0, i64::MAX), (Self::KEYS.and(Self::ROWS).0, -1)];
+        Expr::any_of(memory, ranges.map(|(low, high)| column.between(memory, number(low), number(high))))
     }
 
     /// For a select list over groups: a result of this type, or NULL for a group that lacks any of these.

@@ -61,6 +61,20 @@ impl Covered {
         rollup.as_owner(|_| Self::with_few_locks(rollup))?.map_or_else(|| Self::with_all_locked(rollup), Ok)
     }
 
+    /// Whether [`Self::of`] may have to wait for a partition.
+    pub fn is_busy(rollup: &Rollup) -> Result<bool> {
+        if !partition::is_partitioned(rollup.source.oid) {
+            return Ok(false);
+        }
+        let family = rollup.as_owner(|_| Family::of(rollup))?;
+        let is_known =
+            family.settled.borrow().is_some() && *family.horizon.borrow() == Some(Horizon::of_active_snapshot());
+        Ok(match &family.leaves {
+            Some(leaves) => !is_known && leaves.iter().any(|leaf| relation::is_busy(leaf.oid)),
+            None => rollup.open_source().all_inheritors(LockMode::NoLock).into_iter().any(relation::is_busy),
+        })
+    }
+
     pub fn with_all_locked(rollup: &Rollup) -> Result<Rc<Self>> {
         rollup.as_owner(|_| {
             upkeep::flush_before_use(rollup.parts.oid())?;

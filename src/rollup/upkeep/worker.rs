@@ -16,7 +16,6 @@ use crate::pg::server::relation::LockMode;
 use crate::pg::server::snapshot::{self, Snapshot};
 use crate::pg::server::transaction;
 use crate::pg::server::worker::{BackgroundWorker, worker_function};
-use crate::rollup::catalog::shield::{self, IfBusy};
 use crate::rollup::catalog::{Rollup, triggers};
 use crate::rollup::merge::failures;
 use crate::rollup::merge::schedule::{self, WORKER_LOCK};
@@ -141,9 +140,6 @@ fn visit(process: &mut BackgroundWorker, parts: Oid, mut caller: Caller) -> Resu
         return Ok(None);
     }
     if Instant::now() >= caller.next_rearm {
-        process.transaction(c"rearming a rollup", || {
-            snapshot::with(Snapshot::Transaction, || shield::install(IfBusy::Leave))
-        })?;
         // It has a transaction of its own, so that writers do not wait for the merge.
         let rearm = || snapshot::with(Snapshot::Transaction, || routine::rearm(parts));
         if process.transaction(c"rearming a rollup", rearm)? == rearm::Outcome::Rearmed {

@@ -38,9 +38,7 @@ impl MarkedGroups {
         }
         let groups = self.computed.as_mut().expect("they were just computed");
         let ordering = |row: Current<'_>| selection.compare(|key| row.get(key), |key| keys[key].values().get(0));
-        while groups.current().is_some_and(|row| ordering(row).is_lt()) {
-            groups.advance(selection);
-        }
+        groups.skip_while(|row| ordering(row).is_lt());
         Ok(groups.current().filter(|&row| ordering(row).is_eq()))
     }
 

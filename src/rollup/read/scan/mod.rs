@@ -13,4 +13,5 @@ pub mod reader;
 pub mod request;
 pub mod security;
 mod stream;
+mod stretch;
 mod unmerged;

@@ -26,7 +26,7 @@ pub struct Scan<'q> {
     request: Request,
     columns: Vec<usize>,
     operands: Operands<'q>,
-    /// `None` before the first row.
+    /// `None` if the plan is only explained.
     source: Option<Source>,
     has_started: bool,
 }
@@ -36,20 +36,23 @@ enum Source {
     Parts(Unmerged),
 }
 
+impl Source {
+    fn open(request: &Request, columns: &[usize]) -> Result<Self> {
+        let rollup = access::open_as(request.call.table, request.call.role)?;
+        let parts = if request.may_split_groups { Unmerged::open(&rollup, columns)? } else { None };
+        Ok(match parts {
+            Some(parts) => Self::Parts(parts),
+            None => Self::Groups(Box::new(Reader::open(&rollup, columns, request.direction)?)),
+        })
+    }
+}
+
 impl Scan<'_> {
     #[cold]
     fn start(&mut self) -> Result<()> {
-        let Request { call, direction, required_key, may_split_groups, ref searches } = self.request;
-        if self.source.is_none() {
-            let rollup = access::open_as(call.table, call.role)?;
-            let parts = if may_split_groups { Unmerged::open(&rollup, &self.columns)? } else { None };
-            self.source = Some(match parts {
-                Some(parts) => Source::Parts(parts),
-                None => Source::Groups(Box::new(Reader::open(&rollup, &self.columns, direction)?)),
-            });
-        }
+        let Request { required_key, ref searches, .. } = self.request;
         self.has_started = true;
-        let reader = match self.source.as_mut().expect("it was just opened") {
+        let reader = match self.source.as_mut().expect("the plan is run") {
             Source::Groups(reader) => reader,
             Source::Parts(parts) => {
                 parts.start();
@@ -76,7 +79,9 @@ impl CustomScan for RollupScan {
 
     fn begin(node: ScanState<'_>) -> Result<Scan<'_>> {
         let (request, columns) = Request::of(node);
-        Ok(Scan { request, columns, operands: Operands::of(node), source: None, has_started: false })
+        // So a cursor has the partitions that there were when it was declared.
+        let source = node.is_run().then(|| scoped(|_| Source::open(&request, &columns))).transpose()?;
+        Ok(Scan { request, columns, operands: Operands::of(node), source, has_started: false })
     }
 
     /// The plan's own conditions repeat the searches, and so drop any other group.
@@ -151,7 +156,7 @@ sql_function! {
         let parts = relation::of_row_type(arguments.value_type(0)?.oid);
         // The planner has put the role in the token's place.
         let rollup = match arguments.value_type(1)?.oid {
-            pg_sys::INTERNALOID => access::open_as(parts, Oid::from(token.unwrap_or(0) as u32))?,
+            pg_sys::OIDOID => access::open_as(parts, Oid::from(token.unwrap_or(0) as u32))?,
             _ => access::open(parts, token)?,
         };
         let columns: Vec<_> = (0..=Profile::of(parts)?.places.lacking).collect();

@@ -11,6 +11,7 @@ use crate::pg::server::cursor::{Search, Test};
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::parts::{Letter, Places, Shape};
+use crate::rollup::retention;
 
 /// `"char" = "char"`.
 const CHAR_EQUALS: Oid = Oid::from_u32(92);
@@ -27,6 +28,7 @@ pub struct Profile {
     pub key_columns: Vec<Option<i16>>,
     /// That of the rollup's view, with no schema.
     pub name: String,
+    pub has_history: bool,
     pub shape: Shape,
     pub places: Places,
     /// For each column of the parts, the first of the rollup's own that is made from it.
@@ -89,6 +91,7 @@ impl Profile {
                     .iter()
                     .map(|key| rollup.parts.default_btree_starting_with(&[number(key)]))
                     .collect(),
+                has_history: retention::of(rollup).has_history(),
                 shape: definition.shape,
                 places,
                 column_names,

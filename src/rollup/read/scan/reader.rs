@@ -8,6 +8,7 @@ use super::marked::MarkedGroups;
 use super::merger::Merger;
 use super::profile::Profile;
 use super::stream::{Current, Selection, Stream};
+use super::stretch::Stretch;
 use crate::error::Result;
 use crate::pg::Value;
 use crate::pg::datum::{Column, Tid};
@@ -42,6 +43,8 @@ pub struct Reader {
     lasting: usize,
     /// Those of the streams that are not at their end.
     live: Vec<usize>,
+    /// That of the current search, if any lasting stream was set aside.
+    stretch: Stretch,
     /// For the rows that have to be sorted.
     unordered: Option<(Option<Oid>, Cursor)>,
     marked: MarkedGroups,
@@ -77,6 +80,7 @@ impl Reader {
             streams: Vec::new(),
             lasting: 0,
             live: Vec::new(),
+            stretch: Stretch::default(),
             unordered: None,
             marked: MarkedGroups::default(),
             mergers,
@@ -149,6 +153,9 @@ impl Reader {
         }
         self.streams.extend(rows.map(|rows| self.selection.sorted(rows)).transpose()?);
 
+        if self.streams[..self.lasting].iter().any(|stream| matches!(stream, Stream::SetAside(_))) {
+            self.stretch = Stretch::new(&profile.shape.keys, searches, direction);
+        }
         self.live.clear();
         for position in 0..self.streams.len() {
             if let Stream::Indexed { letter, .. } = self.streams[position] {
@@ -160,8 +167,11 @@ impl Reader {
                     cursor.start(&searches, direction);
                 }
             }
-            self.streams[position].rewind();
-            self.live.extend(self.streams[position].advance(&self.selection).then_some(position));
+            let stream = &mut self.streams[position];
+            stream.rewind();
+            stream.advance(&self.selection);
+            stream.skip_while(|row| self.stretch.place(|key| row.get(key)).is_lt());
+            self.live.extend(stream.current().map(|_| position));
         }
         self.marked.rewind(&self.selection);
         self.owes_a_group = self.keys.is_empty();
@@ -218,7 +228,12 @@ impl Reader {
             if self.live.is_empty() {
                 return Ok(owes_a_group);
             }
-            let has_rows = match self.take_rows_of_next_group()? {
+            let mark = self.take_rows_of_next_group()?;
+            if self.stretch.place(|key| self.key(key)).is_gt() {
+                self.live.clear();
+                return Ok(false);
+            }
+            let has_rows = match mark {
                 None => true,
                 Some(mark) => self.take_from_table(mark)?,
             };

@@ -2,13 +2,17 @@
 //!
 //! A policy that reads only keys holds for all rows of a group or for none. So it can be tested on the group.
 
+use pgrx::pg_sys;
+
 use super::profile::Profile;
 use crate::error::{Result, SqlError, SqlState};
 use crate::pg::MemoryContext;
+use crate::pg::datum::ColumnType;
 use crate::pg::plan::table_function::Security;
 use crate::pg::server::policy;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::tree::Expr;
+use crate::rollup::parts::Lacking;
 
 /// For the current role. The groups have the columns of the parts.
 pub fn of<'a>(memory: MemoryContext<'a>, profile: &Profile) -> Result<Security<'a>> {
@@ -25,7 +29,24 @@ pub fn of<'a>(memory: MemoryContext<'a>, profile: &Profile) -> Result<Security<'
         };
         security.conditions.push(on_groups);
     }
+    let in_groups = security.conditions.clone();
+    let columns: Vec<_> = in_groups.iter().flat_map(|condition| condition.variables()).collect();
+    let is_read = |&key: &Expr<'a>| columns.contains(&key);
+    let keys = (0..profile.key_columns.len()).map(|key| key_column(memory, profile, key)).filter(is_read);
+    let nulls = keys.map(|key| key.is_null(memory));
+    let nulls: Vec<_> =
+        nulls.filter(|null| !null.negated(memory).simplified(memory).follows_from(memory, &in_groups)).collect();
+    // History has NULL for a key that was added after its rows had expired, whoever those belonged to.
+    if profile.has_history && !nulls.is_empty() {
+        let lacking = Expr::column(memory, 1, profile.places.lacking as i16 + 1, ColumnType::plain(pg_sys::INT8OID));
+        let is_of_anybody = Expr::all_of(memory, [Expr::any_of(memory, nulls), Lacking::has_keys_in(memory, lacking)]);
+        security.conditions.push(is_of_anybody.is_not_true(memory));
+    }
     Ok(security)
+}
+
+fn key_column<'a>(memory: MemoryContext<'a>, profile: &Profile, key: usize) -> Expr<'a> {
+    Expr::column(memory, 1, profile.places.keys[key] as i16 + 1, profile.shape.keys[key])
 }
 
 /// `None` unless the condition is the same for all rows of a group.
@@ -36,7 +57,7 @@ fn on_groups<'a>(memory: MemoryContext<'a>, profile: &Profile, condition: Expr<'
             reads_others = true;
             return column;
         };
-        let key = Expr::column(memory, 1, profile.places.keys[key] as i16 + 1, profile.shape.keys[key]);
+        let key = key_column(memory, profile, key);
         keys_read.push(key);
         key.relabelled(memory, column.column_type())
     });

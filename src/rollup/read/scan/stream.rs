@@ -178,6 +178,13 @@ impl Stream {
         }
     }
 
+    /// Moves on past those that are too early. An index has been searched past them already.
+    pub fn skip_while(&mut self, is_too_early: impl Fn(Current<'_>) -> bool) {
+        if let Self::SetAside(rows) = self {
+            rows.skip_while(|row| is_too_early(Current { row, places: None }));
+        }
+    }
+
     pub fn close(self) {
         match self {
             Self::Indexed { cursor, .. } => cursor.close(),
