@@ -12,6 +12,7 @@ from hosts.installed import tree_with
 from hosts.recipes import recipe
 from runner import Connection, Database, Server, manual
 from support import rollups
+from support.answers import campaign
 from support.plans import SERIAL, UNFUSED, explain, rows, settings, sketch_scans, value
 
 pytestmark = pytest.mark.citus
@@ -419,3 +420,9 @@ def test_a_rollup_follows_a_partition_that_is_made_columnar(servers: list[Server
         db.execute(str(rollups.problem(db, "kept")).partition(" run ")[2])
         db.execute(f"{rollups.late(250, 350)}; {rollups.late(250, 350, 'ever')}")
         rollups.check_both(db)
+
+
+def test_rollups_answer_beside_citus(servers: list[Server]) -> None:
+    with cluster(servers, "answers").connect() as db:
+        db.execute("CREATE EXTENSION hll")
+        assert campaign(db, "pg_monitor", range(4), 30) > 0.1

@@ -14,6 +14,7 @@ from hosts.recipes import recipe
 from runner import Connection, Database, Server, manual
 from scan.generator import buckets, edges
 from support import rollups
+from support.answers import campaign
 from support.peer import old_database
 from support.plans import (
     PARALLEL,
@@ -414,3 +415,9 @@ def test_the_groups_of_time_bucket_are_estimated(cluster: Server, key: str, grou
         db.execute(f"CREATE EXTENSION timescaledb; CREATE TABLE events AS {EVENTS}; ANALYZE events")
         [scan] = same(db, f"SELECT {key}, hll_add_agg(u) FROM events GROUP BY 1")
         assert 0.8 * groups <= scan["Plan Rows"] <= 1.1 * groups + 2
+
+
+def test_rollups_answer_beside_timescaledb(cluster: Server, order: str) -> None:
+    with cluster.create_database().connect() as db:
+        db.execute("CREATE EXTENSION timescaledb")
+        assert campaign(db, "pg_monitor", range(4), 30) > 0.1

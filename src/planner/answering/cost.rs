@@ -25,14 +25,19 @@ const SETUP: f64 = 800.0;
 const QUERY: f64 = 800.0;
 /// Looking at a part, in tuple costs.
 const LOOK: f64 = 1.5;
-/// Adding one to its group, in tuple costs.
-const TAKE: f64 = 2.5;
+/// Adding one to its group, in tuple costs. With the look, that takes as long as eight rows of a fused scan.
+const TAKE: f64 = 9.0;
 /// Making a group and passing it on, in tuple costs.
-const GIVE: f64 = 8.0;
+const GIVE: f64 = 15.0;
 /// Uniting a byte of a stored sketch, in tuple costs.
 const SKETCH_BYTE: f64 = 0.015;
+/// Keeping a byte of exact hashes in a group, which has to sort them, in tuple costs.
+const EXACT_BYTE: f64 = 0.15;
 /// Aggregating a row of the table that has been found, in operator costs.
 const ROW: f64 = 2.0;
+
+/// So many bytes of exact hashes does a sketch keep by default.
+const EXACT_BYTES: f64 = 10_240.0;
 
 /// With more marks, the planner takes the table.
 const MOST_MARKS: usize = 5000;
@@ -78,30 +83,7 @@ impl<'a> Candidate<'a> {
         let (pages, stored) = parts.estimated_size();
         let stored = stored.max(1.0);
         let share = (asked.table.rows() / table_rows(asked, reads.table)).min(1.0);
-        let searches = fit.searches(reads.memory, &holdings);
-        // Each column in the conditions is taken to leave as small a share as any other.
-        let columns = columns_of(reads.question.policies.iter().chain(&reads.question.conditions).copied());
-        let share_left_by = |keys: &mut dyn Iterator<Item = usize>| {
-            let searched = columns_of(keys.map(|key| fit.own_keys[key]));
-            share.powf(columns.intersection(&searched).count() as f64 / columns.len().max(1) as f64)
-        };
-        // A comparison with a parameter becomes a search of the first key, if that is a time.
-        let by_parameter =
-            fit.clock.as_ref().filter(|clock| clock.unknown_edges > 0 && !fit.own_keys.is_empty()).map(|_| 0);
-        let searched_keys = || searches.iter().map(|search| search.key).chain(by_parameter);
-        let excess = match (&fit.clock, fit.time_in_excess(reads.memory, &holdings)) {
-            (Some(clock), excess @ 1..) => {
-                let (first, last) = known_times(&holdings, clock);
-                if last > first { excess as f64 / (last as f64 - first as f64) } else { 0.0 }
-            }
-            _ => 0.0,
-        };
-        let is_by_time = |&key: &usize| {
-            fit.span_column(reads.memory, &holdings).is_some_and(|time| fit.own_keys[key].variables().contains(&time))
-        };
-        let excess = excess * share_left_by(&mut searched_keys().filter(|key| !is_by_time(key)));
-        let entries = stored * (share_left_by(&mut searched_keys().filter(|&key| key == 0)) + excess).min(1.0);
-        let seen = stored * (share_left_by(&mut searched_keys()) + excess).min(1.0);
+        let [entries, seen] = shares_searched(reads, &holdings, &fit, share).map(|share| stored * share);
         let passes = if fit.clock.as_ref().is_some_and(|clock| clock.is_read) { 2.0 } else { 1.0 };
 
         let is_sketch = |term: usize| profile.shape.terms[term].merge.unites_sketches();
@@ -117,7 +99,10 @@ impl<'a> Candidate<'a> {
         let taken = stored * share;
         let finding = passes * (entries * costs.per_operator + seen * LOOK * costs.per_tuple)
             + seen / stored * pages * costs.per_page;
-        let grouping = taken * (TAKE + SKETCH_BYTE * part_bytes) + asked.groups.min(taken) * GIVE;
+        let groups = asked.groups.min(taken);
+        let are_exact = table_rows(asked, reads.table) / stored * 8.0 <= EXACT_BYTES;
+        let exact_bytes = if are_exact { (taken * part_bytes).min(groups * EXACT_BYTES) } else { 0.0 };
+        let grouping = taken * (TAKE + SKETCH_BYTE * part_bytes) + groups * GIVE + exact_bytes * EXACT_BYTE;
         let total = setup(&costs) + finding + grouping * costs.per_tuple;
         Ok(Self { cost: Cost { total, parts: taken, part_bytes }, holdings, fit })
     }
@@ -160,7 +145,7 @@ impl<'a> Candidate<'a> {
         const MARGIN: f64 = 1e-6;
         let holdings = &self.holdings;
         let samples = sample_times(holdings, clock);
-        let cells: Vec<_> = samples.iter().map(|&time| clock.cell(time)).collect();
+        let cells: Vec<_> = samples.iter().filter(|_| clock.grain.is_some()).map(|&time| clock.cell(time)).collect();
 
         let (mut buckets, cut_samples, in_range) = holdings.settings.for_query.apply(|| {
             let grain = self
@@ -173,33 +158,60 @@ impl<'a> Candidate<'a> {
             let at_marks = marks.iter().map(|span| *grain.cell(*span.start()).start()..=*grain.cell(*span.end()).end());
             let buckets: Vec<_> =
                 at_edges.chain(at_parameters).chain(at_marks).filter(|bucket| overlap(bucket, &clock.range)).collect();
-            let is_cut = |(bucket, cell): &(RangeInclusive<i64>, &RangeInclusive<i64>)| {
-                // A cell may end a little early, where arithmetic rounds. Hardly any row lies there.
-                let margin = (grain.width * MARGIN) as i64;
-                let is_whole = cell.contains(&bucket.start().saturating_add(margin))
-                    && cell.contains(&bucket.end().saturating_sub(margin));
-                !is_whole && !buckets.contains(bucket)
+            // A cell may end a little early, where arithmetic rounds. Hardly any row lies there.
+            let margin = (grain.width * MARGIN) as i64;
+            let cut_by = |cell: &RangeInclusive<i64>| {
+                let first = grain.cell(cell.start().saturating_add(margin));
+                let is_whole = cell.contains(&first.start().saturating_add(margin))
+                    && cell.contains(&first.end().saturating_sub(margin));
+                (!is_whole && !buckets.contains(&first)).then_some(first)
             };
-            let cut: Vec<_> = samples
-                .iter()
-                .map(|&time| grain.cell(time))
-                .zip(&cells)
-                .filter(is_cut)
-                .map(|(bucket, _)| bucket)
-                .collect();
+            let cut: Vec<_> = cells.iter().filter_map(cut_by).collect();
             let length = samples.last().zip(samples.first()).map_or(0.0, |(last, first)| *last as f64 - *first as f64);
-            Result::<_, Misfit<'a>>::Ok((buckets, cut, 1.0 + length / grain.width))
+            Result::<_, Misfit<'a>>::Ok((
+                buckets,
+                cut,
+                1.0 + length / clock.grain.as_ref().map_or(grain.width, |own| own.width.max(grain.width)),
+            ))
         })?;
         buckets.sort_by_key(|bucket| *bucket.start());
         buckets.dedup();
-        let cut_inside =
-            if clock.grain.is_some() { cut_samples.len() as f64 / samples.len() as f64 * in_range } else { 0.0 };
+        let cut_inside = cut_samples.len() as f64 / samples.len() as f64 * in_range;
         let count = buckets.len() as f64 + cut_inside;
         buckets.extend(cut_samples.into_iter().take(cut_inside.ceil() as usize));
+        buckets.dedup();
         buckets.truncate(MOST_LISTED);
         let repeats = (count / buckets.len().max(1) as f64).max(1.0);
         Ok((Gaps::Times { ranges: buckets, has_null }, repeats))
     }
+}
+
+/// Those of the index's entries and of the parts that are looked at, for conditions that leave this share of the rows.
+fn shares_searched<'a>(reads: TableReads<'_, 'a>, holdings: &Holdings, fit: &Fit<'a>, share: f64) -> [f64; 2] {
+    let searches = fit.searches(reads.memory, holdings);
+    // Each column in the conditions is taken to leave as small a share as any other.
+    let columns = columns_of(reads.question.policies.iter().chain(&reads.question.conditions).copied());
+    let share_left_by = |keys: &mut dyn Iterator<Item = usize>| {
+        let searched = columns_of(keys.map(|key| fit.own_keys[key]));
+        share.powf(columns.intersection(&searched).count() as f64 / columns.len().max(1) as f64)
+    };
+    // A comparison with a parameter becomes a search of the first key, if that is a time.
+    let by_parameter =
+        fit.clock.as_ref().filter(|clock| clock.unknown_edges > 0 && !fit.own_keys.is_empty()).map(|_| 0);
+    let searched_keys = || searches.iter().map(|search| search.key).chain(by_parameter);
+    let excess = match (&fit.clock, fit.time_in_excess(reads.memory, holdings)) {
+        (Some(clock), excess @ 1..) => {
+            let (first, last) = known_times(holdings, clock);
+            if last > first { excess as f64 / (last as f64 - first as f64) } else { 0.0 }
+        }
+        _ => 0.0,
+    };
+    let is_by_time = |&key: &usize| {
+        fit.span_column(reads.memory, holdings).is_some_and(|time| fit.own_keys[key].variables().contains(&time))
+    };
+    let excess = excess * share_left_by(&mut searched_keys().filter(|key| !is_by_time(key)));
+    let of_entries = share_left_by(&mut searched_keys().filter(|&key| key == 0));
+    [of_entries, share_left_by(&mut searched_keys())].map(|share| (share + excess).min(1.0))
 }
 
 fn columns_of<'a>(exprs: impl Iterator<Item = Expr<'a>>) -> BTreeSet<i16> {

@@ -20,9 +20,10 @@ pub struct GroupCount {
 pub fn groups(grouping: &Grouping<'_>, keys: &[Expr<'_>], coarse: &[Option<Grain<'_>>], rows: f64) -> GroupCount {
     let (mut count, mut others, mut runs) = (1.0, Vec::new(), 1.0f64);
     for (position, &key) in keys.iter().enumerate() {
+        let grain = Grain::of(key);
         let most = match coarse.get(position) {
-            Some(Some(grain)) => stretches(grouping, key, grain.width),
-            _ => most_values(grouping, key),
+            Some(Some(cells)) => stretches(grouping, key, cells.width),
+            _ => most_values(grouping, key, grain.as_ref()),
         };
         let distinct = grouping.distinct(&[key], rows);
         match most {
@@ -30,7 +31,7 @@ pub fn groups(grouping: &Grouping<'_>, keys: &[Expr<'_>], coarse: &[Option<Grain
             None => others.push(key),
         }
         // A key whose order the rows follow cuts the table into runs.
-        let column = Grain::of(key).map_or(key, |grain| grain.column);
+        let column = grain.map_or(key, |grain| grain.column);
         let values = most.map_or(distinct, |most| most.min(distinct));
         runs = runs.max(values / (1.0 + (values - 1.0) * (1.0 - grouping.statistics(column).correlation.powi(2))));
     }
@@ -53,7 +54,7 @@ fn combinations(grouping: &Grouping<'_>, keys: &[Expr<'_>], rows: f64) -> f64 {
 }
 
 /// A bound on the values of a remainder, a choice among constants, or a column that is cut into buckets.
-fn most_values(grouping: &Grouping<'_>, key: Expr<'_>) -> Option<f64> {
+fn most_values(grouping: &Grouping<'_>, key: Expr<'_>, grain: Option<&Grain<'_>>) -> Option<f64> {
     if let Some((function, arguments)) = key.built_in_call()
         && let ("int2mod" | "int4mod" | "int8mod" | "mod", &[_, divisor]) = (function.as_str(), arguments.as_slice())
     {
@@ -64,7 +65,7 @@ fn most_values(grouping: &Grouping<'_>, key: Expr<'_>) -> Option<f64> {
     {
         return Some(arms.len() as f64 + 1.0);
     }
-    let Grain { column, period, most_values: most, .. } = Grain::of(key)?;
+    let &Grain { column, period, most_values: most, .. } = grain?;
     Some(stretches(grouping, column, period).map_or(most, |count| count.min(most))).filter(|most| most.is_finite())
 }
 

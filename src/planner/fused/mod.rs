@@ -158,7 +158,10 @@ fn propose<'a>(
     let tables: Vec<_> = tables.collect::<Option<_>>()?;
     let gain: f64 = tables.iter().map(|table| table.gain).sum();
     let partial_groups: f64 = tables.iter().map(|table| table.groups).sum();
-    let groups = estimate::groups(grouping, &all.keys(), &[], all.rows()).count;
+    let groups = match (tables.as_slice(), ahead_of_join) {
+        ([only], None) => only.groups,
+        _ => estimate::groups(grouping, &all.keys(), &[], all.rows()).count,
+    };
     let gain_above = match ahead_of_join {
         None => -work.splitting(all.rows(), groups, partial_groups),
         Some(_) if whole.rows() < partial_groups * FEWEST_ROWS_AHEAD_OF_JOIN => return None,
