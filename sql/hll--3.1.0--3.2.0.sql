@@ -286,6 +286,9 @@ CREATE FUNCTION hll_explain_rollups(query text) RETURNS TABLE (rollup regclass, 
     AS 'MODULE_PATHNAME' LANGUAGE c STRICT ROWS 5;
 COMMENT ON FUNCTION hll_explain_rollups(text) IS 'Plans a query, and tells for each rollup of its tables why that is not used';
 
+CREATE FUNCTION hll_rollup_check_security(source regclass) RETURNS void AS 'MODULE_PATHNAME' LANGUAGE c STRICT;
+COMMENT ON FUNCTION hll_rollup_check_security(regclass) IS 'Fails if a rollup of a table lacks the row security of that';
+
 -- Once a rollup's table has row security, neither its parts nor the view of its query may show what that hides.
 -- To give them row security at all times would stop pg_dump for a role that may only read. This is in PL/pgSQL, so that
 -- no ALTER TABLE has to load the library.
@@ -295,6 +298,7 @@ DECLARE
     has_invokers CONSTANT boolean := current_setting('server_version_num')::integer >= 150000;
     rollup record;
     reader text;
+    altered regclass;
 BEGIN
     FOR rollup IN
         SELECT DISTINCT parts.oid::regclass AS parts, query.oid::regclass AS query,
@@ -341,6 +345,17 @@ BEGIN
             EXECUTE format('REVOKE ALL ON %s FROM %s CASCADE', rollup.query, reader);
         END LOOP;
     END LOOP;
+
+    -- Under an older snapshot, the query above may have missed a rollup.
+    IF TG_TAG = 'ALTER TABLE' AND current_setting('transaction_isolation') IN ('repeatable read', 'serializable') THEN
+        FOR altered IN
+            SELECT c.oid FROM pg_event_trigger_ddl_commands() JOIN pg_class c ON (c.tableoid, c.oid) = (classid, objid)
+            WHERE c.relrowsecurity AND c.relhastriggers
+        LOOP
+            EXECUTE format('SELECT %s.hll_rollup_check_security($1)',
+                (SELECT extnamespace::regnamespace FROM pg_extension WHERE extname = 'hll')) USING altered;
+        END LOOP;
+    END IF;
 END
 $$;
 COMMENT ON FUNCTION hll_rollup_secure() IS 'Extends the row security of a table to the relations of its rollups';

@@ -29,6 +29,7 @@ def test_the_demo_rolls_up_the_flights() -> None:
     flights, aircraft = map(int, followed[0])
     assert followed[1:] == [(f"{flights + 30 * n}", f"{aircraft + 10 * n}") for n in (2, 1)]
     assert re.search(r"SketchScan\) on flights\n +Group Key: day, origin", printed)
+    assert re.search(r"(?s)RollupAnswer.*Rollup: live.*Its rows are the same", printed)
     assert_estimates_are_close(printed)
 
 

@@ -32,6 +32,7 @@ def test_examples_print_what_the_page_shows(server: Server, page: Path) -> None:
     examples = [example for example in manual.examples(page) if not example.test]
     installs = any(re.search(r"CREATE EXTENSION hll\b", example.sql) for example in examples)
     database = server.create_database(extension=not installs)
+    database.psql(f"ALTER DATABASE {database.name} SET hll.use_rollups = on")
     manual.check(database, examples)
     database.drop()
 

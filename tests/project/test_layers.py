@@ -15,7 +15,8 @@ ORDERS = {
     "pg": "ffi catalog datum call tree server plan",
     "grouped": "grain aggregate query terms",
     "scan": "budget shortcut read group aggregate request run node",
-    "rollup": "sql errors parts query catalog source coverage merge retention upkeep read answer commands",
+    "rollup": """sql errors parts query catalog source coverage merge retention upkeep read answer
+        commands""",
     "planner": "approximate fused rollups answering",
 }
 

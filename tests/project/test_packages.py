@@ -45,7 +45,7 @@ def shipped() -> set[str]:
 
 def assert_runs_the_readme(tree: Tree) -> None:
     examples = [example for example in manual.examples(ROOT / "README.md") if not example.test]
-    assert any("hll_union_agg" in example.sql and example.output for example in examples)
+    assert any("RollupAnswer" in (example.output or "") for example in examples)
     with tree.server() as server:
         manual.check(server.create_database(extension=False), examples)
 

@@ -460,6 +460,7 @@ def test_a_deleted_null_stays_deleted_under_a_later_constraint(db: Connection) -
            THEN kind >= 0 ELSE at > current_setting('app.since')::timestamptz END""",
         """SELECT count(*) FROM events
            WHERE CASE WHEN (SELECT true) THEN true ELSE kind = (SELECT k FROM kinds) END""",
+        "SELECT count(*) FILTER (WHERE kind = 9 AND kind > (SELECT k FROM kinds)) FROM events",
         "SELECT count(*) FROM events WHERE kind < 9 OR kind = (SELECT k FROM kinds)",
         """SELECT (SELECT count(*) FROM events WHERE CASE WHEN kind < 9 THEN true
            ELSE kind > 10 / (k - 1) END) FROM kinds""",

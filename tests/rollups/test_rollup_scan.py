@@ -297,3 +297,16 @@ def test_a_join_searches_the_rows_that_come_from_the_table(
             SELECT * FROM {{}} WHERE {condition} ORDER BY k {order} LIMIT 30) AS found
             ORDER BY 1, 2"""
         assert rows(db, join.format("daily")) == rows(db, join.format("copy")) != []
+
+
+def test_a_table_that_has_to_be_read_is_held_and_not_read_ahead(db: Connection) -> None:
+    db.execute(f"{NUMBERS}; ALTER TABLE two SET UNLOGGED; {ATTACH}")
+    create(db, "SELECT k, count(*) AS n FROM events GROUP BY 1")
+    with db.transaction():
+        read = "SELECT pg_stat_get_xact_tuples_returned('two'::regclass)"
+        before = value(db, read)
+        db.execute("DECLARE c CURSOR FOR SELECT sum(n) FROM daily")
+        assert value(db, read) == before
+        with pytest.raises(psycopg.errors.ObjectInUse), db.transaction():
+            db.execute("TRUNCATE two")
+        assert value(db, "FETCH c") == 6000

@@ -325,3 +325,20 @@ def test_other_commands_wait_for_no_rollup(database: Database, db: Connection, a
         other.execute("TABLE daily_hll_parts")
         db.execute(f"CREATE VIEW one AS SELECT 1 AS n; GRANT SELECT ON one TO {app}")
     assert value(db, "TABLE one") == 1
+
+
+@pytest.mark.parametrize("is_first", [True, False], ids=["policy first", "rollup first"])
+def test_an_old_snapshot_cannot_leave_a_rollup_open(
+    database: Database, db: Connection, app: str, is_first: bool
+) -> None:
+    db.execute("SELECT hll_create_rollup('older', 'SELECT count(*) FROM events')")
+    creation = f"SELECT hll_create_rollup('daily', $${QUERY}$$, populate => false)"
+    first, second = (SECURE, creation) if is_first else (creation, SECURE)
+    db.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT")
+    database.psql(f"SET ROLE {app}_owner; {first}")
+    with pytest.raises(psycopg.errors.SerializationFailure):
+        db.execute(second)
+    db.execute(f"ROLLBACK; BEGIN ISOLATION LEVEL REPEATABLE READ; {second}; COMMIT")
+    db.execute("SELECT hll_refresh_rollup('daily')")
+    with acting_as(db, app):
+        check_is_closed(db)

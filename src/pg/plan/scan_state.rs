@@ -63,10 +63,13 @@ impl<'q> ScanState<'q> {
         self.0.cast()
     }
 
-    /// It is not under a plain `EXPLAIN`.
+    /// It is not under a plain `EXPLAIN`, or `WITH NO DATA`.
     pub fn is_run(self) -> bool {
         // SAFETY: the executor is live.
-        unsafe { (*self.estate()).es_top_eflags as u32 & pg_sys::EXEC_FLAG_EXPLAIN_ONLY == 0 }
+        unsafe {
+            (*self.estate()).es_top_eflags as u32 & (pg_sys::EXEC_FLAG_EXPLAIN_ONLY | pg_sys::EXEC_FLAG_WITH_NO_DATA)
+                == 0
+        }
     }
 
     pub fn estate(self) -> *mut pg_sys::EState {

@@ -11,7 +11,7 @@ use crate::pg::call::{Call, rows};
 use crate::pg::datum::column_type::describe;
 use crate::pg::datum::{ColumnType, Layout, Tuple, TupleValues, Value, slot};
 use crate::pg::ffi::error::Result;
-use crate::pg::ffi::guard::{guard, pg};
+use crate::pg::ffi::guard::{check_interrupts, guard, pg};
 use crate::pg::ffi::memory::{MemoryContext, OwnedContext};
 
 /// Rows in the order in which they came.
@@ -206,6 +206,7 @@ impl StoreCursor {
     fn place_bookmarks(&mut self) {
         self.rewind();
         loop {
+            check_interrupts();
             // SAFETY: the store is open, and can be rewound. It reads by pointer 0.
             unsafe {
                 let bookmark = pg!(tuplestore_alloc_read_pointer(self.store.rows(), pg_sys::EXEC_FLAG_REWIND as c_int));

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 
-use super::Asked;
+use super::asked::Asked;
 use crate::pg::MemoryContext;
 use crate::pg::plan::grouping::Costs;
 use crate::pg::plan::table_function::sampled_numbers;

@@ -1,27 +1,25 @@
 //! When the planner is offered an answer from a rollup. It then chooses by cost.
 
+mod asked;
 mod cost;
 #[allow(unsafe_code)]
 mod paths;
 
 use pgrx::GucSetting;
-use pgrx::pg_sys::{NodeTag, Oid};
+use pgrx::pg_sys::Oid;
 
+use self::asked::{Asked, ask};
 use self::cost::Candidate;
-use super::fused::infallible::cannot_fail;
-use super::fused::joins::Aggregated;
-use super::fused::{Finishing, admit, estimate};
+use super::fused::{Finishing, estimate};
 use crate::pg::plan::custom_scan;
 use crate::pg::plan::finalize::GroupsSize;
-use crate::pg::plan::grouping::{Costs, Grouping, Input};
-use crate::pg::plan::table::Table;
+use crate::pg::plan::grouping::{Costs, Grouping};
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{self, settings, snapshot};
-use crate::pg::tree::{Expr, Syntax};
+use crate::pg::tree::Expr;
 use crate::rollup::answer::holdings::{self, Holdings};
 use crate::rollup::answer::misfit::Misfit;
 use crate::rollup::answer::node::{RollupAnswer, check_isolation};
-use crate::rollup::answer::question::Question;
 use crate::rollup::answer::report;
 use crate::rollup::answer::request::Request;
 use crate::rollup::answer::table::TableReads;
@@ -40,26 +38,6 @@ pub fn install() {
     custom_scan::register::<RollupAnswer>();
 }
 
-/// What a query asks of a table that has rollups.
-pub struct Asked<'a> {
-    oid: Oid,
-    /// What the query groups.
-    all: Table<'a>,
-    /// The table, which is not that in a join.
-    table: Table<'a>,
-    /// About how many groups the table gives.
-    groups: f64,
-    /// The rows of those of its partitions that were not pruned.
-    tuples: f64,
-    question: Question<'a>,
-}
-
-impl Asked<'_> {
-    fn is_joined(&self) -> bool {
-        self.table.raw() != self.all.raw()
-    }
-}
-
 /// They are found before any path of ours is offered.
 pub fn questions<'a>(grouping: &Grouping<'a>) -> Vec<Asked<'a>> {
     let mut found = Vec::new();
@@ -67,7 +45,7 @@ pub fn questions<'a>(grouping: &Grouping<'a>) -> Vec<Asked<'a>> {
         if holdings::rollups_of(oid).is_empty() || server::is_planning() {
             continue;
         }
-        match ask(grouping, number, oid) {
+        match check_is_worth_asking(grouping).and_then(|()| ask(grouping, number, oid)) {
             Ok(asked) => found.push(asked),
             Err(misfit) => refuse_all(oid, misfit),
         }
@@ -82,65 +60,19 @@ fn refuse_all(table: Oid, misfit: Misfit<'_>) {
     }
 }
 
-fn ask<'a>(grouping: &Grouping<'a>, number: u32, oid: Oid) -> Result<Asked<'a>, Misfit<'a>> {
-    let refuse = |reason| Err(Misfit::Because(reason));
+/// Refuses a query that no rollup is looked for.
+fn check_is_worth_asking(grouping: &Grouping<'_>) -> Result<(), Misfit<'static>> {
     if !ENABLED.get() {
-        return refuse("hll.use_rollups is off");
+        return Err(Misfit::Because("hll.use_rollups is off"));
     }
     check_isolation()?;
     if grouping.cheapest_cost() < cost::setup(&Costs::current())
         || grouping.may_be_cut_short()
         || !snapshot::is_active()
     {
-        return refuse(TOO_COSTLY);
+        return Err(Misfit::Because(TOO_COSTLY));
     }
-    let Some(input) = grouping.splits_over().filter(|_| !grouping.has_ordered_aggregates()) else {
-        return refuse("the query cannot be computed in parts, as with DISTINCT or ORDER BY in an aggregate");
-    };
-    let all = grouping.table();
-    let (table, grains) = match input {
-        Input::Table => (all, Vec::new()),
-        Input::Join => match Aggregated::of_table(grouping, all, number) {
-            Some(Aggregated { table, grains, .. })
-                if table.keys().iter().all(|key| key.column_type().has_one_image()) =>
-            {
-                (table, grains)
-            }
-            _ => return refuse("its table cannot be aggregated ahead of the join"),
-        },
-    };
-    let is_stored_alone = |heaps: &Vec<Table<'_>>| {
-        server::partition::is_partitioned(oid) || heaps.len() == 1 && heaps[0].relid() == number
-    };
-    let Some(heaps) = admit::heaps(grouping, table).filter(is_stored_alone) else {
-        return refuse("the query reads a sample, a child, a foreign partition or a scan of another extension's");
-    };
-    if grouping.has_sets() && !admit::can_pass_on(grouping, &all.keys()) {
-        return refuse("the query's grouping sets have a constant or a volatile function");
-    }
-    let [policies, conditions] = grouping.conditions_by_origin(table);
-    let cuts = grains.iter().map(|grain| grain.as_ref().map_or(Vec::new(), |grain| grain.cuts.clone())).collect();
-    let question = Question { policies, conditions, outputs: table.outputs(), cuts };
-    if question.expressions().into_iter().any(guards_a_fixed_value) {
-        return refuse("a CASE, a COALESCE or an OR may keep a value in the query from failing");
-    }
-    let groups = estimate::groups(grouping, &table.keys(), &grains, table.rows()).count;
-    Ok(Asked { oid, all, table, groups, tuples: heaps.iter().map(|heap| heap.tuples()).sum(), question })
-}
-
-/// Whether a value that could fail stands where it may never be evaluated. The node evaluates such values before any row.
-fn guards_a_fixed_value(expr: Expr<'_>) -> bool {
-    let is_subquery = |node: Expr<'_>| node.tag() == NodeTag::T_Param && !cannot_fail(node);
-    expr.nodes().into_iter().any(|node| {
-        let guarded = || node.children().into_iter().skip(1).flat_map(Expr::nodes);
-        match node.tag() {
-            NodeTag::T_CaseExpr | NodeTag::T_CoalesceExpr => {
-                let is_evaluated_whole = node.is_fixed() && node.parameters().is_empty();
-                !is_evaluated_whole && guarded().any(|each| each.is_fixed() && !cannot_fail(each))
-            }
-            _ => matches!(node.syntax(), Syntax::Or(_)) && guarded().any(is_subquery),
-        }
-    })
+    Ok(())
 }
 
 pub fn add_paths<'a>(grouping: &mut Grouping<'a>, finishing: &Finishing<'a>, questions: &[Asked<'a>]) {

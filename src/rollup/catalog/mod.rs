@@ -3,6 +3,7 @@
 mod remains;
 mod rollup;
 pub mod search;
+pub mod security;
 pub mod ties;
 pub mod triggers;
 pub mod view;

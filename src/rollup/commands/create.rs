@@ -13,7 +13,7 @@ use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{Statement, policy, utility};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::triggers::{self, NewTriggers};
-use crate::rollup::catalog::{Mode, Rollup, search, ties, view};
+use crate::rollup::catalog::{Mode, Rollup, search, security, ties, view};
 use crate::rollup::errors::refusal;
 use crate::rollup::merge::failures;
 use crate::rollup::parts::{Format, Kind, Note};
@@ -60,6 +60,9 @@ pub fn create(request: &Request) -> Result<Rollup> {
 pub fn start(parts: Oid) -> Result<Rollup> {
     failures::forget(parts);
     let (rollup, _) = rearm::rearm(Rollup::expect(parts, LockMode::RowExclusive)?)?;
+    if rollup.format != Format::First {
+        security::check(&rollup)?;
+    }
     merging::run(&rollup, |pass| {
         // This reads no row, but fails for an owner who may not read the table.
         let never = Expr::any_of(pass.definition.memory, []);

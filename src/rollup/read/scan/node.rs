@@ -1,6 +1,7 @@
 //! The `RollupScan` node, and the function whose place it takes.
 
 use std::ffi::CStr;
+use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -15,10 +16,12 @@ use crate::pg::plan::custom_scan::{CustomScan, ScanSlot};
 use crate::pg::plan::explain::Explain;
 use crate::pg::plan::operands::Operands;
 use crate::pg::plan::scan_state::ScanState;
-use crate::pg::server::cursor::{Direction, Search, Test};
-use crate::pg::server::relation;
+use crate::pg::server::cursor::{Cursor, Direction, Search, Test};
+use crate::pg::server::relation::{self, LockMode, Relation};
 use crate::pg::{Any, CallSite, sql_function};
+use crate::rollup::catalog::Rollup;
 use crate::rollup::read::access;
+use crate::rollup::read::covered::Covered;
 
 pub struct RollupScan;
 
@@ -26,7 +29,9 @@ pub struct Scan<'q> {
     request: Request,
     columns: Vec<usize>,
     operands: Operands<'q>,
-    /// `None` if the plan is only explained.
+    /// `None` if the plan is not run.
+    tables: Option<Tables>,
+    /// `None` before the first row.
     source: Option<Source>,
     has_started: bool,
 }
@@ -36,23 +41,38 @@ enum Source {
     Parts(Unmerged),
 }
 
-impl Source {
-    fn open(request: &Request, columns: &[usize]) -> Result<Self> {
-        let rollup = access::open_as(request.call.table, request.call.role)?;
-        let parts = if request.may_split_groups { Unmerged::open(&rollup, columns)? } else { None };
-        Ok(match parts {
-            Some(parts) => Self::Parts(parts),
-            None => Self::Groups(Box::new(Reader::open(&rollup, columns, request.direction)?)),
-        })
+/// The rollup's tables as they were when the query started, which for a cursor may be long before its first row.
+struct Tables {
+    covered: Rc<Covered>,
+    /// While the tables that have to be read are open, the session cannot drop or truncate them.
+    pins: Vec<Cursor>,
+}
+
+impl Tables {
+    fn of(rollup: &Rollup) -> Result<Self> {
+        let covered = Covered::of(rollup)?;
+        let uncovered = covered.tables.iter().filter(|table| table.origin.is_none());
+        let open = uncovered.filter_map(|table| Relation::open(table.table, LockMode::AccessShare));
+        let pins = open.filter(Relation::is_heap).map(|table| Cursor::open(&table, None, 0)).collect();
+        Ok(Self { covered, pins })
     }
 }
 
 impl Scan<'_> {
     #[cold]
     fn start(&mut self) -> Result<()> {
-        let Request { required_key, ref searches, .. } = self.request;
+        let Request { call, direction, required_key, may_split_groups, ref searches } = self.request;
+        if self.source.is_none() {
+            let rollup = Rollup::expect(call.table, LockMode::AccessShare)?;
+            let covered = || Rc::clone(&self.tables.as_ref().expect("the plan is run").covered);
+            let parts = if may_split_groups { Unmerged::open(&rollup, covered(), &self.columns)? } else { None };
+            self.source = Some(match parts {
+                Some(parts) => Source::Parts(parts),
+                None => Source::Groups(Box::new(Reader::open(&rollup, covered(), &self.columns, direction)?)),
+            });
+        }
         self.has_started = true;
-        let reader = match self.source.as_mut().expect("the plan is run") {
+        let reader = match self.source.as_mut().expect("it was just opened") {
             Source::Groups(reader) => reader,
             Source::Parts(parts) => {
                 parts.start();
@@ -79,9 +99,9 @@ impl CustomScan for RollupScan {
 
     fn begin(node: ScanState<'_>) -> Result<Scan<'_>> {
         let (request, columns) = Request::of(node);
-        // So a cursor has the partitions that there were when it was declared.
-        let source = node.is_run().then(|| scoped(|_| Source::open(&request, &columns))).transpose()?;
-        Ok(Scan { request, columns, operands: Operands::of(node), source, has_started: false })
+        let find_tables = || scoped(|_| Tables::of(&access::open_as(request.call.table, request.call.role)?));
+        let tables = node.is_run().then(find_tables).transpose()?;
+        Ok(Scan { request, columns, operands: Operands::of(node), tables, source: None, has_started: false })
     }
 
     /// The plan's own conditions repeat the searches, and so drop any other group.
@@ -119,6 +139,7 @@ impl CustomScan for RollupScan {
     }
 
     fn end(scan: &mut Scan<'_>) {
+        scan.tables.take().into_iter().flat_map(|tables| tables.pins).for_each(Cursor::close);
         match scan.source.take() {
             Some(Source::Groups(reader)) => reader.close(),
             Some(Source::Parts(parts)) => parts.close(),
@@ -161,7 +182,7 @@ sql_function! {
         };
         let columns: Vec<_> = (0..=Profile::of(parts)?.places.lacking).collect();
         let mut rows = RowSet::begin(arguments.call())?;
-        let mut reader = Reader::open(&rollup, &columns, Direction::Forward)?;
+        let mut reader = Reader::open(&rollup, Covered::of(&rollup)?, &columns, Direction::Forward)?;
         reader.start(&[])?;
         while scoped(|_| reader.advance())? {
             rows.push(&columns.iter().map(|&column| reader.value(column)).collect::<Vec<_>>());

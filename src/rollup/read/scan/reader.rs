@@ -56,9 +56,8 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// For the columns at these places of a row of the parts. It raises the error of a rollup that must not be read.
-    pub fn open(rollup: &Rollup, columns: &[usize], direction: Direction) -> Result<Self> {
-        let covered = Covered::of(rollup)?;
+    /// For the columns at these places of a row of the parts.
+    pub fn open(rollup: &Rollup, covered: Rc<Covered>, columns: &[usize], direction: Direction) -> Result<Self> {
         let profile = Profile::of(rollup.parts.oid())?;
         let places = &profile.places;
         let terms: Vec<_> = (0..places.terms.len()).filter(|&term| columns.contains(&places.terms[term])).collect();

@@ -28,8 +28,8 @@ pub struct Unmerged {
 
 impl Unmerged {
     /// For the columns at these places. `None` if some group is not just its parts taken together.
-    pub fn open(rollup: &Rollup, columns: &[usize]) -> Result<Option<Self>> {
-        let (covered, profile) = (Covered::of(rollup)?, Profile::of(rollup.parts.oid())?);
+    pub fn open(rollup: &Rollup, covered: Rc<Covered>, columns: &[usize]) -> Result<Option<Self>> {
+        let profile = Profile::of(rollup.parts.oid())?;
         if covered.origins.len() < covered.tables.len() || parts::has_marks(&rollup.parts) {
             return Ok(None);
         }

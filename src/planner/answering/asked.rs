@@ -1,0 +1,85 @@
+//! What a query asks of a table, if that is a question which some rollup could answer.
+
+use pgrx::pg_sys::{NodeTag, Oid};
+
+use crate::pg::plan::grouping::{Grouping, Input};
+use crate::pg::plan::table::Table;
+use crate::pg::server;
+use crate::pg::tree::{Expr, Syntax};
+use crate::planner::fused::infallible::cannot_fail;
+use crate::planner::fused::joins::Aggregated;
+use crate::planner::fused::{admit, estimate};
+use crate::rollup::answer::misfit::Misfit;
+use crate::rollup::answer::question::Question;
+
+/// What a query asks of a table that has rollups.
+pub struct Asked<'a> {
+    pub oid: Oid,
+    /// What the query groups.
+    pub all: Table<'a>,
+    /// The table, which is not that in a join.
+    pub table: Table<'a>,
+    /// About how many groups the table gives.
+    pub groups: f64,
+    /// The rows of those of its partitions that were not pruned.
+    pub tuples: f64,
+    pub question: Question<'a>,
+}
+
+impl Asked<'_> {
+    pub fn is_joined(&self) -> bool {
+        self.table.raw() != self.all.raw()
+    }
+}
+
+/// The table is at this place of the range table.
+pub fn ask<'a>(grouping: &Grouping<'a>, number: u32, oid: Oid) -> Result<Asked<'a>, Misfit<'a>> {
+    let refuse = |reason| Err(Misfit::Because(reason));
+    let Some(input) = grouping.splits_over().filter(|_| !grouping.has_ordered_aggregates()) else {
+        return refuse("the query cannot be computed in parts, as with DISTINCT or ORDER BY in an aggregate");
+    };
+    let all = grouping.table();
+    let (table, grains) = match input {
+        Input::Table => (all, Vec::new()),
+        Input::Join => match Aggregated::of_table(grouping, all, number) {
+            Some(Aggregated { table, grains, .. })
+                if table.keys().iter().all(|key| key.column_type().has_one_image()) =>
+            {
+                (table, grains)
+            }
+            _ => return refuse("its table cannot be aggregated ahead of the join"),
+        },
+    };
+    let is_stored_alone = |heaps: &Vec<Table<'_>>| {
+        server::partition::is_partitioned(oid) || heaps.len() == 1 && heaps[0].relid() == number
+    };
+    let Some(heaps) = admit::heaps(grouping, table).filter(is_stored_alone) else {
+        return refuse("the query reads a sample, a child, a foreign partition or a scan of another extension's");
+    };
+    if grouping.has_sets() && !admit::can_pass_on(grouping, &all.keys()) {
+        return refuse("the query's grouping sets have a constant or a volatile function");
+    }
+    let [policies, conditions] = grouping.conditions_by_origin(table);
+    let cuts = grains.iter().map(|grain| grain.as_ref().map_or(Vec::new(), |grain| grain.cuts.clone())).collect();
+    let question = Question { policies, conditions, outputs: table.outputs(), cuts };
+    if question.expressions().into_iter().any(guards_a_fixed_value) {
+        return refuse("the query has a value that could fail, and that it may never evaluate");
+    }
+    let groups = estimate::groups(grouping, &table.keys(), &grains, table.rows()).count;
+    Ok(Asked { oid, all, table, groups, tuples: heaps.iter().map(|heap| heap.tuples()).sum(), question })
+}
+
+/// Whether a value that could fail stands where it may never be evaluated. The node evaluates such values before any row.
+fn guards_a_fixed_value(expr: Expr<'_>) -> bool {
+    let is_subquery = |node: Expr<'_>| node.tag() == NodeTag::T_Param && !cannot_fail(node);
+    expr.nodes().into_iter().any(|node| {
+        let guarded = || node.children().into_iter().skip(1).flat_map(Expr::nodes);
+        match node.tag() {
+            NodeTag::T_CaseExpr | NodeTag::T_CoalesceExpr => {
+                let is_evaluated_whole = node.is_fixed() && node.parameters().is_empty();
+                !is_evaluated_whole && guarded().any(|each| each.is_fixed() && !cannot_fail(each))
+            }
+            _ => matches!(node.syntax(), Syntax::And(_) | Syntax::Or(_)) && guarded().any(is_subquery),
+        }
+    })
+}
