@@ -70,7 +70,8 @@ NO_SLOWER = {
     ),
     "after an UPDATE of all that it reads": (
         "UPDATE hits SET user_id = user_id + 1 WHERE at < '2026-02-01'",
-        "SELECT at::date, approx_count_distinct(user_id) FROM hits WHERE at < '2026-02-01' GROUP BY 1",
+        """SELECT at::date, approx_count_distinct(user_id) FROM hits
+           WHERE at < '2026-02-01' GROUP BY 1""",
     ),
     "after a rewrite of the table": (
         "CLUSTER hits USING hits_at_idx",

@@ -38,6 +38,7 @@ def main() -> int:
         frequency.count_frequent_aircraft(database)
         tour.rank_routes(database)
         tour.scan(database)
+        tour.speed_up(database)
         tour.follow(database)
     return 0
 

@@ -48,6 +48,9 @@ _LIVE = """\
 SELECT hll_create_rollup('live', $$
     SELECT day, count(*) AS flights, hll_add_agg(tailnum) AS aircraft
     FROM flights GROUP BY day $$);"""
+_ORDINARY = """\
+SELECT date_trunc('quarter', day)::date AS quarter, count(*), approx_count_distinct(tailnum)
+FROM flights GROUP BY 1 ORDER BY 1;"""
 _CHANGES = [
     ("at first", ""),
     (
@@ -145,10 +148,24 @@ def rank_routes(database: Database) -> None:
     _compare(database, ROUTES, _ROUTES_EXACT)
 
 
-def follow(database: Database) -> None:
-    screen.heading("A rollup that maintains itself")
+def speed_up(database: Database) -> None:
+    screen.heading("One call, and a query on the flights is answered from a rollup")
+    screen.code(_ORDINARY)
+    rows, before = database.psql(_ORDINARY), _time(database, _ORDINARY)
     screen.code(_LIVE)
     database.psql(_LIVE)
+    screen.text("The query stays as it is. Its plan is now:")
+    screen.code(database.psql(f"EXPLAIN (COSTS OFF) {_ORDINARY}"))
+    after = _time(database, _ORDINARY)
+    for label, time in [("before", before), ("after", after)]:
+        screen.text(f"{label:6} {time:6.1f} ms  {screen.bar(time, max(before, after))}")
+    screen.text(
+        "Its rows are the same." if database.psql(_ORDINARY) == rows else "Its rows differ."
+    )
+
+
+def follow(database: Database) -> None:
+    screen.heading("That rollup maintains itself")
     screen.text("Late flights arrive for 4 July, and then some turn out to be wrong.")
     screen.code("\n".join(change for _, change in _CHANGES[1:]))
     rows = []

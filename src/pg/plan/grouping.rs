@@ -116,13 +116,14 @@ impl<'a> Grouping<'a> {
         nodes.any(|node| matches!(node.syntax(), Syntax::Aggregate(call) if !call.plain))
     }
 
-    /// The cost of the cheapest plan so far.
+    /// The cost of the cheapest plan so far. One with a step that is turned off has a great cost, as before PostgreSQL 18.
     pub fn cheapest_cost(&self) -> f64 {
+        const DISABLED: f64 = 1e10;
         // SAFETY: the list holds paths.
         unsafe {
             items::<pg_sys::Path>((*self.output).pathlist)
                 .iter()
-                .map(|&path| (*path).total_cost)
+                .map(|&path| (*path).total_cost.max(if Path::new(path).is_disabled() { DISABLED } else { 0.0 }))
                 .fold(f64::INFINITY, f64::min)
         }
     }
