@@ -1,12 +1,15 @@
 """History is counted once, whatever is restored, and in whichever order."""
 
+import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 from runner import Connection, Database, Server, Tree, scratch_directory
 from runner.process import run
+from support.backend import wait_until
 from support.plans import rows, value
 from support.rollups import (
     COLUMNS,
@@ -245,6 +248,32 @@ def test_a_partition_that_is_loaded_after_the_trigger_counts_once(
     copy.psql(between)
     script = database.run("pg_restore", "--file=-", "--data-only", "--table=d3", file).stdout
     copy.psql(script if options else f"BEGIN; TRUNCATE ONLY d3;\n{script}\nCOMMIT")
+    check_both(copy.connect())
+
+
+def test_a_partition_is_loaded_while_the_guard_is_made(
+    server: Server, database: Database, db: Connection
+) -> None:
+    """A parallel restore may make the triggers of the parts one by one beside that load."""
+    both_kinds(db, partitioned=True)
+    file, listing = archive(database), scratch_directory() / "list"
+    items = database.run("pg_restore", "--list", file).stdout.splitlines()
+
+    def script(*words: str, wanted: bool = True) -> str:
+        chosen = [item for item in items if any(word in item for word in words) == wanted]
+        listing.write_text("\n".join(chosen))
+        return database.run("pg_restore", "--file=-", "--use-list", listing, file).stdout
+
+    load = "DATA public d3 "
+    guard, link = (f"TRIGGER public kept_hll_parts hll_rollup_{end} " for end in ("guard", "query"))
+    copy = restored(server, script(load, guard, link, wanted=False))
+    with copy.connect() as other, ThreadPoolExecutor() as pool:
+        with other.transaction():
+            other.execute(re.sub(r"(?m)^\\.*", "", script(guard)))
+            loading = pool.submit(copy.psql, script(load))
+            wait_until(lambda: value(other, "SELECT bool_or(NOT granted) FROM pg_locks"))
+        loading.result()
+    copy.psql(script(link))
     check_both(copy.connect())
 
 

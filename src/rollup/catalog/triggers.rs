@@ -75,9 +75,11 @@ pub fn link_to_query(parts: &Relation) -> Option<Trigger> {
     with_function(parts, GUARD).find(|trigger| trigger.arguments.is_empty() && !trigger.relations.is_empty())
 }
 
-/// Whether these are the parts of a rollup whose query has been dropped.
-pub fn is_orphan(parts: Oid) -> bool {
-    let parts = Relation::open(parts, LockMode::AccessShare);
+/// Whether these are the parts of a rollup whose query has been dropped, or whose link a restore has yet to make.
+///
+/// Under `RowExclusive`, no trigger is made on them before the transaction ends.
+pub fn is_orphan(parts: Oid, lock: LockMode) -> bool {
+    let parts = Relation::open(parts, lock);
     parts.is_some_and(|parts| guard(&parts).is_some() && link_to_query(&parts).is_none())
 }
 

@@ -65,7 +65,7 @@ fn push_rollup(memory: MemoryContext<'_>, Found { view, parts }: Found, rows: &m
         Ok(None) => return Ok(()),
         // The other columns are NULL.
         Err(problem) => {
-            let has_history = triggers::is_orphan(parts).then(|| true.into());
+            let has_history = triggers::is_orphan(parts, LockMode::AccessShare).then(|| true.into());
             rows.push(&[regclass(view), regclass(parts), Some(text(&in_one_line(problem))), None, None, has_history]);
             return Ok(());
         }

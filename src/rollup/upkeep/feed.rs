@@ -179,7 +179,7 @@ impl Feed {
         let trigger = firing.trigger();
         let Some(&parts) = trigger.relations.first() else { return Ok(None) };
         depends_on.push(parts);
-        if triggers::is_orphan(parts) {
+        if triggers::is_orphan(parts, LockMode::RowExclusive) {
             return Ok(None);
         }
         let Some(rollup) = Rollup::open(parts, LockMode::RowExclusive)? else { return Ok(None) };

@@ -136,7 +136,7 @@ fn serve(process: &mut BackgroundWorker, callers: &mut Callers, visited: &mut Op
 
 /// Merges and vacuums a rollup as far as that is due. Gives the caller back, unless it needs no other visit.
 fn visit(process: &mut BackgroundWorker, parts: Oid, mut caller: Caller) -> Result<Option<Caller>> {
-    if process.transaction(c"merging a rollup", || Ok(triggers::is_orphan(parts)))? {
+    if process.transaction(c"merging a rollup", || Ok(triggers::is_orphan(parts, LockMode::AccessShare)))? {
         return Ok(None);
     }
     if Instant::now() >= caller.next_rearm {
