@@ -6,6 +6,7 @@ A test fails if any server crashes or logs a warning that the test did not expec
 
 import os
 from collections.abc import Generator, Iterator
+from functools import cache
 
 import pytest
 
@@ -45,9 +46,15 @@ def pytest_runtest_makereport() -> Generator[None, pytest.TestReport, pytest.Tes
     return report
 
 
+@cache
+def _template(server: Server) -> Database:
+    """To copy it takes less than half as long as to create the extension again."""
+    return server.create_database("with_extension")
+
+
 def _fresh_database(server: Server) -> Iterator[Database]:
     known = len(server.crashes())
-    database = server.create_database()
+    database = server.create_database(extension=False, options=f"TEMPLATE {_template(server).name}")
     yield database
     assert server.crashes()[known:] == [], "a backend crashed during this test"
     database.drop()

@@ -279,8 +279,9 @@ def test_no_depth_of_a_row_overruns_the_stack(db: Connection) -> None:
     db.execute("CREATE TABLE ev AS SELECT i AS id FROM generate_series(1, 600) i; ANALYZE ev")
     with settings(db, {**SERIAL, "jit": "off", "cpu_tuple_cost": "100", "max_stack_depth": "3MB"}):
         row = "ROW(" * 2000 + "id % 2" + ")" * 2000
-        assert "SketchScan" in explain(db, f"SELECT approx_count_distinct({row}) FROM ev")
-        assert value(db, f"SELECT approx_count_distinct({row}) FROM ev") == 2
+        query = f"SELECT approx_count_distinct({row}) FILTER (WHERE id < 20) FROM ev"
+        assert "SketchScan" in explain(db, query)
+        assert value(db, query) == 2
 
 
 @pytest.mark.parametrize(("aggregates", "has_node"), [(1663, True), (1664, False), (1700, False)])
