@@ -24,6 +24,10 @@ APPROXIMATE = {"hll.approximate_count_distinct": "on"}
 SIDE_TABLES = """
     CREATE TABLE sites AS SELECT i AS site, 'name ' || i % 3 AS name FROM generate_series(0, 21) i;
     CREATE TABLE totals (site int, total bigint, users hll)"""
+# Citus warns of each view on a table that it does not distribute.
+LOCAL_VIEWS = pytest.mark.server_warning(
+    '"view .*" has dependency to "table .*" that is not in Citus. metadata'
+)
 
 
 @pytest.fixture(scope="module")
@@ -385,7 +389,7 @@ def test_a_role_that_cannot_see_the_extensions_schema_still_counts(servers: list
         assert value(db, query) == 50
 
 
-@pytest.mark.server_warning('"view .*" has dependency to "table .*" that is not in Citus. metadata')
+@LOCAL_VIEWS
 def test_a_rollup_refuses_a_citus_table_and_follows_a_plain_one(servers: list[Server]) -> None:
     with cluster(servers, "rollups").connect() as db:
         db.execute("CREATE EXTENSION hll")
@@ -400,7 +404,7 @@ def test_a_rollup_refuses_a_citus_table_and_follows_a_plain_one(servers: list[Se
         assert (error.sqlstate, "a Citus table" in str(error.message_primary)) == ("0A000", True)
 
 
-@pytest.mark.server_warning('"view .*" has dependency to "table .*" that is not in Citus. metadata')
+@LOCAL_VIEWS
 def test_a_rollup_follows_a_partition_that_is_made_columnar(servers: list[Server]) -> None:
     with cluster(servers, "columnar_partition").connect() as db:
         db.execute("CREATE EXTENSION hll; CREATE EXTENSION IF NOT EXISTS citus_columnar")
@@ -422,6 +426,7 @@ def test_a_rollup_follows_a_partition_that_is_made_columnar(servers: list[Server
         rollups.check_both(db)
 
 
+@LOCAL_VIEWS
 def test_rollups_answer_beside_citus(servers: list[Server]) -> None:
     with cluster(servers, "answers").connect() as db:
         db.execute("CREATE EXTENSION hll")
