@@ -483,12 +483,8 @@ def test_what_the_table_never_evaluates_raises_no_error(db: Connection, query: s
 def test_it_waits_for_no_lock_that_the_query_does_not_need(
     database: Database, db: Connection, command: str
 ) -> None:
-    db.execute(
-        """ALTER TABLE events RENAME TO old; CREATE TABLE events (LIKE old) PARTITION BY RANGE (at);
-           CREATE TABLE early PARTITION OF events FOR VALUES FROM (MINVALUE) TO ('2026-01-05');
-           CREATE TABLE late PARTITION OF events FOR VALUES FROM ('2026-01-05') TO (MAXVALUE);
-           INSERT INTO events TABLE old; ANALYZE events; SET lock_timeout = '20s'"""
-    )
+    partition(db)
+    db.execute("SET lock_timeout = '20s'")
     create(db, DAILY)
     query = "SELECT count(*) FROM events WHERE at >= '2026-01-11'"
     answer(db, query)
@@ -505,3 +501,110 @@ def test_a_marked_group_is_found_by_its_time_among_plain_keys(db: Connection) ->
     create(db, "SELECT land, day, count(*) FROM events GROUP BY 1, 2")
     db.execute("DELETE FROM events WHERE id = 7")
     assert answer(db, "SELECT count(*) FROM events")["Rows from Table"] == 399
+
+
+def partition(db: Connection) -> None:
+    """The partitions `early` and `late` have their columns in other places than the table."""
+    db.execute(
+        """ALTER TABLE events RENAME TO old; CREATE TABLE events (LIKE old) PARTITION BY RANGE (at);
+           CREATE TABLE early (v int, u int, kind int, land text, at timestamptz, id int);
+           CREATE TABLE late (LIKE early);
+           ALTER TABLE events ATTACH PARTITION early FOR VALUES FROM (MINVALUE) TO ('2026-01-05');
+           ALTER TABLE events ATTACH PARTITION late FOR VALUES FROM ('2026-01-05') TO ('2027-01-01');
+           INSERT INTO events TABLE old; ANALYZE events"""
+    )
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "ALTER TABLE events DETACH PARTITION late",
+        """CREATE TABLE next (LIKE old); INSERT INTO next VALUES (0, '2027-02-01', 'DE');
+           ALTER TABLE events ATTACH PARTITION next DEFAULT""",
+        "CREATE TABLE next PARTITION OF events DEFAULT",
+        "SELECT hll_drop_rollup('daily')",
+    ],
+    ids=["detach", "attach", "create", "drop the rollup"],
+)
+def test_a_cursor_keeps_the_partitions_that_it_was_declared_with(
+    db: Connection, command: str
+) -> None:
+    partition(db)
+    create(db, DAILY)
+    query = f"SELECT land, {USERS}, sum(v) FROM events WHERE at > '2026-01-04 12:00' GROUP BY 1 ORDER BY 1"
+    answer(db, query)
+    expected = db.execute(query).fetchall()
+    with db.transaction():
+        db.execute(f"DECLARE c CURSOR FOR {query}; {command}")
+        assert db.execute("FETCH ALL c").fetchall() == expected
+
+
+@pytest.mark.parametrize(
+    "query",
+    ["SELECT count(*) FROM events WHERE at > '2026-01-10 12:00'", "SELECT sum(n) FROM daily"],
+)
+@pytest.mark.parametrize(
+    "command", ["TRUNCATE events", "ALTER TABLE events ADD z int DEFAULT random()"]
+)
+def test_a_cursor_keeps_its_table_in_use(db: Connection, query: str, command: str) -> None:
+    create(db, DAILY)
+    db.execute("DELETE FROM events WHERE id = 9000")
+    assert "Rollup: daily" in explain(db, query)
+    with db.transaction(force_rollback=True):
+        db.execute(f"DECLARE c CURSOR FOR {query}")
+        assert refused(db, command).sqlstate == "55006"
+
+
+@pytest.mark.parametrize(("last", "groups"), [("2026-02-15", 132), ("2026-01-02 01:00", 0)])
+def test_a_generic_plan_goes_by_the_range_that_it_is_given(
+    db: Connection, last: str, groups: int
+) -> None:
+    db.execute("INSERT INTO events SELECT events.* FROM events, generate_series(1, 9) ORDER BY at")
+    create(db, DAILY)
+    db.execute("VACUUM ANALYZE")
+    db.execute(
+        """SET plan_cache_mode = force_generic_plan;
+           PREPARE asked AS SELECT count(*) FROM events WHERE at >= $1 AND at < $2"""
+    )
+    assert answer(db, f"EXECUTE asked ('2026-01-02', '{last}')")["Groups from Rollup"] == groups
+
+
+def test_the_parts_of_one_day_are_merged_ahead_of_a_join_on_it(db: Connection) -> None:
+    create(db, DAILY)
+    db.execute("CREATE TABLE days AS SELECT DISTINCT at::date AS day FROM events; ANALYZE days")
+    node = answer(db, "SELECT day, count(*) FROM days JOIN events ON at::date = day GROUP BY 1")
+    assert (node["Groups from Rollup"], node["Actual Rows"]) == (150, 50)
+
+
+@pytest.mark.parametrize("zone", ["UTC+2", "-03:30"])
+def test_a_zone_may_be_an_offset(db: Connection, zone: str) -> None:
+    create(db, DAILY)
+    month = f"date_trunc('month', at AT TIME ZONE '{zone}')"
+    assert (
+        answer(db, f"SELECT {month}, count(*) FROM events GROUP BY 1")["Groups from Rollup"] > 130
+    )
+
+
+@pytest.mark.parametrize(
+    ("condition", "table_rows"),
+    [
+        ("id >= 4099.5", 300),
+        ("4099.5::float8 < id", 300),
+        ("id > 3999.0 AND id < 'NaN'::numeric", 0),
+    ],
+)
+def test_a_whole_number_may_be_bounded_by_a_fraction(
+    db: Connection, condition: str, table_rows: int
+) -> None:
+    db.execute("CREATE INDEX ON events (id)")
+    create(db, "SELECT id / 400, count(*) FROM events GROUP BY 1")
+    assert (
+        answer(db, f"SELECT count(*) FROM events WHERE {condition}")["Rows from Table"]
+        == table_rows
+    )
+
+
+def test_a_key_of_a_fixed_length_may_be_computed_with(db: Connection) -> None:
+    db.execute("ALTER TABLE events ALTER land TYPE char(3); ANALYZE events")
+    create(db, DAILY)
+    answer(db, "SELECT lower(land), count(*) FROM events WHERE land LIKE 'D%' GROUP BY 1")

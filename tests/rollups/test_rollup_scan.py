@@ -115,6 +115,15 @@ def test_its_rows_are_estimated_from_statistics(t: Connection, condition: str) -
     assert 0.8 < node["Plan Rows"] / node["Actual Rows"] < 1.25
 
 
+@pytest.mark.parametrize("command", ["hll_refresh_rollup", "hll_vacuum_rollup"])
+def test_one_that_is_filled_later_is_analyzed_then(db: Connection, command: str) -> None:
+    with db.transaction():
+        db.execute("CREATE TABLE t AS SELECT generate_series(1, 900) AS k")
+        create(db, "SELECT k, count(*) FROM t GROUP BY 1")
+    db.execute(f"SELECT {command}('daily')")
+    assert nodes(db, "TABLE daily")[0]["Plan Rows"] == pytest.approx(900, rel=0.1)
+
+
 def test_a_sketch_that_is_not_asked_for_is_not_fetched(db: Connection) -> None:
     db.execute("CREATE TABLE t AS SELECT i % 5 AS k, i FROM generate_series(1, 50000) AS i")
     create(db, "SELECT k, count(*) AS n, hll_add_agg(i) AS users FROM t GROUP BY 1")

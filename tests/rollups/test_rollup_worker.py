@@ -427,3 +427,13 @@ def test_a_subscriber_with_no_worker_does_its_share_for_each_rollup(tree: Tree) 
             assert pending(replica, name) <= 1000
             assert differences(replica, BY_USER, name) == []
         replica.execute("DROP SUBSCRIPTION s")
+
+
+def test_the_worker_analyzes_a_rollup_that_it_has_filled(db: Connection) -> None:
+    with db.transaction():
+        db.execute("CREATE TABLE t AS SELECT generate_series(1, 900) AS k")
+        create(db, "SELECT k, count(*) FROM t GROUP BY 1")
+        db.execute("ALTER TABLE daily_hll_parts SET (autovacuum_enabled = off)")
+    db.execute("TABLE daily")
+    known = "SELECT reltuples FROM pg_class WHERE relname = 'daily_hll_parts'"
+    wait_until(lambda: value(db, known) > 900)

@@ -34,7 +34,9 @@ impl ColumnType {
         match oid {
             // A modifier fixes the scale, or the number of trailing blanks.
             pg_sys::NUMERICOID => modifier >= 0,
-            pg_sys::BPCHAROID if modifier < 0 => false,
+            pg_sys::BPCHAROID => {
+                modifier >= 0 && crate::pg::catalog::ValueType { oid: pg_sys::TEXTOID, collation }.is_equal_image()
+            }
             // Its class claimed otherwise before version 16.1.
             pg_sys::INTERVALOID => false,
             _ => crate::pg::catalog::ValueType { oid, collation }.is_equal_image(),

@@ -75,11 +75,14 @@ impl Zone {
         Self(unsafe { pg_sys::session_timezone })
     }
 
-    /// The zone that has a name such as `Europe/Paris`. `None` for a name that is likely an
+    /// The zone that has a name such as `Europe/Paris`, `UTC+2` or `-03:00`. `None` for a name that is likely an
     /// abbreviation, and for a zone with leap seconds.
     pub fn named(name: &[u8]) -> Option<Self> {
-        let is_zone = name.contains(&b'/') && name.len() < 64
-            || [b"UTC", b"GMT"].iter().any(|utc| name.eq_ignore_ascii_case(*utc));
+        let is_from_utc = name.split_at_checked(3).is_some_and(|(start, offset)| {
+            [b"UTC", b"GMT"].iter().any(|utc| start.eq_ignore_ascii_case(*utc))
+                && matches!(offset, [] | [b'+' | b'-', ..])
+        });
+        let is_zone = name.len() < 64 && (name.contains(&b'/') || name.contains(&b':') || is_from_utc);
         is_zone.then(|| Self::load(name)).flatten()
     }
 

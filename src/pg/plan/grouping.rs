@@ -250,6 +250,10 @@ impl<'a> Grouping<'a> {
         unsafe { &**(*self.root).simple_rte_array.add(table.relid() as usize) }
     }
 
+    pub fn oid_of(&self, table: Table<'a>) -> Oid {
+        self.range_table_entry(table).relid
+    }
+
     /// The place in the range table and the OID of each table that the query's own level reads.
     pub fn stored_tables(&self) -> impl Iterator<Item = (u32, Oid)> {
         // SAFETY: the planner's structures are live, and each relation has an entry.

@@ -7,6 +7,7 @@ pub mod dependency;
 mod lock;
 pub mod lookup;
 pub mod partition;
+pub mod pin;
 pub mod policy;
 mod prepared;
 pub mod programs;

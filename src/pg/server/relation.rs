@@ -25,6 +25,7 @@ pub enum LockMode {
     NoLock = pg_sys::NoLock as isize,
     AccessShare = pg_sys::AccessShareLock as isize,
     RowExclusive = pg_sys::RowExclusiveLock as isize,
+    ShareUpdateExclusive = pg_sys::ShareUpdateExclusiveLock as isize,
     ShareRowExclusive = pg_sys::ShareRowExclusiveLock as isize,
     AccessExclusive = pg_sys::AccessExclusiveLock as isize,
 }
@@ -138,6 +139,11 @@ impl Relation {
     pub fn pages(&self) -> f64 {
         // SAFETY: it is open, and a table has that fork.
         unsafe { pg!(RelationGetNumberOfBlocksInFork(self.entry(), pg_sys::ForkNumber::MAIN_FORKNUM)) }.into()
+    }
+
+    /// Whether a heap is at least twice as large as the last vacuum or `ANALYZE` found it.
+    pub fn has_outgrown_its_statistics(&self) -> bool {
+        self.pages() >= 2.0 * f64::from(self.class().relpages.max(1))
     }
 
     /// Whether it is a heap that nothing was ever written to.

@@ -139,7 +139,17 @@ impl BackgroundWorker {
 
     /// Vacuums a table with these options, unless it is gone.
     pub fn vacuum(&mut self, table: Oid, options: &str) -> Result<()> {
-        let command = string::write(&format!("VACUUM ({options}) placeholder"));
+        self.maintain(table, &format!("VACUUM ({options})"))
+    }
+
+    /// Analyzes a table, unless it is gone or locked.
+    pub fn analyze(&mut self, table: Oid) -> Result<()> {
+        self.maintain(table, "ANALYZE (SKIP_LOCKED)")
+    }
+
+    /// The command is one of those two, up to the table's name.
+    fn maintain(&mut self, table: Oid, command: &str) -> Result<()> {
+        let command = string::write(&format!("{command} placeholder"));
         // SAFETY: the scope is under no transaction's memory, so it outlasts those that the command starts and ends.
         // A relation of the command that has an OID is not looked up by its name.
         scoped(|memory| unsafe {

@@ -5,12 +5,17 @@ use pgrx::pg_sys::{NodeTag, Oid};
 use crate::pg::plan::grouping::{Grouping, Input};
 use crate::pg::plan::table::Table;
 use crate::pg::server;
+use crate::pg::server::comparison::{Comparison, Side};
 use crate::pg::tree::{Expr, Syntax};
 use crate::planner::fused::infallible::cannot_fail;
 use crate::planner::fused::joins::Aggregated;
 use crate::planner::fused::{admit, estimate};
 use crate::rollup::answer::misfit::Misfit;
 use crate::rollup::answer::question::Question;
+
+/// The shares of the rows that PostgreSQL guesses for one unknown bound, and for a range between two.
+const UNKNOWN_BOUND: f64 = 1.0 / 3.0;
+const UNKNOWN_RANGE: f64 = 0.005;
 
 /// What a query asks of a table that has rollups.
 pub struct Asked<'a> {
@@ -21,14 +26,20 @@ pub struct Asked<'a> {
     pub table: Table<'a>,
     /// About how many groups the table gives.
     pub groups: f64,
-    /// The rows of those of its partitions that were not pruned.
-    pub tuples: f64,
+    /// The table, or those of its partitions that were not pruned.
+    pub heaps: Vec<Table<'a>>,
+    /// How many times the planner's guess of the rows a rollup is weighed for.
+    pub widening: f64,
     pub question: Question<'a>,
 }
 
 impl Asked<'_> {
     pub fn is_joined(&self) -> bool {
         self.table.raw() != self.all.raw()
+    }
+
+    pub fn tuples(&self) -> f64 {
+        self.heaps.iter().map(|heap| heap.tuples()).sum()
     }
 }
 
@@ -66,7 +77,21 @@ pub fn ask<'a>(grouping: &Grouping<'a>, number: u32, oid: Oid) -> Result<Asked<'
         return refuse("the query has a value that could fail, and that it may never evaluate");
     }
     let groups = estimate::groups(grouping, &table.keys(), &grains, table.rows()).count;
-    Ok(Asked { oid, all, table, groups, tuples: heaps.iter().map(|heap| heap.tuples()).sum(), question })
+    let widening = if has_unknown_range(&question.conditions) { UNKNOWN_BOUND / UNKNOWN_RANGE } else { 1.0 };
+    Ok(Asked { oid, all, table, groups, heaps, widening, question })
+}
+
+/// Whether a column has a bound on each side, of which at least one is a parameter of the statement.
+fn has_unknown_range(conditions: &[Expr<'_>]) -> bool {
+    let as_column = |expr: Expr<'_>| Some((expr.column_number()? as usize, expr.value_type()));
+    let is_unknown = |bound: &Comparison<'_>| {
+        bound.operand.into_iter().flat_map(Expr::nodes).any(|node| matches!(node.syntax(), Syntax::Parameter))
+    };
+    let bounds: Vec<_> = conditions.iter().filter_map(|&condition| Comparison::of(condition, as_column)).collect();
+    let on_side = |side| bounds.iter().filter(move |bound| bound.side == side);
+    on_side(Side::Above).any(|lower| {
+        on_side(Side::Below).any(|upper| lower.column == upper.column && (is_unknown(lower) || is_unknown(upper)))
+    })
 }
 
 /// Whether a value that could fail stands where it may never be evaluated. The node evaluates such values before any row.

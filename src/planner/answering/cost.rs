@@ -49,9 +49,18 @@ pub fn setup(costs: &Costs) -> f64 {
     SETUP * costs.per_tuple
 }
 
+/// What a rollup has to cost less than. For a wider range than was guessed, the table's cost rises up to that of all its rows.
+pub fn limit(asked: &Asked<'_>, ordinary: f64) -> f64 {
+    let of_all_rows =
+        asked.heaps.iter().map(|heap| heap.read_cost()).sum::<f64>() + asked.tuples() * Costs::current().per_tuple;
+    (ordinary * asked.widening).min(of_all_rows).max(ordinary)
+}
+
 #[derive(Clone, Copy)]
 pub struct Cost {
     pub total: f64,
+    /// What is left of that if the conditions leave next to no rows.
+    pub least: f64,
     /// How many are taken.
     pub parts: f64,
     /// About how large the terms are that the query wants of one.
@@ -82,9 +91,9 @@ impl<'a> Candidate<'a> {
         let parts = Relation::open(profile.parts, LockMode::AccessShare).expect("it is locked");
         let (pages, stored) = parts.estimated_size();
         let stored = stored.max(1.0);
-        let share = (asked.table.rows() / table_rows(asked, reads.table)).min(1.0);
-        let [entries, seen] = shares_searched(reads, &holdings, &fit, share).map(|share| stored * share);
-        let passes = if fit.clock.as_ref().is_some_and(|clock| clock.is_read) { 2.0 } else { 1.0 };
+        let share = (asked.widening * asked.table.rows() / table_rows(asked, reads.table)).min(1.0);
+        let surveys = u8::from(fit.clock.as_ref().is_some_and(|clock| clock.is_read));
+        let passes = 1.0 + f64::from(surveys);
 
         let is_sketch = |term: usize| profile.shape.terms[term].merge.unites_sketches();
         let sketches = (0..profile.shape.terms.len()).filter(|&term| is_sketch(term)).count().max(1);
@@ -97,14 +106,20 @@ impl<'a> Candidate<'a> {
             if sketches_wanted == 0 { 0.0 } else { pages + parts.toast().map_or(0.0, |toast| toast.pages()) };
         let part_bytes = pages_of_sketches * 8192.0 / stored * sketches_wanted as f64 / sketches as f64;
         let taken = stored * share;
-        let finding = passes * (entries * costs.per_operator + seen * LOOK * costs.per_tuple)
-            + seen / stored * pages * costs.per_page;
-        let groups = asked.groups.min(taken);
+        let finding = |share: f64| {
+            let [entries, seen] = shares_searched(reads, &holdings, &fit, share).map(|share| stored * share);
+            setup(&costs)
+                + passes * (entries * costs.per_operator + seen * LOOK * costs.per_tuple)
+                + seen / stored * pages * costs.per_page
+        };
+        let has_parameters = reads.question.conditions.iter().any(|condition| !condition.parameters().is_empty());
+        let least = if has_parameters { finding(0.0) } else { 0.0 };
+        let groups = (asked.widening * asked.groups).min(taken);
         let are_exact = table_rows(asked, reads.table) / stored * 8.0 <= EXACT_BYTES;
         let exact_bytes = if are_exact { (taken * part_bytes).min(groups * EXACT_BYTES) } else { 0.0 };
         let grouping = taken * (TAKE + SKETCH_BYTE * part_bytes) + groups * GIVE + exact_bytes * EXACT_BYTE;
-        let total = setup(&costs) + finding + grouping * costs.per_tuple;
-        Ok(Self { cost: Cost { total, parts: taken, part_bytes }, holdings, fit })
+        let total = finding(share) + grouping * costs.per_tuple;
+        Ok(Self { cost: Cost { total, least, parts: taken, part_bytes }, holdings, fit })
     }
 
     /// Its cost with that of the rows that must come from the table. It stops adding once that is over the limit.
@@ -220,7 +235,7 @@ fn columns_of<'a>(exprs: impl Iterator<Item = Expr<'a>>) -> BTreeSet<i16> {
 
 /// All that the table has, in the partitions that were pruned too.
 fn table_rows(asked: &Asked<'_>, table: &Relation) -> f64 {
-    (table.reltuples() as f64).max(asked.tuples).max(1.0)
+    (table.reltuples() as f64).max(asked.tuples()).max(1.0)
 }
 
 /// Times within the query's range at which the table has rows, in order. They fall at all hours and days.

@@ -21,7 +21,7 @@ use crate::rollup::answer::holdings::{self, Holdings};
 use crate::rollup::answer::misfit::Misfit;
 use crate::rollup::answer::node::{RollupAnswer, check_isolation};
 use crate::rollup::answer::report;
-use crate::rollup::answer::request::Request;
+use crate::rollup::answer::request::{PlannedCosts, Request};
 use crate::rollup::answer::table::TableReads;
 
 static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -78,14 +78,18 @@ fn check_is_worth_asking(grouping: &Grouping<'_>) -> Result<(), Misfit<'static>>
 pub fn add_paths<'a>(grouping: &mut Grouping<'a>, finishing: &Finishing<'a>, questions: &[Asked<'a>]) {
     for asked in questions {
         let Some((parts, cost)) = choose(grouping, asked) else { continue };
+        let ordinary = grouping.cheapest_cost();
         let request = Request {
             table: asked.oid,
             parts,
-            ordinary_cost: grouping.cheapest_cost() as f32,
+            leaves: asked.heaps.iter().map(|&heap| grouping.oid_of(heap)).collect(),
+            costs: PlannedCosts { ordinary: ordinary as f32, least_of_parts: cost.least as f32 },
             question: asked.question.clone(),
         };
         let rows = asked.groups.min(cost.parts.max(1.0));
-        let mut partial = paths::answer(grouping, asked.table, &request, rows, cost.total);
+        // A generic plan takes a range for narrow. The node sees how wide it is, and leaves a narrow one to the table.
+        let total = if asked.widening > 1.0 { cost.total.min(ordinary / 2.0) } else { cost.total };
+        let mut partial = paths::answer(grouping, asked.table, &request, rows, total);
         if asked.is_joined() {
             partial = grouping.join(asked.table, partial, asked.all, cost.part_bytes);
         }
@@ -119,7 +123,7 @@ fn choose<'a>(grouping: &Grouping<'a>, asked: &Asked<'a>) -> Option<(Oid, cost::
     }
     // What must come from the table takes longer to find out. It is looked into only for those that may still win.
     candidates.sort_by(|one, other| one.cost.total.total_cmp(&other.cost.total));
-    let (mut best, mut limit) = (None, grouping.cheapest_cost());
+    let (mut best, mut limit) = (None, cost::limit(asked, grouping.cheapest_cost()));
     for candidate in candidates {
         let parts = candidate.holdings.profile.parts;
         match candidate.with_table_reads(reads, limit) {

@@ -5,8 +5,10 @@ use pgrx::pg_sys::Oid;
 use super::fit::Fit;
 use super::gather::gather;
 use super::holdings::Holdings;
+use super::leaves::Leaves;
 use super::misfit::Misfit;
 use super::question::Wanted;
+use super::request::PlannedCosts;
 use super::states::PartialRows;
 use super::survey::{Depth, Gaps, Parts};
 use super::table::TableReads;
@@ -30,9 +32,9 @@ pub struct Answering<'r, 'a> {
     pub reads: TableReads<'r, 'a>,
     pub wanted: &'r Wanted<'a>,
     pub parts: Oid,
-    /// What the planner expected of the query with no rollup.
-    pub ordinary_cost: f64,
-    /// Whether it had to guess, since the query has parameters.
+    pub leaves: &'r Leaves,
+    pub costs: PlannedCosts,
+    /// Whether the planner had to guess those, since the query has parameters.
     pub is_guess: bool,
 }
 
@@ -43,14 +45,7 @@ pub fn check_isolation() -> Result<(), Misfit<'static>> {
 
 impl<'a> Answering<'_, 'a> {
     pub fn run(&self, rows: &mut PartialRows, work: &mut Work) -> Result<()> {
-        let all_rows = || self.reads.prepare(self.wanted, None);
-        let queries = match self.is_guess.then(all_rows).transpose()? {
-            Some(query) if query.estimate().cost < CHEAP * Costs::current().per_tuple => vec![query],
-            prepared => match self.take_parts(rows, work) {
-                Ok(queries) => queries?,
-                Err(_) => vec![prepared.map_or_else(all_rows, Ok)?],
-            },
-        };
+        let queries = self.take_what_pays(rows, work)?;
         let (keys, terms) = (self.wanted.keys.len(), self.wanted.terms.all.len());
         for query in queries {
             query.run(None, |row| {
@@ -64,8 +59,30 @@ impl<'a> Answering<'_, 'a> {
         Ok(())
     }
 
+    /// Takes parts or not, and gives the queries for all other rows.
+    fn take_what_pays(&self, rows: &mut PartialRows, work: &mut Work) -> Result<Vec<Prepared>> {
+        if self.leaves.have_changed()? {
+            return self.leaves.planned.iter().map(|&leaf| self.reads.prepare_for_leaf(leaf)).collect();
+        }
+        let all_rows = || self.reads.prepare(self.wanted, None);
+        let planned_anew = self.is_guess.then(all_rows).transpose()?;
+        let ordinary_cost = planned_anew.as_ref().map_or(self.costs.ordinary.into(), |query| query.estimate().cost);
+        let too_cheap = (CHEAP * Costs::current().per_tuple).max(self.costs.least_of_parts.into());
+        if (!self.is_guess || ordinary_cost >= too_cheap)
+            && let Ok(queries) = self.take_parts(ordinary_cost, rows, work)
+        {
+            return queries;
+        }
+        Ok(vec![planned_anew.map_or_else(all_rows, Ok)?])
+    }
+
     /// Gives the queries for all other rows. After a misfit, it has taken nothing.
-    fn take_parts(&self, rows: &mut PartialRows, work: &mut Work) -> Result<Result<Vec<Prepared>>, Misfit<'a>> {
+    fn take_parts(
+        &self,
+        ordinary_cost: f64,
+        rows: &mut PartialRows,
+        work: &mut Work,
+    ) -> Result<Result<Vec<Prepared>>, Misfit<'a>> {
         let TableReads { memory, table, question } = self.reads;
         check_isolation()?;
         let holdings = Holdings::of(self.parts)?;
@@ -85,10 +102,13 @@ impl<'a> Answering<'_, 'a> {
         for share in shares {
             let query = self.reads.prepare(self.wanted, Some(share))?;
             cost += query.estimate().cost;
-            if cost > self.ordinary_cost {
+            if cost > ordinary_cost {
                 return Err(too_much());
             }
             queries.push(query);
+        }
+        if self.leaves.have_changed()? {
+            return Err(Misfit::Because("a partition has just come or gone"));
         }
         Ok(gather(memory, &fit, &parts, &gaps, rows).map(|taken| {
             work.parts += taken;

@@ -77,7 +77,7 @@ impl<'a> Clock<'a> {
 
     /// Notes where the node changes, if it compares the column with a fixed value.
     fn take_comparison(&mut self, memory: MemoryContext<'a>, node: Expr<'a>, is_condition: bool) -> Option<()> {
-        let as_column = |expr: Expr<'a>| (expr == self.column).then(|| (0, expr.value_type()));
+        let as_column = |expr: Expr<'a>| (expr == self.column || self.is_widened(expr)).then(|| (0, expr.value_type()));
         let (operator, operand, side) = match Comparison::of(node, as_column)? {
             Comparison { test: Test::IsNull | Test::IsNotNull, .. } => return Some(()),
             Comparison {
@@ -93,9 +93,12 @@ impl<'a> Clock<'a> {
             return Some(());
         };
         let Some(bound) = operand.constant() else { return Some(()) };
-        let layout = self.layout();
-        let is_after =
-            |time: i64| comparison::holds(operator, Value::number(time, layout), bound) == (side == Side::Above);
+        let widened = node.children().into_iter().find(|&side| self.is_widened(side));
+        let is_after = |time: i64| {
+            let time = Value::number(time, self.layout());
+            let compared = widened.map_or(time, |cast| self.value_of(memory, cast, time));
+            comparison::holds(operator, compared, bound) == (side == Side::Above)
+        };
         let Some(edge) = first_that(self.ordinary.clone(), is_after) else { return Some(()) };
         let is_converted =
             (self.column.value_type().oid, operand.value_type().oid) == (pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID);
@@ -110,6 +113,18 @@ impl<'a> Clock<'a> {
             _ => {}
         }
         Some(())
+    }
+
+    /// Whether it is a column of whole numbers as a `numeric` or a float, as beside `extract(epoch …)`. That keeps their order.
+    fn is_widened(&self, expr: Expr<'a>) -> bool {
+        expr.built_in_call().is_some_and(|(name, arguments)| {
+            ["numeric", "float8"].contains(&name.as_str()) && arguments == [self.column]
+        })
+    }
+
+    fn value_of(&self, memory: MemoryContext<'a>, cast: Expr<'a>, time: Value<'_>) -> Value<'a> {
+        let of_time = cast.replace(memory, |node| (node == self.column).then(|| node.as_constant(memory, Some(time))));
+        of_time.evaluated(memory).and_then(Expr::constant).expect("the cast gives a number")
     }
 
     /// A local time that the clocks skip is taken for one that comes later. So the order of two may change with their type.

@@ -32,9 +32,11 @@ struct Groups<'g, 'a> {
     terms: Vec<TermColumn>,
     /// For each measure, the position of the program of its filters, if it has any.
     filters: Vec<Option<usize>>,
+    /// The positions of the programs that tell groups apart.
+    readings: Vec<usize>,
     places: HashMap<Vec<u8>, usize>,
     groups: Vec<Group>,
-    /// The bytes of the current part's keys.
+    /// The bytes of those for the current part.
     image: Vec<u8>,
     bytes: usize,
 }
@@ -47,7 +49,7 @@ pub fn gather<'a>(
     gaps: &Gaps<'a>,
     rows: &mut PartialRows,
 ) -> Result<u64> {
-    // The conditions come first, then the keys, and then the filters.
+    // The conditions come first, then the keys, and then the filters and the cuts.
     let mut exprs = [&fit.conditions[..], &fit.keys].concat();
     let mut groups = Groups::new(memory, fit, all, &mut exprs);
     let mut programs = Programs::new(memory, &fit.input, &exprs);
@@ -74,7 +76,7 @@ pub fn gather<'a>(
 }
 
 impl<'g, 'a> Groups<'g, 'a> {
-    /// Adds the filters to `exprs`.
+    /// Adds the filters and the cuts to `exprs`.
     fn new(memory: MemoryContext<'a>, fit: &'g Fit<'a>, all: &Parts<'_, 'a>, exprs: &mut Vec<Expr<'a>>) -> Self {
         let count = TermColumn { column_type: ColumnType::plain(pgrx::pg_sys::INT8OID), merge: Merge::Count };
         let (mut terms, mut filters) = (Vec::new(), Vec::new());
@@ -83,7 +85,25 @@ impl<'g, 'a> Groups<'g, 'a> {
             filters.push((!measure.filters.is_empty()).then_some(exprs.len()));
             exprs.extend((!measure.filters.is_empty()).then(|| Expr::all_of(memory, measure.filters.iter().copied())));
         }
-        Self { fit, terms, filters, places: HashMap::default(), groups: Vec::new(), image: Vec::new(), bytes: 0 }
+        let mut readings = Vec::new();
+        for (position, cuts) in (fit.conditions.len()..).zip(&fit.cuts) {
+            readings.extend(if cuts.is_empty() {
+                position..position + 1
+            } else {
+                exprs.len()..exprs.len() + cuts.len()
+            });
+            exprs.extend(cuts);
+        }
+        Self {
+            fit,
+            terms,
+            filters,
+            readings,
+            places: HashMap::default(),
+            groups: Vec::new(),
+            image: Vec::new(),
+            bytes: 0,
+        }
     }
 
     #[inline]
@@ -114,7 +134,7 @@ impl<'g, 'a> Groups<'g, 'a> {
     fn find(&mut self, results: &Results<'_>) -> usize {
         let keys = self.fit.conditions.len()..self.fit.conditions.len() + self.fit.keys.len();
         self.image.clear();
-        for key in keys.clone().map(|key| results.get(key)) {
+        for key in self.readings.iter().map(|&reading| results.get(reading)) {
             self.image.push(key.is_some().into());
             match key {
                 None => {}

@@ -9,6 +9,7 @@ mod clock;
 pub mod fit;
 mod gather;
 pub mod holdings;
+mod leaves;
 mod measures;
 pub mod misfit;
 pub mod node;

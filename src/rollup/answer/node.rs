@@ -6,6 +6,7 @@ use pgrx::pg_sys::NodeTag;
 
 pub use super::answering::check_isolation;
 use super::answering::{Answering, Work};
+use super::leaves::Leaves;
 use super::report;
 use super::request::{NODE_NAME, Request};
 use super::states::PartialRows;
@@ -28,6 +29,8 @@ pub struct Scan<'q> {
     parameters: Vec<Expr<'q>>,
     /// The values of those.
     operands: Operands<'q>,
+    /// `None` if the plan is not run.
+    leaves: Option<Leaves>,
     /// `None` before the first row.
     rows: Option<StoreCursor>,
     work: Work,
@@ -35,7 +38,8 @@ pub struct Scan<'q> {
 
 impl Scan<'_> {
     fn answer(&mut self) -> Result<StoreCursor> {
-        let Request { table, parts, ordinary_cost, question } = &self.request;
+        let Request { table, parts, costs, question, .. } = &self.request;
+        let leaves = self.leaves.as_ref().expect("the plan is run");
         let (values, table) =
             (self.operands.evaluate(), Relation::open(*table, LockMode::AccessShare).expect("the plan has locked it"));
         let types: Vec<_> = question.outputs.iter().map(|output| output.column_type()).collect();
@@ -54,8 +58,8 @@ impl Scan<'_> {
                 question.wanted(memory).map_err(|misfit| SqlError::unsupported(misfit.describe(table.oid())))?;
             let reads = TableReads { memory, table: &table, question: &question };
             let mut rows = PartialRows::new(memory, &wanted, &types);
-            let (ordinary_cost, is_guess) = ((*ordinary_cost).into(), !self.parameters.is_empty());
-            Answering { reads, wanted: &wanted, parts: *parts, ordinary_cost, is_guess }
+            let is_guess = !self.parameters.is_empty();
+            Answering { reads, wanted: &wanted, parts: *parts, leaves, costs: *costs, is_guess }
                 .run(&mut rows, &mut self.work)?;
             Ok(StoreCursor::new(rows.rows))
         })
@@ -80,7 +84,9 @@ impl CustomScan for RollupAnswer {
             }
         }
         let parameters: Vec<_> = request.question.expressions().into_iter().flat_map(Expr::parameters).collect();
-        Ok(Scan { operands: Operands::new(node, &parameters), parameters, request, rows: None, work: Work::default() })
+        let operands = Operands::new(node, &parameters);
+        let leaves = node.is_run().then(|| Leaves::open(request.table, &request.leaves)).transpose()?;
+        Ok(Scan { operands, parameters, request, leaves, rows: None, work: Work::default() })
     }
 
     fn next_row<'r>(scan: &'r mut Scan<'_>, slot: ScanSlot<'r>) -> Result<()> {
@@ -102,6 +108,11 @@ impl CustomScan for RollupAnswer {
 
     fn restart(scan: &mut Scan<'_>) {
         scan.rows.take().into_iter().for_each(StoreCursor::close);
+    }
+
+    fn end(scan: &mut Scan<'_>) {
+        Self::restart(scan);
+        scan.leaves.take().into_iter().for_each(Leaves::close);
     }
 
     fn explain<'q>(scan: &Scan<'_>, node: ScanState<'q>, output: &Explain<'q>) {

@@ -19,10 +19,20 @@ pub const NODE_NAME: &CStr = c"RollupAnswer";
 pub struct Request<'q> {
     pub table: Oid,
     pub parts: Oid,
-    /// What the planner expected of the query with no rollup.
-    pub ordinary_cost: f32,
+    /// The table, or those of its partitions that were not pruned.
+    pub leaves: Vec<Oid>,
+    pub costs: PlannedCosts,
     /// Its columns are still those of the plan.
     pub question: Question<'q>,
+}
+
+/// What the planner expected.
+#[derive(Clone, Copy)]
+pub struct PlannedCosts {
+    /// Of the query with no rollup.
+    pub ordinary: f32,
+    /// Of the parts, however few of them the query's parameters leave.
+    pub least_of_parts: f32,
 }
 
 impl<'q> Request<'q> {
@@ -30,8 +40,9 @@ impl<'q> Request<'q> {
     pub fn to_list(&self) -> *mut pg_sys::List {
         let Question { policies, conditions, outputs, cuts } = &self.question;
         let lengths = [outputs.len() as u32, policies.len() as u32];
-        let numbers =
-            [self.table.to_u32(), self.parts.to_u32(), self.ordinary_cost.to_bits()].into_iter().chain(lengths);
+        let costs = [self.costs.ordinary, self.costs.least_of_parts].map(f32::to_bits);
+        let leaves = self.leaves.iter().map(|leaf| leaf.to_u32());
+        let numbers = [[self.table.to_u32(), self.parts.to_u32()], costs, lengths].concat().into_iter().chain(leaves);
         // SAFETY: these are expressions, which are copied.
         unsafe {
             let copies = |exprs: &Vec<Expr<'_>>| list(exprs.iter().map(|expr| copy(expr.node::<pg_sys::Node>())));
@@ -72,10 +83,13 @@ impl<'q> Request<'q> {
             let cuts = items::<pg_sys::List>(cuts).iter().map(|&of_key| Expr::all(of_key)).collect();
             (integers(numbers), cuts, Expr::targets(node.plan().custom_scan_tlist))
         };
-        let [table, parts, cost, output_count, policy_count] = std::array::from_fn(|position| numbers[position] as u32);
+        let (first, leaves) = numbers.split_first_chunk().expect("the leaves come last");
+        let [table, parts, ordinary, least_of_parts, output_count, policy_count] = first.map(|number| number as u32);
+        let leaves = leaves.iter().map(|&leaf| Oid::from(leaf as u32)).collect();
+        let costs = PlannedCosts { ordinary: f32::from_bits(ordinary), least_of_parts: f32::from_bits(least_of_parts) };
         let mut policies = outputs.split_off(output_count as usize);
         let conditions = policies.split_off(policy_count as usize);
         let question = Question { policies, conditions, outputs, cuts };
-        Self { table: table.into(), parts: parts.into(), ordinary_cost: f32::from_bits(cost), question }
+        Self { table: table.into(), parts: parts.into(), leaves, costs, question }
     }
 }

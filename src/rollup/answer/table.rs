@@ -2,10 +2,13 @@
 //!
 //! They run as the reader, with the reader's own expressions and settings.
 
+use pgrx::pg_sys::Oid;
+
 use super::question::{Question, Wanted};
-use crate::error::Result;
+use crate::error::{Result, SqlError};
 use crate::grouped::built_in_aggregate;
 use crate::pg::MemoryContext;
+use crate::pg::catalog::names;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{Estimate, Prepared, Statement};
 use crate::pg::tree::Expr;
@@ -56,6 +59,18 @@ impl<'a> TableReads<'_, 'a> {
         // The columns keep it from a scan of the index alone.
         let columns = self.question.outputs.iter().flat_map(|output| output.variables());
         self.rows(Some(share), |condition| condition.parameters().is_empty()).select(columns).prepare().estimate()
+    }
+
+    /// The same as [`Self::prepare`] for all rows of one table that was a partition when the query started.
+    pub fn prepare_for_leaf(self, leaf: Oid) -> Result<Prepared> {
+        let (memory, leaf) = (self.memory, Relation::open(leaf, LockMode::AccessShare).expect("it is pinned"));
+        let in_leaf = |column: Expr<'a>| {
+            let number = leaf.column_number(&names::column(self.table.oid(), column.column_number()?));
+            Some(Expr::column(memory, 1, number, column.column_type()))
+        };
+        let question = self.question.map(|expr| expr.replace(memory, in_leaf));
+        let wanted = question.wanted(memory).map_err(|misfit| SqlError::unsupported(misfit.describe(leaf.oid())))?;
+        TableReads { memory, table: &leaf, question: &question }.prepare(&wanted, None)
     }
 
     /// A row has what tells its groups apart, and then the keys, the terms and the number of rows.

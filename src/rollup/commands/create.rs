@@ -9,7 +9,7 @@ use crate::pg::MemoryContext;
 use crate::pg::catalog::names::NewName;
 use crate::pg::ffi::guard;
 use crate::pg::ffi::memory::scoped;
-use crate::pg::server::relation::{LockMode, Relation};
+use crate::pg::server::relation::{self, LockMode, Relation};
 use crate::pg::server::{Statement, policy, utility};
 use crate::pg::tree::Expr;
 use crate::rollup::catalog::triggers::{self, NewTriggers};
@@ -93,6 +93,15 @@ pub fn populate(rollup: &Rollup) -> Result<()> {
 
 pub fn analyze(rollup: &Rollup) {
     pinned::neutral().apply(|| utility::execute(&format!("ANALYZE {}", rollup.parts.name())));
+}
+
+/// After a merge that may have filled it, as the first does of one that was not populated.
+pub fn analyze_if_doubled(rollup: &Rollup) {
+    if rollup.parts.has_outgrown_its_statistics()
+        && relation::try_lock(rollup.parts.oid(), LockMode::ShareUpdateExclusive)
+    {
+        analyze(rollup);
+    }
 }
 
 pub fn admit_query<'a>(memory: MemoryContext<'a>, request: &Request) -> Result<Admitted<'a>> {

@@ -36,7 +36,9 @@ fn open_to_merge(view: Oid, command: &CStr) -> Result<Rollup> {
 
 fn refreshing(rollup: Option<Oid>, refresh: impl FnOnce(&Rollup) -> Result<()>) -> Result<()> {
     let rollup = open_to_merge(required(rollup, "rollup")?, c"hll_refresh_rollup()")?;
-    progress::reporting(format!("refreshing rollup {}", rollup.name()), || refresh(&rollup))
+    progress::reporting(format!("refreshing rollup {}", rollup.name()), || refresh(&rollup))?;
+    create::analyze_if_doubled(&rollup);
+    Ok(())
 }
 
 // None is strict: to do nothing for a NULL would pass for an erasure that was made.

@@ -2,6 +2,7 @@
 
 use sketch::rollup::compaction::Compaction;
 
+use super::create;
 use crate::error::Result;
 use crate::rollup::catalog::Rollup;
 use crate::rollup::coverage::first_format;
@@ -20,6 +21,7 @@ pub fn vacuum(rollup: &Rollup) -> Result<()> {
         merge::compact(pass.group_rows(), pass.writer, &Among::All, Compaction::Thorough, origins)
     })?;
     failures::forget(rollup.parts.oid());
+    create::analyze_if_doubled(rollup);
     Ok(())
 }
 

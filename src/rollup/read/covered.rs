@@ -137,6 +137,12 @@ impl Covered {
         Ok(Some(covered))
     }
 
+    /// Those that a read may come to later, and whose change [`Self::check_marked_groups`] would not find.
+    pub fn tables_to_pin(&self, rollup: &Rollup) -> impl Iterator<Item = Oid> {
+        let may_read_any = self.unlocked.is_none() && parts::has_marks(&rollup.parts);
+        self.tables.iter().filter(move |table| may_read_any || table.origin.is_none()).map(|table| table.table)
+    }
+
     /// For one who has just computed the marked groups. Their partitions had no lock before, and may have lost rows that
     /// the snapshot sees.
     pub fn check_marked_groups(&self, rollup: &Rollup) -> Result<()> {

@@ -68,6 +68,8 @@ enum Look {
         recount_time: Duration,
         deleted_rows: u64,
         live_rows: u64,
+        /// Whether its table has outgrown its statistics.
+        has_doubled: bool,
     },
 }
 
@@ -151,7 +153,7 @@ fn visit(process: &mut BackgroundWorker, parts: Oid, mut caller: Caller) -> Resu
     let pause = match process.transaction(c"merging a rollup", || look(parts, &caller.pacer))? {
         Look::Done => return Ok(None),
         Look::NotMerged { pause } => pause,
-        Look::Merged { cause, recount_time, deleted_rows, live_rows } => {
+        Look::Merged { cause, recount_time, deleted_rows, live_rows, has_doubled } => {
             failures::forget(parts);
             caller.dead_rows += deleted_rows;
             // Autovacuum comes too seldom for a table whose rows live for a moment. To give space back is left to
@@ -159,6 +161,9 @@ fn visit(process: &mut BackgroundWorker, parts: Oid, mut caller: Caller) -> Resu
             if pacing::needs_vacuum(caller.dead_rows, live_rows) {
                 process.vacuum(parts, "SKIP_LOCKED, INDEX_CLEANUP on, TRUNCATE off")?;
                 caller.dead_rows = 0;
+            }
+            if has_doubled {
+                process.analyze(parts)?;
             }
             caller.pacer.note_merge(cause, start, Instant::now(), recount_time);
             SHORTEST_PAUSE
@@ -183,7 +188,8 @@ fn look(parts: Oid, pacer: &Pacer) -> Result<Look> {
         Outcome::Postponed if pacer.gives_up(Instant::now()) => Look::Done,
         Outcome::Postponed => Look::NotMerged { pause: SHORTEST_PAUSE },
         Outcome::Merged { recount_time, deleted_rows } => {
-            Look::Merged { cause, recount_time, deleted_rows, live_rows: rollup.parts.reltuples() }
+            let (live_rows, has_doubled) = (rollup.parts.reltuples(), rollup.parts.has_outgrown_its_statistics());
+            Look::Merged { cause, recount_time, deleted_rows, live_rows, has_doubled }
         }
     })
 }

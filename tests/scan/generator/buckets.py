@@ -183,7 +183,7 @@ def step(dice: Random, steps: list[tuple[str, str]], sql: str, kind: str) -> tup
         unit=dice.choice(_UNITS + _DAY_UNITS),
         field=dice.choice([*_DAY_FIELDS, "hour", "hour", "minute", "second"]),
         day_field=dice.choice(_DAY_FIELDS),
-        zone=dice.choice([*ZONES, "EST", "MSK"]),
+        zone=dice.choice([*ZONES, "EST", "MSK", "UTC+2", "-03:30"]),
         format=dice.choice(_FORMATS),
         stride=dice.choice(_STRIDES),
         width=dice.choice(_WIDTHS),

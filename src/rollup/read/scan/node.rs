@@ -16,8 +16,9 @@ use crate::pg::plan::custom_scan::{CustomScan, ScanSlot};
 use crate::pg::plan::explain::Explain;
 use crate::pg::plan::operands::Operands;
 use crate::pg::plan::scan_state::ScanState;
-use crate::pg::server::cursor::{Cursor, Direction, Search, Test};
-use crate::pg::server::relation::{self, LockMode, Relation};
+use crate::pg::server::cursor::{Direction, Search, Test};
+use crate::pg::server::pin::Pin;
+use crate::pg::server::relation::{self, LockMode};
 use crate::pg::{Any, CallSite, sql_function};
 use crate::rollup::catalog::Rollup;
 use crate::rollup::read::access;
@@ -45,15 +46,13 @@ enum Source {
 struct Tables {
     covered: Rc<Covered>,
     /// While the tables that have to be read are open, the session cannot drop or truncate them.
-    pins: Vec<Cursor>,
+    pins: Vec<Pin>,
 }
 
 impl Tables {
     fn of(rollup: &Rollup) -> Result<Self> {
         let covered = Covered::of(rollup)?;
-        let uncovered = covered.tables.iter().filter(|table| table.origin.is_none());
-        let open = uncovered.filter_map(|table| Relation::open(table.table, LockMode::AccessShare));
-        let pins = open.filter(Relation::is_heap).map(|table| Cursor::open(&table, None, 0)).collect();
+        let pins = covered.tables_to_pin(rollup).filter_map(Pin::open).collect();
         Ok(Self { covered, pins })
     }
 }
@@ -139,7 +138,7 @@ impl CustomScan for RollupScan {
     }
 
     fn end(scan: &mut Scan<'_>) {
-        scan.tables.take().into_iter().flat_map(|tables| tables.pins).for_each(Cursor::close);
+        scan.tables.take().into_iter().flat_map(|tables| tables.pins).for_each(Pin::close);
         match scan.source.take() {
             Some(Source::Groups(reader)) => reader.close(),
             Some(Source::Parts(parts)) => parts.close(),
