@@ -522,9 +522,11 @@ def partition(db: Connection) -> None:
         """CREATE TABLE next (LIKE old); INSERT INTO next VALUES (0, '2027-02-01', 'DE');
            ALTER TABLE events ATTACH PARTITION next DEFAULT""",
         "CREATE TABLE next PARTITION OF events DEFAULT",
+        """ALTER TABLE events DETACH PARTITION late; ALTER TABLE events DETACH PARTITION early;
+           DROP TABLE events CASCADE; ALTER TABLE late RENAME v TO w""",
         "SELECT hll_drop_rollup('daily')",
     ],
-    ids=["detach", "attach", "create", "drop the rollup"],
+    ids=["detach", "attach", "create", "drop the table", "drop the rollup"],
 )
 def test_a_cursor_keeps_the_partitions_that_it_was_declared_with(
     db: Connection, command: str
@@ -608,3 +610,56 @@ def test_a_key_of_a_fixed_length_may_be_computed_with(db: Connection) -> None:
     db.execute("ALTER TABLE events ALTER land TYPE char(3); ANALYZE events")
     create(db, DAILY)
     answer(db, "SELECT lower(land), count(*) FROM events WHERE land LIKE 'D%' GROUP BY 1")
+
+
+def test_a_cursor_misses_a_partition_that_another_session_attaches(
+    database: Database, db: Connection
+) -> None:
+    partition(db)
+    create(db, DAILY)
+    db.execute("CREATE TABLE next (LIKE old); INSERT INTO next VALUES (0, '2027-02-01', 'DE')")
+    answer(db, "SELECT count(*) FROM events")
+    with db.transaction():
+        db.execute("DECLARE c CURSOR FOR SELECT count(*) FROM events")
+        database.psql("ALTER TABLE events ATTACH PARTITION next DEFAULT")
+        assert value(db, "FETCH c") == 20000
+
+
+def test_a_loop_over_an_answer_may_drop_a_partition_that_it_does_not_read(db: Connection) -> None:
+    partition(db)
+    create(db, DAILY)
+    query = "SELECT count(*) FROM events WHERE at >= now() - (now() - '2026-01-11')"
+    answer(db, query)
+    with db.transaction():
+        db.execute(f"DECLARE c SCROLL CURSOR FOR {query}")
+        assert value(db, "FETCH c") == 16000
+        db.execute("DROP TABLE early; MOVE ABSOLUTE 0 IN c")
+        assert value(db, "FETCH c") == 16000
+
+
+def test_an_answer_with_no_parameter_is_given_again_on_a_rescan(db: Connection) -> None:
+    create(db, DAILY)
+    counts = "SELECT count(*) FROM events GROUP BY land HAVING count(*) > 6665 + i"
+    node = answer(
+        db,
+        f"SELECT array({counts} ORDER BY 1), (SELECT count(*) + i FROM events) FROM generate_series(0, 2) AS i",
+    )
+    assert (node["Groups from Rollup"], node["Actual Loops"]) == (150 / 3, 3)
+
+
+@pytest.mark.parametrize(
+    "write", ["SELECT", "DELETE FROM events WHERE id = -1"], ids=["part", "table"]
+)
+@pytest.mark.parametrize("bucket", ["kind * 1000 / 60000", "extract(epoch FROM at)::int8 / 604800"])
+def test_no_bucket_is_computed_for_a_row_that_a_join_removes(
+    db: Connection, bucket: str, write: str
+) -> None:
+    db.execute(
+        """INSERT INTO events SELECT -i, 'infinity', 'XX', 2e9 FROM generate_series(1, 2) AS i;
+           CREATE TABLE lands (land) AS VALUES ('US'), ('DE'); ANALYZE lands"""
+    )
+    create(db, "SELECT at::date, land, kind, count(*) FROM events GROUP BY 1, 2, 3")
+    db.execute(write)
+    query = f"SELECT {bucket}, count(*) FROM events JOIN lands USING (land) GROUP BY 1"
+    assert rows(db, query)
+    answer(db, query)

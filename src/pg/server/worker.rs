@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
+use super::snapshot::{self, Snapshot};
 use super::transaction;
 use crate::pg::ffi::backend;
 use crate::pg::ffi::error::{Result, SqlState};
@@ -139,16 +140,17 @@ impl BackgroundWorker {
 
     /// Vacuums a table with these options, unless it is gone.
     pub fn vacuum(&mut self, table: Oid, options: &str) -> Result<()> {
-        self.maintain(table, &format!("VACUUM ({options})"))
+        // It takes its own snapshots.
+        self.maintain(table, &format!("VACUUM ({options})"), |run| run())
     }
 
     /// Analyzes a table, unless it is gone or locked.
     pub fn analyze(&mut self, table: Oid) -> Result<()> {
-        self.maintain(table, "ANALYZE (SKIP_LOCKED)")
+        self.maintain(table, "ANALYZE (SKIP_LOCKED)", |run| snapshot::with(Snapshot::Transaction, run))
     }
 
     /// The command is one of those two, up to the table's name.
-    fn maintain(&mut self, table: Oid, command: &str) -> Result<()> {
+    fn maintain(&mut self, table: Oid, command: &str, around: fn(&dyn Fn())) -> Result<()> {
         let command = string::write(&format!("{command} placeholder"));
         // SAFETY: the scope is under no transaction's memory, so it outlasts those that the command starts and ends.
         // A relation of the command that has an OID is not looked up by its name.
@@ -160,7 +162,7 @@ impl BackgroundWorker {
             (target.oid, target.relation) = (table, null_mut());
             let state = memory.within(|| pg!(make_parsestate(null_mut())));
             let outcome = self.transaction(c"VACUUM", || {
-                pg!(ExecVacuum(state, statement, true));
+                around(&|| pg!(ExecVacuum(state, statement, true)));
                 Ok(())
             });
             pg_sys::PortalContext = null_mut();

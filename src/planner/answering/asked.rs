@@ -1,6 +1,6 @@
 //! What a query asks of a table, if that is a question which some rollup could answer.
 
-use pgrx::pg_sys::{NodeTag, Oid};
+use pgrx::pg_sys::{INT2OID, INT4OID, INT8OID, NodeTag, Oid};
 
 use crate::pg::plan::grouping::{Grouping, Input};
 use crate::pg::plan::table::Table;
@@ -72,13 +72,22 @@ pub fn ask<'a>(grouping: &Grouping<'a>, number: u32, oid: Oid) -> Result<Asked<'
     }
     let [policies, conditions] = grouping.conditions_by_origin(table);
     let cuts = grains.iter().map(|grain| grain.as_ref().map_or(Vec::new(), |grain| grain.cuts.clone())).collect();
-    let question = Question { policies, conditions, outputs: table.outputs(), cuts };
+    let cuts_may_fail = grains.iter().flatten().flat_map(|grain| &grain.cuts).any(|&cut| may_fail(cut));
+    let question = Question { policies, conditions, outputs: table.outputs(), cuts, cuts_may_fail };
     if question.expressions().into_iter().any(guards_a_fixed_value) {
         return refuse("the query has a value that could fail, and that it may never evaluate");
     }
     let groups = estimate::groups(grouping, &table.keys(), &grains, table.rows()).count;
     let widening = if has_unknown_range(&question.conditions) { UNKNOWN_BOUND / UNKNOWN_RANGE } else { 1.0 };
     Ok(Asked { oid, all, table, groups, heaps, widening, question })
+}
+
+/// A cut of a time fails only at the very ends of the calendar, unless it makes a whole number of infinity.
+fn may_fail(cut: Expr<'_>) -> bool {
+    let is_whole_number = |node: &Expr<'_>| {
+        [INT2OID, INT4OID, INT8OID].contains(&node.value_type().base().oid) && !node.variables().is_empty()
+    };
+    !cannot_fail(cut) && cut.nodes().iter().any(is_whole_number)
 }
 
 /// Whether a column has a bound on each side, of which at least one is a parameter of the statement.

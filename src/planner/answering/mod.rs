@@ -18,6 +18,7 @@ use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{self, settings, snapshot};
 use crate::pg::tree::Expr;
 use crate::rollup::answer::holdings::{self, Holdings};
+use crate::rollup::answer::leaves::Leaf;
 use crate::rollup::answer::misfit::Misfit;
 use crate::rollup::answer::node::{RollupAnswer, check_isolation};
 use crate::rollup::answer::report;
@@ -78,11 +79,11 @@ fn check_is_worth_asking(grouping: &Grouping<'_>) -> Result<(), Misfit<'static>>
 pub fn add_paths<'a>(grouping: &mut Grouping<'a>, finishing: &Finishing<'a>, questions: &[Asked<'a>]) {
     for asked in questions {
         let Some((parts, cost)) = choose(grouping, asked) else { continue };
-        let ordinary = grouping.cheapest_cost();
+        let (ordinary, columns) = (grouping.cheapest_cost(), asked.question.columns());
         let request = Request {
             table: asked.oid,
             parts,
-            leaves: asked.heaps.iter().map(|&heap| grouping.oid_of(heap)).collect(),
+            leaves: asked.heaps.iter().map(|&heap| Leaf::new(grouping.oid_of(heap), asked.oid, &columns)).collect(),
             costs: PlannedCosts { ordinary: ordinary as f32, least_of_parts: cost.least as f32 },
             question: asked.question.clone(),
         };

@@ -43,27 +43,24 @@ pub fn check_isolation() -> Result<(), Misfit<'static>> {
     if transaction::is_serializable() { Err(Misfit::Because("the transaction is SERIALIZABLE")) } else { Ok(()) }
 }
 
-impl<'a> Answering<'_, 'a> {
-    pub fn run(&self, rows: &mut PartialRows, work: &mut Work) -> Result<()> {
-        let queries = self.take_what_pays(rows, work)?;
-        let (keys, terms) = (self.wanted.keys.len(), self.wanted.terms.all.len());
-        for query in queries {
-            query.run(None, |row| {
-                let values = row.values();
-                let (wanted, count) = (&values[values.len() - 1 - terms - keys..], row.number(values.len() - 1));
-                work.rows += count as u64;
-                // With no keys, no rows make a group too.
-                if count == 0 { Ok(()) } else { rows.push(&wanted[..keys], &wanted[keys..]) }
-            })?;
-        }
-        Ok(())
+/// Runs queries that [`TableReads::prepare`] has made.
+pub fn add_rows(queries: Vec<Prepared>, wanted: &Wanted<'_>, rows: &mut PartialRows, work: &mut Work) -> Result<()> {
+    let (keys, terms) = (wanted.keys.len(), wanted.terms.all.len());
+    for query in queries {
+        query.run(None, |row| {
+            let values = row.values();
+            let (wanted, count) = (&values[values.len() - 1 - terms - keys..], row.number(values.len() - 1));
+            work.rows += count as u64;
+            // With no keys, no rows make a group too.
+            if count == 0 { Ok(()) } else { rows.push(&wanted[..keys], &wanted[keys..]) }
+        })?;
     }
+    Ok(())
+}
 
+impl<'a> Answering<'_, 'a> {
     /// Takes parts or not, and gives the queries for all other rows.
-    fn take_what_pays(&self, rows: &mut PartialRows, work: &mut Work) -> Result<Vec<Prepared>> {
-        if self.leaves.have_changed()? {
-            return self.leaves.planned.iter().map(|&leaf| self.reads.prepare_for_leaf(leaf)).collect();
-        }
+    pub fn take_what_pays(&self, rows: &mut PartialRows, work: &mut Work) -> Result<Vec<Prepared>> {
         let all_rows = || self.reads.prepare(self.wanted, None);
         let planned_anew = self.is_guess.then(all_rows).transpose()?;
         let ordinary_cost = planned_anew.as_ref().map_or(self.costs.ordinary.into(), |query| query.estimate().cost);
@@ -73,7 +70,12 @@ impl<'a> Answering<'_, 'a> {
         {
             return queries;
         }
-        Ok(vec![planned_anew.map_or_else(all_rows, Ok)?])
+        let query = planned_anew.map_or_else(all_rows, Ok)?;
+        if self.leaves.have_changed()? {
+            self.leaves.prepare(self.reads.memory, self.reads.question)
+        } else {
+            Ok(vec![query])
+        }
     }
 
     /// Gives the queries for all other rows. After a misfit, it has taken nothing.

@@ -21,8 +21,8 @@ pub struct Fit<'a> {
     pub conditions: Vec<Expr<'a>>,
     /// One for each key of the question.
     pub keys: Vec<Expr<'a>>,
-    /// For each of those, none or the cuts by which alone its groups are told apart.
-    pub cuts: Vec<Vec<Expr<'a>>>,
+    /// For each of those that is read only through cuts, their grain.
+    pub grains: Vec<Option<Grain<'a>>>,
     /// One for each of its terms.
     pub measures: Vec<Measure<'a>>,
     /// `None` unless the spans tell where each row of a part is.
@@ -73,9 +73,10 @@ impl<'a> Fit<'a> {
         let own_conditions: Vec<_> = held.conditions.iter().map(|condition| condition.expr).collect();
 
         let mut translator = Translator::new(memory, table, holdings, &held.keys);
-        let (mut keys, mut cuts) = (Vec::new(), Vec::new());
+        let (mut keys, mut grains) = (Vec::new(), Vec::new());
         for key in &wanted.keys {
-            cuts.push(key.cuts.iter().map(|&cut| translator.translate(cut, Misfit::Key)).collect::<Result<_, _>>()?);
+            key.cuts.iter().try_for_each(|&cut| translator.translate(cut, Misfit::Key).map(drop))?;
+            grains.push(Grain::within(&key.cuts, key.expr));
             keys.push(if key.cuts.is_empty() {
                 translator.translate(key.expr, Misfit::Key)?
             } else {
@@ -106,7 +107,7 @@ impl<'a> Fit<'a> {
             .chain(translator.span.map(|(column, _)| column.column_type()))
             .collect();
         let own_keys = held.keys.iter().map(|key| key.expr).collect();
-        Ok(Self { input, clock: translator.clock(&conditions)?, conditions, keys, cuts, measures, own_keys })
+        Ok(Self { input, clock: translator.clock(&conditions)?, conditions, keys, grains, measures, own_keys })
     }
 
     /// In the order of their keys. A part that they leave out has no row that meets the conditions.

@@ -4,8 +4,9 @@
 //! are one.
 
 use std::collections::HashMap;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, RangeInclusive};
 
+use super::clock;
 use super::fit::{Fit, Source};
 use super::parts::{Kinds, Parts, Row};
 use super::states::PartialRows;
@@ -32,11 +33,11 @@ struct Groups<'g, 'a> {
     terms: Vec<TermColumn>,
     /// For each measure, the position of the program of its filters, if it has any.
     filters: Vec<Option<usize>>,
-    /// The positions of the programs that tell groups apart.
-    readings: Vec<usize>,
+    /// For each key that has a grain, the cell of its last value.
+    cells: Vec<Option<RangeInclusive<i64>>>,
     places: HashMap<Vec<u8>, usize>,
     groups: Vec<Group>,
-    /// The bytes of those for the current part.
+    /// The bytes of the current part's keys.
     image: Vec<u8>,
     bytes: usize,
 }
@@ -49,7 +50,7 @@ pub fn gather<'a>(
     gaps: &Gaps<'a>,
     rows: &mut PartialRows,
 ) -> Result<u64> {
-    // The conditions come first, then the keys, and then the filters and the cuts.
+    // The conditions come first, then the keys, and then the filters.
     let mut exprs = [&fit.conditions[..], &fit.keys].concat();
     let mut groups = Groups::new(memory, fit, all, &mut exprs);
     let mut programs = Programs::new(memory, &fit.input, &exprs);
@@ -76,7 +77,7 @@ pub fn gather<'a>(
 }
 
 impl<'g, 'a> Groups<'g, 'a> {
-    /// Adds the filters and the cuts to `exprs`.
+    /// Adds the filters to `exprs`.
     fn new(memory: MemoryContext<'a>, fit: &'g Fit<'a>, all: &Parts<'_, 'a>, exprs: &mut Vec<Expr<'a>>) -> Self {
         let count = TermColumn { column_type: ColumnType::plain(pgrx::pg_sys::INT8OID), merge: Merge::Count };
         let (mut terms, mut filters) = (Vec::new(), Vec::new());
@@ -85,25 +86,8 @@ impl<'g, 'a> Groups<'g, 'a> {
             filters.push((!measure.filters.is_empty()).then_some(exprs.len()));
             exprs.extend((!measure.filters.is_empty()).then(|| Expr::all_of(memory, measure.filters.iter().copied())));
         }
-        let mut readings = Vec::new();
-        for (position, cuts) in (fit.conditions.len()..).zip(&fit.cuts) {
-            readings.extend(if cuts.is_empty() {
-                position..position + 1
-            } else {
-                exprs.len()..exprs.len() + cuts.len()
-            });
-            exprs.extend(cuts);
-        }
-        Self {
-            fit,
-            terms,
-            filters,
-            readings,
-            places: HashMap::default(),
-            groups: Vec::new(),
-            image: Vec::new(),
-            bytes: 0,
-        }
+        let cells = vec![None; fit.keys.len()];
+        Self { fit, terms, filters, cells, places: HashMap::default(), groups: Vec::new(), image: Vec::new(), bytes: 0 }
     }
 
     #[inline]
@@ -134,16 +118,22 @@ impl<'g, 'a> Groups<'g, 'a> {
     fn find(&mut self, results: &Results<'_>) -> usize {
         let keys = self.fit.conditions.len()..self.fit.conditions.len() + self.fit.keys.len();
         self.image.clear();
-        for key in self.readings.iter().map(|&reading| results.get(reading)) {
+        for (position, key) in keys.clone().map(|key| results.get(key)).enumerate() {
             self.image.push(key.is_some().into());
-            match key {
-                None => {}
-                Some(key) if key.layout().is_word() => self.image.extend(key.word().to_ne_bytes()),
-                Some(key) if key.layout().is_varlena() => key.with_bytes(|bytes| {
+            let Some(key) = key else { continue };
+            if let Some(grain) = &self.fit.grains[position] {
+                let (value, last) = (clock::number(key), &mut self.cells[position]);
+                last.take_if(|cell| !cell.contains(&value));
+                self.image.extend(last.get_or_insert_with(|| grain.cell(value)).start().to_ne_bytes());
+            } else if key.layout().is_word() {
+                self.image.extend(key.word().to_ne_bytes());
+            } else if key.layout().is_varlena() {
+                key.with_bytes(|bytes| {
                     self.image.extend((bytes.len() as u32).to_ne_bytes());
                     self.image.extend_from_slice(bytes);
-                }),
-                Some(key) => self.image.extend_from_slice(key.image()),
+                });
+            } else {
+                self.image.extend_from_slice(key.image());
             }
         }
         if let Some(&place) = self.places.get(&self.image) {

@@ -29,6 +29,11 @@ impl From<SqlError> for Misfit<'_> {
 }
 
 impl Misfit<'_> {
+    /// For one that the planner had ruled out.
+    pub fn into_error(self, table: Oid) -> SqlError {
+        SqlError::unsupported(self.describe(table))
+    }
+
     pub fn describe(self, table: Oid) -> String {
         match self {
             Self::Because(reason) => reason.into(),

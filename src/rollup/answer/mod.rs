@@ -9,7 +9,7 @@ mod clock;
 pub mod fit;
 mod gather;
 pub mod holdings;
-mod leaves;
+pub mod leaves;
 mod measures;
 pub mod misfit;
 pub mod node;

@@ -5,13 +5,13 @@ use std::ffi::CStr;
 use pgrx::pg_sys::NodeTag;
 
 pub use super::answering::check_isolation;
-use super::answering::{Answering, Work};
+use super::answering::{Answering, Work, add_rows};
 use super::leaves::Leaves;
 use super::report;
 use super::request::{NODE_NAME, Request};
 use super::states::PartialRows;
 use super::table::TableReads;
-use crate::error::{Result, SqlError};
+use crate::error::Result;
 use crate::pg::ffi::memory::scoped;
 use crate::pg::plan::custom_scan::{CustomScan, ScanSlot};
 use crate::pg::plan::explain::Explain;
@@ -29,7 +29,7 @@ pub struct Scan<'q> {
     parameters: Vec<Expr<'q>>,
     /// The values of those.
     operands: Operands<'q>,
-    /// `None` if the plan is not run.
+    /// `None` unless rows may still have to be computed.
     leaves: Option<Leaves>,
     /// `None` before the first row.
     rows: Option<StoreCursor>,
@@ -39,9 +39,8 @@ pub struct Scan<'q> {
 impl Scan<'_> {
     fn answer(&mut self) -> Result<StoreCursor> {
         let Request { table, parts, costs, question, .. } = &self.request;
-        let leaves = self.leaves.as_ref().expect("the plan is run");
-        let (values, table) =
-            (self.operands.evaluate(), Relation::open(*table, LockMode::AccessShare).expect("the plan has locked it"));
+        let leaves = self.leaves.as_ref().expect("it has no rows yet");
+        let values = self.operands.evaluate();
         let types: Vec<_> = question.outputs.iter().map(|output| output.column_type()).collect();
         scoped(|memory| {
             let with_values = |expr: Expr<'_>| {
@@ -54,13 +53,19 @@ impl Scan<'_> {
                 })
             };
             let question = question.map(with_values);
-            let wanted =
-                question.wanted(memory).map_err(|misfit| SqlError::unsupported(misfit.describe(table.oid())))?;
-            let reads = TableReads { memory, table: &table, question: &question };
+            let wanted = question.wanted(memory).map_err(|misfit| misfit.into_error(*table))?;
             let mut rows = PartialRows::new(memory, &wanted, &types);
-            let is_guess = !self.parameters.is_empty();
-            Answering { reads, wanted: &wanted, parts: *parts, leaves, costs: *costs, is_guess }
-                .run(&mut rows, &mut self.work)?;
+            let queries = match Relation::open(*table, LockMode::AccessShare) {
+                Some(table) => {
+                    let reads = TableReads { memory, table: &table, question: &question };
+                    let is_guess = !self.parameters.is_empty();
+                    Answering { reads, wanted: &wanted, parts: *parts, leaves, costs: *costs, is_guess }
+                        .take_what_pays(&mut rows, &mut self.work)?
+                }
+                // Under a cursor, its partitions were detached and it was dropped.
+                None => leaves.prepare(memory, &question)?,
+            };
+            add_rows(queries, &wanted, &mut rows, &mut self.work)?;
             Ok(StoreCursor::new(rows.rows))
         })
     }
@@ -85,13 +90,16 @@ impl CustomScan for RollupAnswer {
         }
         let parameters: Vec<_> = request.question.expressions().into_iter().flat_map(Expr::parameters).collect();
         let operands = Operands::new(node, &parameters);
-        let leaves = node.is_run().then(|| Leaves::open(request.table, &request.leaves)).transpose()?;
+        let leaves = node.is_run().then(|| Leaves::open(request.table, request.leaves.clone())).transpose()?;
         Ok(Scan { operands, parameters, request, leaves, rows: None, work: Work::default() })
     }
 
     fn next_row<'r>(scan: &'r mut Scan<'_>, slot: ScanSlot<'r>) -> Result<()> {
         if scan.rows.is_none() {
             scan.rows = Some(scan.answer()?);
+            // A loop over these rows may then drop a partition, as it could one that a scan had pruned when it started.
+            let are_final = scan.parameters.iter().all(|parameter| matches!(parameter.syntax(), Syntax::Parameter));
+            scan.leaves.take_if(|_| are_final).into_iter().for_each(Leaves::close);
         }
         let rows = scan.rows.as_mut().expect("they were just made");
         rows.advance();
@@ -107,11 +115,14 @@ impl CustomScan for RollupAnswer {
     }
 
     fn restart(scan: &mut Scan<'_>) {
-        scan.rows.take().into_iter().for_each(StoreCursor::close);
+        match scan.leaves {
+            Some(_) => scan.rows.take().into_iter().for_each(StoreCursor::close),
+            None => scan.rows.iter_mut().for_each(StoreCursor::rewind),
+        }
     }
 
     fn end(scan: &mut Scan<'_>) {
-        Self::restart(scan);
+        scan.rows.take().into_iter().for_each(StoreCursor::close);
         scan.leaves.take().into_iter().for_each(Leaves::close);
     }
 

@@ -1,5 +1,7 @@
 //! What a query asks of one table, whichever rollup may answer.
 
+use std::collections::BTreeSet;
+
 use pgrx::pg_sys::NodeTag;
 
 use super::misfit::Misfit;
@@ -17,6 +19,8 @@ pub struct Question<'a> {
     pub outputs: Vec<Expr<'a>>,
     /// For each of the first outputs, none or the cuts by which alone the query reads that column.
     pub cuts: Vec<Vec<Expr<'a>>>,
+    /// Whether any of those could fail on a row that the join removes.
+    pub cuts_may_fail: bool,
 }
 
 /// An output that is no aggregate.
@@ -36,18 +40,18 @@ pub struct Wanted<'a> {
     pub are_aggregates: Vec<bool>,
 }
 
-impl<'a> Key<'a> {
-    /// What tells its groups apart.
-    pub fn readings(&self) -> Vec<Expr<'a>> {
-        if self.cuts.is_empty() { vec![self.expr] } else { self.cuts.clone() }
-    }
-}
-
 impl<'a> Question<'a> {
     pub fn map<'b>(&self, mut change: impl FnMut(Expr<'a>) -> Expr<'b>) -> Question<'b> {
         let mut all = |exprs: &Vec<Expr<'a>>| exprs.iter().map(|&expr| change(expr)).collect();
         let cuts = self.cuts.iter().map(&mut all).collect();
-        Question { policies: all(&self.policies), conditions: all(&self.conditions), outputs: all(&self.outputs), cuts }
+        let [policies, conditions, outputs] = [&self.policies, &self.conditions, &self.outputs].map(all);
+        Question { policies, conditions, outputs, cuts, cuts_may_fail: self.cuts_may_fail }
+    }
+
+    /// The numbers of those that it reads, in order.
+    pub fn columns(&self) -> Vec<i16> {
+        let columns = self.expressions().into_iter().flat_map(Expr::variables).filter_map(Expr::column_number);
+        columns.collect::<BTreeSet<_>>().into_iter().collect()
     }
 
     pub fn expressions(&self) -> Vec<Expr<'a>> {

@@ -8,6 +8,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::leaves::Leaf;
 use super::question::Question;
 use crate::pg::ffi::node::{copy, integers, items, list};
 use crate::pg::pg;
@@ -19,8 +20,7 @@ pub const NODE_NAME: &CStr = c"RollupAnswer";
 pub struct Request<'q> {
     pub table: Oid,
     pub parts: Oid,
-    /// The table, or those of its partitions that were not pruned.
-    pub leaves: Vec<Oid>,
+    pub leaves: Vec<Leaf>,
     pub costs: PlannedCosts,
     /// Its columns are still those of the plan.
     pub question: Question<'q>,
@@ -38,16 +38,32 @@ pub struct PlannedCosts {
 impl<'q> Request<'q> {
     /// As a list for a path's `custom_private`, with copies in the current memory context.
     pub fn to_list(&self) -> *mut pg_sys::List {
-        let Question { policies, conditions, outputs, cuts } = &self.question;
-        let lengths = [outputs.len() as u32, policies.len() as u32];
-        let costs = [self.costs.ordinary, self.costs.least_of_parts].map(f32::to_bits);
-        let leaves = self.leaves.iter().map(|leaf| leaf.to_u32());
-        let numbers = [[self.table.to_u32(), self.parts.to_u32()], costs, lengths].concat().into_iter().chain(leaves);
+        let Question { policies, conditions, outputs, cuts, cuts_may_fail } = &self.question;
+        let numbers = [
+            self.table.to_u32(),
+            self.parts.to_u32(),
+            self.costs.ordinary.to_bits(),
+            self.costs.least_of_parts.to_bits(),
+            outputs.len() as u32,
+            policies.len() as u32,
+            u32::from(*cuts_may_fail),
+        ];
         // SAFETY: these are expressions, which are copied.
         unsafe {
             let copies = |exprs: &Vec<Expr<'_>>| list(exprs.iter().map(|expr| copy(expr.node::<pg_sys::Node>())));
-            let numbers = numbers.fold(null_mut(), |all, number| pg!(lappend_int(all, number as i32)));
-            list([numbers, list(cuts.iter().map(copies)), copies(&[&outputs[..], policies, conditions].concat())])
+            let of_numbers =
+                |all: Vec<u32>| all.into_iter().fold(null_mut(), |all, each| pg!(lappend_int(all, each as i32)));
+            let of_leaf = |leaf: &Leaf| {
+                of_numbers(
+                    [leaf.oid.to_u32()].into_iter().chain(leaf.columns.iter().map(|&number| number as u32)).collect(),
+                )
+            };
+            list([
+                of_numbers(numbers.into()),
+                list(self.leaves.iter().map(of_leaf)),
+                list(cuts.iter().map(copies)),
+                copies(&[&outputs[..], policies, conditions].concat()),
+            ])
         }
     }
 
@@ -58,7 +74,7 @@ impl<'q> Request<'q> {
     pub unsafe fn write_to(request: *mut pg_sys::List, plan: &mut pg_sys::CustomScan) {
         // SAFETY: the caller's promise.
         unsafe {
-            let &[numbers, cuts, exprs] = items::<pg_sys::List>(request) else { unreachable!("it has three") };
+            let &[numbers, leaves, cuts, exprs] = items::<pg_sys::List>(request) else { unreachable!("it has four") };
             let exprs = Expr::all(exprs);
             let entries = exprs
                 .iter()
@@ -68,7 +84,7 @@ impl<'q> Request<'q> {
             // The planner looks here for the parameters whose change calls for a rescan.
             plan.custom_exprs =
                 list(exprs.iter().flat_map(|expr| expr.parameters()).map(|each| copy(each.node::<pg_sys::Node>())));
-            plan.custom_private = list([numbers, cuts]);
+            plan.custom_private = list([numbers, leaves, cuts]);
         }
     }
 
@@ -76,20 +92,25 @@ impl<'q> Request<'q> {
     pub fn of(node: ScanState<'q>) -> Self {
         assert!(node.name() == NODE_NAME, "the node is of another kind");
         // SAFETY: `write_to` filled in the plan of every such node.
-        let (numbers, cuts, mut outputs) = unsafe {
-            let &[numbers, cuts] = items::<pg_sys::List>(node.plan().custom_private) else {
-                unreachable!("it has two")
+        let (numbers, leaves, cuts, mut outputs) = unsafe {
+            let &[numbers, leaves, cuts] = items::<pg_sys::List>(node.plan().custom_private) else {
+                unreachable!("it has three")
             };
+            let leaves: Vec<_> = items::<pg_sys::List>(leaves).iter().map(|&leaf| integers(leaf)).collect();
             let cuts = items::<pg_sys::List>(cuts).iter().map(|&of_key| Expr::all(of_key)).collect();
-            (integers(numbers), cuts, Expr::targets(node.plan().custom_scan_tlist))
+            (integers(numbers), leaves, cuts, Expr::targets(node.plan().custom_scan_tlist))
         };
-        let (first, leaves) = numbers.split_first_chunk().expect("the leaves come last");
-        let [table, parts, ordinary, least_of_parts, output_count, policy_count] = first.map(|number| number as u32);
-        let leaves = leaves.iter().map(|&leaf| Oid::from(leaf as u32)).collect();
+        let [table, parts, ordinary, least_of_parts, output_count, policy_count, cuts_may_fail] =
+            std::array::from_fn(|position| numbers[position] as u32);
+        let leaf = |numbers: &[i32]| Leaf {
+            oid: Oid::from(numbers[0] as u32),
+            columns: numbers[1..].iter().map(|&number| number as i16).collect(),
+        };
+        let leaves = leaves.iter().map(|numbers| leaf(numbers)).collect();
         let costs = PlannedCosts { ordinary: f32::from_bits(ordinary), least_of_parts: f32::from_bits(least_of_parts) };
         let mut policies = outputs.split_off(output_count as usize);
         let conditions = policies.split_off(policy_count as usize);
-        let question = Question { policies, conditions, outputs, cuts };
+        let question = Question { policies, conditions, outputs, cuts, cuts_may_fail: cuts_may_fail != 0 };
         Self { table: table.into(), parts: parts.into(), leaves, costs, question }
     }
 }

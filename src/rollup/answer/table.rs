@@ -2,13 +2,10 @@
 //!
 //! They run as the reader, with the reader's own expressions and settings.
 
-use pgrx::pg_sys::Oid;
-
-use super::question::{Question, Wanted};
-use crate::error::{Result, SqlError};
+use super::question::{Key, Question, Wanted};
+use crate::error::Result;
 use crate::grouped::built_in_aggregate;
 use crate::pg::MemoryContext;
-use crate::pg::catalog::names;
 use crate::pg::server::relation::{LockMode, Relation};
 use crate::pg::server::{Estimate, Prepared, Statement};
 use crate::pg::tree::Expr;
@@ -61,21 +58,11 @@ impl<'a> TableReads<'_, 'a> {
         self.rows(Some(share), |condition| condition.parameters().is_empty()).select(columns).prepare().estimate()
     }
 
-    /// The same as [`Self::prepare`] for all rows of one table that was a partition when the query started.
-    pub fn prepare_for_leaf(self, leaf: Oid) -> Result<Prepared> {
-        let (memory, leaf) = (self.memory, Relation::open(leaf, LockMode::AccessShare).expect("it is pinned"));
-        let in_leaf = |column: Expr<'a>| {
-            let number = leaf.column_number(&names::column(self.table.oid(), column.column_number()?));
-            Some(Expr::column(memory, 1, number, column.column_type()))
-        };
-        let question = self.question.map(|expr| expr.replace(memory, in_leaf));
-        let wanted = question.wanted(memory).map_err(|misfit| SqlError::unsupported(misfit.describe(leaf.oid())))?;
-        TableReads { memory, table: &leaf, question: &question }.prepare(&wanted, None)
-    }
-
     /// A row has what tells its groups apart, and then the keys, the terms and the number of rows.
     pub fn prepare(self, wanted: &Wanted<'a>, share: Option<Expr<'a>>) -> Result<Prepared> {
-        let mut columns: Vec<_> = wanted.keys.iter().flat_map(|key| key.readings()).collect();
+        let is_cut = |key: &Key<'a>| !key.cuts.is_empty() && !self.question.cuts_may_fail;
+        let reading = |key: &Key<'a>| if is_cut(key) { key.cuts.clone() } else { vec![key.expr] };
+        let mut columns: Vec<_> = wanted.keys.iter().flat_map(reading).collect();
         let readings = columns.len();
         for key in &wanted.keys {
             let any_value = || {
@@ -86,7 +73,7 @@ impl<'a> TableReads<'_, 'a> {
                     None,
                 ))
             };
-            columns.push(if key.cuts.is_empty() { Result::<_>::Ok(key.expr) } else { any_value() }?);
+            columns.push(if is_cut(key) { any_value() } else { Result::<_>::Ok(key.expr) }?);
         }
         columns.extend(wanted.terms.all.iter().map(|term| term.expr).chain([Expr::count_of_rows(self.memory)]));
         Ok(self.rows(share, |_| true).select(columns).group_by(readings).prepare_in_parallel())
