@@ -44,6 +44,7 @@ impl MemoryContext<'_> {
     }
 
     /// Runs `body` with this as the current context.
+    #[inline]
     pub fn within<T>(self, body: impl FnOnce() -> T) -> T {
         // SAFETY: the context is live.
         let _outer = Restore(unsafe { pg_sys::MemoryContextSwitchTo(self.0.as_ptr()) });

@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Oid, ScanDirection, TupleTableSlot};
 
 use super::relation::{LockMode, Relation};
 use crate::pg::datum::{Layout, Tid, Tuple, Value};
-use crate::pg::ffi::guard::pg;
+use crate::pg::ffi::guard::{pg, protect};
 use crate::pg::ffi::memory::{FIRST_BLOCK, MemoryContext, OwnedContext};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -168,13 +168,27 @@ impl Cursor {
     /// Moves on to the next row. After the last, it has to be started again.
     #[inline]
     pub fn advance(&mut self) -> bool {
+        #[allow(clashing_extern_declarations)]
+        unsafe extern "C-unwind" {
+            fn index_getnext_slot(_: pg_sys::IndexScanDesc, _: ScanDirection::Type, _: *mut TupleTableSlot) -> bool;
+            fn heap_getnextslot(_: pg_sys::TableScanDesc, _: ScanDirection::Type, _: *mut TupleTableSlot) -> bool;
+            fn slot_getsomeattrs_int(_: *mut TupleTableSlot, _: c_int);
+        }
         // SAFETY: the scan is live, and the slot is of its table. The scan allocates as it goes.
         self.has_row = unsafe {
-            MemoryContext::new(self.memory.raw()).within(|| match self.scan {
-                Scan::Index(scan) => pg!(index_getnext_slot(scan, self.direction, self.slot)),
-                Scan::Heap(scan) => pg!(heap_getnextslot(scan, self.direction, self.slot)),
-                Scan::NotBegun => false,
-            })
+            // One guard serves both calls.
+            let fetch_and_deform = || {
+                let has_row = match self.scan {
+                    Scan::Index(scan) => index_getnext_slot(scan, self.direction, self.slot),
+                    Scan::Heap(scan) => heap_getnextslot(scan, self.direction, self.slot),
+                    Scan::NotBegun => false,
+                };
+                if has_row && ((*self.slot).tts_nvalid as usize) < self.layouts.len() {
+                    slot_getsomeattrs_int(self.slot, self.layouts.len() as c_int);
+                }
+                has_row
+            };
+            MemoryContext::new(self.memory.raw()).within(|| protect(fetch_and_deform))
         };
         self.has_row
     }
