@@ -239,7 +239,9 @@ class Benches:
     @cached_property
     def server(self) -> Server:
         """Their own, so that the other sections' tables stay cached as they are."""
-        return self.lab.stack.enter_context(Tree.ours().server(settings=SETTINGS))
+        # A baseline that queries the table must not be answered from the rollup.
+        settings = {**SETTINGS, "hll.use_rollups": "off"}
+        return self.lab.stack.enter_context(Tree.ours().server(settings=settings))
 
     def ready_for(self, step: Step) -> Bench:
         if self.bench is None or step not in self.steps_left:
