@@ -510,7 +510,8 @@ def partition(db: Connection) -> None:
            CREATE TABLE early (v int, u int, kind int, land text, at timestamptz, id int);
            CREATE TABLE late (LIKE early);
            ALTER TABLE events ATTACH PARTITION early FOR VALUES FROM (MINVALUE) TO ('2026-01-05');
-           ALTER TABLE events ATTACH PARTITION late FOR VALUES FROM ('2026-01-05') TO ('2027-01-01');
+           ALTER TABLE events ATTACH PARTITION late
+               FOR VALUES FROM ('2026-01-05') TO ('2027-01-01');
            INSERT INTO events TABLE old; ANALYZE events"""
     )
 
@@ -533,7 +534,8 @@ def test_a_cursor_keeps_the_partitions_that_it_was_declared_with(
 ) -> None:
     partition(db)
     create(db, DAILY)
-    query = f"SELECT land, {USERS}, sum(v) FROM events WHERE at > '2026-01-04 12:00' GROUP BY 1 ORDER BY 1"
+    query = f"""SELECT land, {USERS}, sum(v) FROM events WHERE at > '2026-01-04 12:00'
+        GROUP BY 1 ORDER BY 1"""
     answer(db, query)
     expected = db.execute(query).fetchall()
     with db.transaction():
@@ -642,7 +644,8 @@ def test_an_answer_with_no_parameter_is_given_again_on_a_rescan(db: Connection) 
     counts = "SELECT count(*) FROM events GROUP BY land HAVING count(*) > 6665 + i"
     node = answer(
         db,
-        f"SELECT array({counts} ORDER BY 1), (SELECT count(*) + i FROM events) FROM generate_series(0, 2) AS i",
+        f"""SELECT array({counts} ORDER BY 1), (SELECT count(*) + i FROM events)
+            FROM generate_series(0, 2) AS i""",
     )
     assert (node["Groups from Rollup"], node["Actual Loops"]) == (150 / 3, 3)
 

@@ -251,7 +251,7 @@ class World:
             "SET enable_hashagg = off",
         ]
         choices += ["SET hll.default_log2m = 9"] * (dice.random() < 0.3)
-        # With rows as dear as in a large table, a rollup pays even if most must come from the table.
+        # With rows as dear as in a large table, a rollup pays even if it gives few of them.
         costs = f"SET cpu_operator_cost = {dice.choice([0.0025, 1, 1, 1])}"
         return "; ".join([EAGER, costs, *dice.sample(choices, dice.randint(0, 3))])
 
